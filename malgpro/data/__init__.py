@@ -1,0 +1,1 @@
+"""Users' files: matrices, time series and control schedules in, CSV out."""
