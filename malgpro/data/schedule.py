@@ -1,0 +1,66 @@
+"""Read a control schedule: the value of a control at a list of times."""
+
+import re
+from typing import NamedTuple
+
+import torch
+
+from malgpro.data.cells import bare_name, is_note_name
+from malgpro.data.files import FilePath
+from malgpro.data.table import Table, read_table
+from malgpro.data.times import check_increasing, refuse_numbered_header
+from malgpro.errors import InputError
+
+_COMPONENT = re.compile(r"u[ _]?(\d{1,9})")
+
+
+class Schedule(NamedTuple):
+    """Strictly increasing `times`, shape (M,), and the control `values` at them, shape (M, k). Both are float64."""
+
+    times: torch.Tensor
+    values: torch.Tensor
+
+
+def read_schedule(path: FilePath, control_dim: int, *, decimal: str | None = None) -> Schedule:
+    """Read the columns t, u0, u1, ... by name, or by position from a table of 1 + `control_dim` columns.
+
+    `decimal` is "." or ","; by default the file must show which.
+    """
+    table = read_table(path)
+    refuse_numbered_header(table)
+    columns = _find_columns(table, control_dim)
+    numbers = table.numbers(columns, decimal)
+    check_increasing(table, columns[0], numbers[:, 0])
+    return Schedule(torch.from_numpy(numbers[:, 0].copy()), torch.from_numpy(numbers[:, 1:].copy()))
+
+
+def _find_columns(table: Table, control_dim: int) -> list[int]:
+    """Return the column of times, followed by that of each component."""
+    names = [bare_name(name) for name in table.names]
+    columns = [c for c in range(int(table.has_index()), table.width) if not is_note_name(names[c])]
+    components = sorted((int(match[1]), c) for c in columns if (match := _COMPONENT.fullmatch(names[c])))
+    times = [c for c in columns if names[c] in ("t", "time")]
+
+    def mismatch(fault: str) -> InputError:
+        components = [f"u{index}" for index in range(control_dim)]
+        header = ",".join(["t", *(components if control_dim <= 4 else ["u0", "...", components[-1]])])
+        return InputError(
+            f"{table.source}, row {(table.header or table.rows[0]).line}: {fault}; expected a time and "
+            f"{control_dim} control component(s). Save the file with the columns {header}."
+        )
+
+    if len(times) > 1:
+        raise mismatch(f"{table.describe(times)} could each be the time")
+    if components:
+        controls = [column for _, column in components]
+        indices = [index for index, _ in components]
+        if indices not in (list(range(control_dim)), list(range(1, control_dim + 1))):
+            raise mismatch(f"found the components {table.describe(controls)}")
+        times = times or [c for c in columns if c not in controls]
+        if len(times) != 1:
+            raise mismatch("no column is called t or time")
+        return times + controls
+    if len(columns) != 1 + control_dim:
+        besides = " besides row numbers and notes" if len(columns) < table.width else ""
+        raise mismatch(f"found {len(columns)} column(s){besides}")
+    return times + [c for c in columns if c not in times]

@@ -1,0 +1,133 @@
+"""A measured series as a function of time."""
+
+from datetime import date
+
+import torch
+from torch._C import _functorch
+
+from malgpro.data.files import FilePath
+from malgpro.data.series_file import read_samples
+from malgpro.data.table import read_table
+from malgpro.data.times import UNITS
+from malgpro.errors import InputError
+
+_INTERPOLATIONS = ("linear", "previous")
+# A grid time such as n * dt is a few roundings away from the time that it stands for.
+_ROUNDINGS = 4
+
+
+class TimeSeries(torch.nn.Module):
+    """One column of a CSV file, interpolated in time.
+
+    Args:
+        path: A table with a column of numeric times or timestamps.
+        column: The name of the values, in any letter case. Optional if there is one column of values.
+        time_column: The name of the times, if the file does not make it plain.
+        unit: What timestamps are converted to: seconds, minutes, hours, days or years (of 365.25 days).
+        start: The timestamp of t = 0; by default that of the first row. Numeric times are taken as they are.
+        interpolation: "linear", or "previous" for steps. The last step lasts as long as the one before it.
+        decimal: "." or ",", if the file does not show which is its decimal mark.
+        day_first: Whether 01/02/2024 is in February, if the file does not show it.
+        encoding: The code page of a file that has no byte-order mark.
+
+    Attributes:
+        times: Buffer of shape (M,), strictly increasing.
+        values: Buffer of shape (M,).
+    """
+
+    times: torch.Tensor
+    values: torch.Tensor
+
+    def __init__(
+        self,
+        path: FilePath,
+        column: str | None = None,
+        *,
+        time_column: str | None = None,
+        unit: str = "hours",
+        start: str | date | None = None,
+        interpolation: str = "linear",
+        decimal: str | None = None,
+        day_first: bool | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        super().__init__()
+        _check_choice("unit", unit, tuple(UNITS))
+        _check_choice("interpolation", interpolation, _INTERPOLATIONS)
+        _check_choice("day_first", day_first, (True, False, None))
+        for option, name in (("column", column), ("time_column", time_column), ("encoding", encoding)):
+            if not isinstance(name, str | None):
+                raise InputError(f"TimeSeries got {option}={name!r}; expected a name. Pass it as a string.")
+        table = read_table(path, encoding=encoding)
+        samples = read_samples(table, column, time_column, unit=unit, start=start, decimal=decimal, day_first=day_first)
+        self.path = str(path)
+        self.interpolation = interpolation
+        self.register_buffer("times", torch.from_numpy(samples.times))
+        self.register_buffer("values", torch.from_numpy(samples.values))
+        self._unit = unit if samples.from_timestamps else None
+        # Plain floats, so that casting the module to float32 and back cannot shrink the range.
+        self._first, self._last = float(samples.times[0]), float(samples.times[-1])
+        if interpolation == "previous":
+            self._last += float(samples.times[-1] - samples.times[-2])
+
+    def forward(self, t: float | torch.Tensor) -> torch.Tensor:
+        """Return the series at `t`, with the shape of `t`, and with its dtype if it is a floating-point tensor.
+
+        A time outside the range raises InputError. Under `torch.vmap` or a tracer, where nothing may branch on `t`,
+        it gives NaN.
+        """
+        if not (isinstance(t, torch.Tensor) and t.is_floating_point()):
+            t = torch.as_tensor(t, dtype=self.times.dtype, device=self.times.device)
+        rounding = _ROUNDINGS * max(torch.finfo(t.dtype).eps, torch.finfo(self.times.dtype).eps)
+        slack = rounding * max(abs(self._first), abs(self._last))
+        flat = t.to(self.times).reshape(-1)
+        covered = (flat >= self._first - slack) & (flat <= self._last + slack)
+        if _is_eager(t) and not covered.all():
+            raise self._not_covered(flat[~covered][0].item())
+        values = self._linear(flat) if self.interpolation == "linear" else self._previous(flat, rounding)
+        return torch.where(covered, values, torch.nan).reshape(t.shape).to(t.dtype)
+
+    def extra_repr(self) -> str:
+        return f"{self.path!r}, t from {self._first:g} to {self._last:g}, interpolation={self.interpolation!r}"
+
+    def _row_at(self, t: torch.Tensor, last: int) -> torch.Tensor:
+        """Return the last row, from 0 to `last`, whose time is at most t. Shapes are (n,) to (n,)."""
+        # Under nested vmap, a transposed batch would make searchsorted warn; stacking lays it out afresh.
+        keys = torch.stack([t.detach()])[0]
+        return (torch.searchsorted(self.times, keys, right=True) - 1).clamp(0, last)
+
+    def _previous(self, t: torch.Tensor, rounding: float) -> torch.Tensor:
+        # A grid time that rounding left just short of a step belongs to that step.
+        return self.values.index_select(0, self._row_at(t + rounding * t.abs(), len(self.times) - 1))
+
+    def _linear(self, t: torch.Tensor) -> torch.Tensor:
+        row = self._row_at(t, len(self.times) - 2)
+        left, right = self.times.index_select(0, row), self.times.index_select(0, row + 1)
+        # Neighbouring times can coincide once they are cast to float32.
+        weight = ((t - left) / torch.where(right > left, right - left, 1.0)).clamp(0, 1)
+        return (1 - weight) * self.values.index_select(0, row) + weight * self.values.index_select(0, row + 1)
+
+    def _not_covered(self, t: float) -> InputError:
+        unit = f" {self._unit}" if self._unit else ""
+        options = ", or check unit= and start=" if self._unit else ""
+        return InputError(
+            f"{self.path} covers t = {self._first:.15g} to {self._last:.15g}{unit}, but t = {t:.15g} was asked for. "
+            f"Add rows so that it covers 0 to the horizon, or shorten the horizon{options}."
+        )
+
+
+def _is_eager(t: torch.Tensor) -> bool:
+    """Whether Python may look at the value of `t`."""
+    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack():
+        return False
+    # Under vmap(grad(f)), the batch lies beneath the wrapper that tracks gradients.
+    while _functorch.is_functorch_wrapped_tensor(t):
+        if _functorch.is_batchedtensor(t):
+            return False
+        t = _functorch.get_unwrapped(t)
+    return True
+
+
+def _check_choice(option: str, value: object, choices: tuple[object, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"TimeSeries got {option}={value!r}; expected one of {', '.join(map(repr, choices))}.")

@@ -1,0 +1,122 @@
+"""Read a table's column of times, be they numbers or timestamps."""
+
+from datetime import date, datetime, timedelta
+
+import numpy as np
+
+from malgpro.data.cells import is_total_name, shown
+from malgpro.data.numbers import counts_from
+from malgpro.data.table import Table
+from malgpro.data.timestamps import Fields, needs_order, proven_day_first, split_timestamp, to_datetime
+from malgpro.errors import InputError
+
+UNITS = {
+    "seconds": timedelta(seconds=1),
+    "minutes": timedelta(minutes=1),
+    "hours": timedelta(hours=1),
+    "days": timedelta(days=1),
+    "years": timedelta(days=365.25),
+}
+
+_USE_ISO = "Save the dates as year-month-day, as in 2024-01-31 13:00"
+
+
+def check_increasing(table: Table, column: int, times: np.ndarray) -> None:
+    """Refuse `times`, shape (rows,), unless they increase strictly."""
+    faults = np.flatnonzero(np.diff(times) <= 0)
+    if len(faults) == 0:
+        return
+    row = int(faults[0]) + 1
+    previous, current = table.rows[row - 1], table.rows[row]
+    if times[row] == times[row - 1]:
+        fault, remedy = "repeats", "Keep one row for each time."
+    else:
+        fault, remedy = "is earlier than", "Sort the rows from earliest to latest."
+    if split_timestamp(current.cells[column]):
+        remedy += " If the clocks were put back here, give the times in UTC or with offsets such as +01:00."
+    raise table.error(
+        row,
+        column,
+        f"the time {shown(current.cells[column])} {fault} {shown(previous.cells[column])} in row {previous.line}; "
+        f"expected strictly increasing times. {remedy}",
+    )
+
+
+def refuse_numbered_header(table: Table) -> None:
+    """Refuse a first row 0,1,2 above times that are written in another way."""
+    first, *rest = table.rows
+    if table.header or not rest or not counts_from(first.cells, 0):
+        return
+    if not any(row.cells[0].isdigit() for row in rest):
+        raise table.error(
+            0,
+            0,
+            f"the row {shown(','.join(first.cells))} could be column numbers, as pandas writes them, or data. "
+            "Replace it with column names, or put a row of names above it if it is data.",
+        )
+
+
+def elapsed_times(
+    table: Table, columns: list[int], unit: str, start: str | date | None, day_first: bool | None
+) -> np.ndarray:
+    """Return the time since `start` (default: the first row) in `unit`, shape (rows,).
+
+    `columns` is one column of timestamps, or one of dates and one of times of day.
+    """
+    column = columns[0]
+    texts = [" ".join(row.cells[c] for c in columns) for row in table.rows]
+    stamps = [_split(table, row, columns, text) for row, text in enumerate(texts)]
+    if day_first is None:
+        day_first = next((order for order in map(proven_day_first, stamps) if order is not None), None)
+    moments: list[datetime] = []
+    for row, (text, fields) in enumerate(zip(texts, stamps, strict=True)):
+        try:
+            moments.append(_moment(text, fields, day_first))
+        except InputError as error:
+            raise table.error(row, column, str(error)) from None
+        beside = f"{shown(text)} and {shown(texts[0])} in row {table.rows[0].line}"
+        if ("year" in fields) != ("year" in stamps[0]):
+            raise table.error(row, column, f"only one of {beside} has a date. Give every row its date.")
+        if (moments[row].tzinfo is None) != (moments[0].tzinfo is None):
+            raise table.error(row, column, f"only one of {beside} has a UTC offset. Give every row one, or none.")
+    origin = moments[0] if start is None else _origin(table.source, start, day_first, "year" in stamps[0])
+    if (origin.utcoffset() is None) != (moments[0].tzinfo is None):
+        raise table.error(
+            0, column, f"only one of {shown(texts[0])} and start={start!r} has a UTC offset. Give both one, or neither."
+        )
+    return np.array([(moment - origin) / UNITS[unit] for moment in moments])
+
+
+def _split(table: Table, row: int, columns: list[int], text: str) -> Fields:
+    fields = split_timestamp(text)
+    if fields is None:
+        totals = any(map(is_total_name, table.rows[row].cells))
+        remedy = "Delete the row of totals" if totals else f"{_USE_ISO}, and delete rows that are not data"
+        raise table.error(row, columns[0], f"found {shown(text.strip())}; expected a timestamp. {remedy}.")
+    return fields
+
+
+def _moment(text: str, fields: Fields, day_first: bool | None) -> datetime:
+    if day_first is None and needs_order(fields):
+        raise InputError(
+            f"{shown(text)} could have the day or the month first, and no other date with a four-digit year "
+            f"settles it. {_USE_ISO}, or pass day_first=True or day_first=False."
+        )
+    try:
+        return to_datetime(fields, day_first)
+    except (ValueError, OverflowError) as error:
+        order = f" with the {'day' if day_first else 'month'} first" if "first" in fields else ""
+        raise InputError(f"{shown(text)} is not a valid timestamp{order} ({error}). {_USE_ISO}.") from None
+
+
+def _origin(source: str, start: str | date, day_first: bool | None, dated: bool) -> datetime:
+    if isinstance(start, date) and dated:
+        return start if isinstance(start, datetime) else datetime(start.year, start.month, start.day)
+    fields = split_timestamp(start.strip()) if isinstance(start, str) else None
+    if fields is None or ("year" in fields) != dated:
+        example = "2024-01-31 13:00" if dated else "13:00"
+        raise InputError(f'{source}: found start={start!r}; expected a time like those in the file, as in "{example}".')
+    try:
+        return _moment(str(start), fields, proven_day_first(fields) if day_first is None else day_first)
+    except InputError as error:
+        raise InputError(f"{source}, start: {error}") from None
