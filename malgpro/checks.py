@@ -1,0 +1,72 @@
+"""Checks of single values, and the limits on a problem's size."""
+
+import math
+import numbers
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from malgpro.errors import InputError
+
+MAX_STEPS = 1_000_000
+MAX_DIMENSION = 10_000
+MAX_PATHS = 1_000_000_000
+MAX_BYTES = 8 * 2**30
+
+
+def real(name: str, value: object) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number; got {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    number = real(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be positive; got {value!r}.")
+    return number
+
+
+def whole(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
+    """`value` as an int within [low, high]. A whole float such as 1e6 is accepted."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
+        raise InputError(f"{name} must be a whole number of at least {low}; got {value!r}.")
+    if int(value) > high:
+        raise InputError(f"{name} is {int(value):,}; the limit is {high:,}.")
+    return int(value)
+
+
+def one_of(name: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def array(name: str, value: object, *, infinite: bool = False) -> Tensor:
+    """A float64 copy of a number, a nested list, an array or a tensor, on the CPU."""
+    try:
+        tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu().clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a number or a rectangular array of numbers; got {value!r}.") from error
+    if tensor.isnan().any() or not (infinite or tensor.isfinite().all()):
+        raise InputError(f"{name} holds a value that is not finite.")
+    return tensor
+
+
+def vector(name: str, value: object, length: int) -> Tensor:
+    """`value` as a (length,) tensor. A single number is repeated."""
+    tensor = array(name, value)
+    if tensor.ndim > 0 and tensor.shape != (length,):
+        raise InputError(f"{name} has shape {tuple(tensor.shape)}; expected {length} numbers, or one for all.")
+    return tensor.expand(length).clone()
+
+
+def fits_in_memory(what: str, size: float, remedy: str) -> None:
+    """Refuse, before allocating, something that would need more than MAX_BYTES."""
+    if size > MAX_BYTES:
+        raise InputError(f"{what} needs about {size / 2**30:,.0f} GB; the limit is {MAX_BYTES // 2**30} GB. {remedy}")

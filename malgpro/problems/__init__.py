@@ -1,0 +1,23 @@
+"""The built-in problems: the paper's five, then four applied ones."""
+
+from malgpro.problems.black_scholes import BlackScholes
+from malgpro.problems.execution import Execution
+from malgpro.problems.hjb import HJB
+from malgpro.problems.lqr import LQR
+from malgpro.problems.merton import Merton
+from malgpro.problems.scalar_nonlinear import ScalarNonlinear
+from malgpro.problems.van_der_pol import VanDerPol
+from malgpro.problems.vector_nonlinear import VectorNonlinear
+from malgpro.problems.vector_tracking import VectorTracking
+
+__all__ = [
+    "HJB",
+    "LQR",
+    "BlackScholes",
+    "Execution",
+    "Merton",
+    "ScalarNonlinear",
+    "VanDerPol",
+    "VectorNonlinear",
+    "VectorTracking",
+]

@@ -1,0 +1,160 @@
+"""The class that users subclass."""
+
+import difflib
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from malgpro import checks
+from malgpro.errors import InputError
+from malgpro.problems.risk import Risk
+from malgpro.problems.sets import Budget, ConstraintSet, check_set
+
+RUNNING = ("drift", "diffusion", "running_cost", "path_constraints")
+TERMINAL = ("terminal_cost", "terminal_constraints", "terminal_equalities")
+
+
+class Problem(nn.Module):
+    """Minimise, or maximise, E[∫ L(t, x, u) dt + h(x_T)] subject to dx = a(t, x, u) dt + B(t, x, u) dw.
+
+    Each method describes one path with torch operations: t is (), x is (n,) and u is (k,).
+
+    Args:
+        x0: The initial state (n,), or a `torch.distributions` object that draws it.
+        horizon: The final time T.
+        control_dim: k.
+        noise: "general" if `diffusion` returns (n, d), "diagonal" if it returns (n,).
+        correlation: The (d, d) matrix Q in dw dwᵀ = Q dt. The default is the identity.
+        constraint: The set that the control must lie in.
+        sense: "min" or "max".
+        risk: A measure of a path's total cost, to replace its mean.
+    """
+
+    x0: Tensor | Distribution
+
+    def __init__(
+        self,
+        *,
+        x0: object,
+        horizon: float,
+        control_dim: int,
+        noise: str = "general",
+        correlation: object = None,
+        constraint: ConstraintSet | Budget | None = None,
+        sense: str = "min",
+        risk: Risk | None = None,
+    ) -> None:
+        super().__init__()
+        self.x0 = x0  # type: ignore[assignment]
+        self.horizon = horizon
+        self.control_dim = control_dim
+        self.noise = noise
+        self.correlation: Tensor | None = correlation  # type: ignore[assignment]
+        self.constraint = constraint
+        self.sense = sense
+        self.risk = risk
+        normalise(self)
+
+    def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """a, of shape (n,)."""
+        raise NotImplementedError
+
+    def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """B, of shape (n, d); or its diagonal (n,) with noise="diagonal"."""
+        raise NotImplementedError
+
+    def running_cost(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """L, of shape (). Optional."""
+        return t.new_zeros(())
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        """h, of shape (). Optional."""
+        return x.new_zeros(())
+
+    def path_constraints(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """A vector whose mean must be ≤ 0 at the end of every step. Optional."""
+        return t.new_zeros(0)
+
+    def terminal_constraints(self, x: Tensor) -> Tensor:
+        """A vector whose mean must be ≤ 0 at T. Optional."""
+        return x.new_zeros(0)
+
+    def terminal_equalities(self, x: Tensor) -> Tensor:
+        """A vector whose mean must be 0 at T. Optional."""
+        return x.new_zeros(0)
+
+    def optimal_control(self, t: Tensor) -> Tensor | None:
+        """A known best schedule, of shape (k,), used only to report the control error. Optional."""
+        return None
+
+
+def defines(problem: Problem, method: str) -> bool:
+    """Whether the user has supplied this optional method."""
+    return method in vars(problem) or getattr(type(problem), method) is not getattr(Problem, method)
+
+
+def state_dim(problem: Problem) -> int:
+    x0 = problem.x0
+    return len(x0) if isinstance(x0, Tensor) else (x0.batch_shape + x0.event_shape).numel()
+
+
+def check_class(problem: object) -> None:
+    """Refuse anything but an initialised Problem with dynamics and a cost."""
+    if isinstance(problem, type):
+        raise InputError(f"Expected a Problem object; got the class itself. Pass {problem.__name__}() instead.")
+    name = type(problem).__name__
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected a malgpro.Problem; got {name}. Derive your class from malgpro.Problem.")
+    if "_modules" not in vars(problem):
+        raise InputError(f"{name}.__init__ must first call super().__init__(x0=..., horizon=..., control_dim=...).")
+    own = [key for key in dir(type(problem)) if key[0] != "_" and not hasattr(Problem, key)]
+    for method in RUNNING + TERMINAL:
+        if defines(problem, method):
+            continue
+        for near in difflib.get_close_matches(method, own, 1, cutoff=0.9):
+            raise InputError(f"{name}.{near} would be ignored. Name it {method}, or start a helper's name with _.")
+        if method in ("drift", "diffusion"):
+            raise InputError(f"{name}.{method} is missing. Define {method}(self, t, x, u); it may return zeros.")
+    if not defines(problem, "running_cost") and not defines(problem, "terminal_cost"):
+        raise InputError(f"{name} has no cost. Define running_cost(self, t, x, u), terminal_cost(self, x) or both.")
+
+
+def normalise(problem: Problem) -> None:
+    """Check and convert the constructor's arguments. They are plain attributes, so every fit does this again."""
+    if isinstance(problem.x0, Distribution):
+        shape = problem.x0.batch_shape + problem.x0.event_shape
+    else:
+        problem.x0 = torch.atleast_1d(checks.array("x0", problem.x0))
+        shape = problem.x0.shape
+    if len(shape) > 1:
+        raise InputError(f"x0 has shape {tuple(shape)}; expected a vector (n,), the initial state of one path.")
+    checks.whole("The length of x0", shape.numel(), high=checks.MAX_DIMENSION)
+    problem.horizon = checks.positive("horizon", problem.horizon)
+    problem.control_dim = checks.whole("control_dim", problem.control_dim, high=checks.MAX_DIMENSION)
+    checks.one_of("noise", problem.noise, ("general", "diagonal"))
+    checks.one_of("sense", problem.sense, ("min", "max"))
+    check_set(problem.constraint, problem.control_dim, problem.horizon)
+    if problem.risk is not None and not isinstance(problem.risk, Risk):
+        raise InputError(f"risk must be MeanVariance(weight), Entropic(aversion) or CVaR(level); got {problem.risk!r}.")
+    if problem.correlation is not None:
+        problem.correlation = checks.array("correlation", problem.correlation)
+        square_root(problem.correlation)
+
+
+def square_root(correlation: Tensor) -> Tensor:
+    """The symmetric S with S S = Q. Unlike a Cholesky factor, it exists for a singular Q too."""
+    if correlation.ndim != 2 or correlation.shape[0] != correlation.shape[1]:
+        raise InputError(
+            f"correlation has shape {tuple(correlation.shape)}; expected a (d, d) matrix such as [[1, 0.5], [0.5, 1]]."
+        )
+    rounding = 1e-6 * float(correlation.abs().max())  # Wide enough for a matrix that was made in float32.
+    if (correlation - correlation.T).abs().max() > rounding:
+        raise InputError("correlation is not symmetric. Give entries (i, j) and (j, i) the same value.")
+    values, vectors = torch.linalg.eigh(correlation)
+    if values[0] < -rounding:
+        raise InputError(
+            f"correlation is not positive semi-definite: its smallest eigenvalue is {values[0]:.3g}. "
+            "No noise has these correlations; shrink the off-diagonal entries."
+        )
+    return vectors * values.clamp(min=0).sqrt() @ vectors.T

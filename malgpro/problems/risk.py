@@ -1,0 +1,87 @@
+"""Risk measures of a path's total cost C. With sense="max" they apply to the loss, which is minus the reward."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from malgpro import checks
+from malgpro.errors import InputError
+
+
+class Linearisation(NamedTuple):
+    """A risk measure as the mean of φ(C), with φ fitted to a sample. Each field is (paths,).
+
+    The gradient of the measure is E[φ′(C) ∇C], and the spread of φ(C) gives its standard error.
+    """
+
+    value: Tensor
+    slope: Tensor
+    curvature: Tensor
+
+
+class Risk(ABC):
+    smooth = True
+
+    @abstractmethod
+    def linearise(self, costs: Tensor) -> Linearisation: ...
+
+    def __call__(self, costs: Tensor) -> Tensor:
+        """The measure of a sample of costs, (paths,) to ()."""
+        return self.linearise(costs).value.mean()
+
+
+@dataclass
+class MeanVariance(Risk):
+    """E[C] + weight · Var[C]."""
+
+    weight: float
+
+    def __post_init__(self) -> None:
+        if checks.real("MeanVariance's weight", self.weight) < 0:
+            raise InputError(f"MeanVariance's weight must not be negative; got {self.weight}.")
+
+    def linearise(self, costs: Tensor) -> Linearisation:
+        deviation = costs - costs.mean()
+        return Linearisation(
+            costs + self.weight * deviation**2, 1 + 2 * self.weight * deviation, torch.full_like(costs, 2 * self.weight)
+        )
+
+
+@dataclass
+class Entropic(Risk):
+    """log E[exp(aversion · C)] / aversion."""
+
+    aversion: float
+
+    def __post_init__(self) -> None:
+        checks.positive("Entropic's aversion", self.aversion)
+
+    def linearise(self, costs: Tensor) -> Linearisation:
+        worst = costs.max()
+        risk = worst + torch.expm1(self.aversion * (costs - worst)).mean().log1p() / self.aversion
+        excess = torch.expm1(self.aversion * (costs - risk))
+        return Linearisation(risk + excess / self.aversion, 1 + excess, self.aversion * (1 + excess))
+
+
+@dataclass
+class CVaR(Risk):
+    """The mean of the worst 1 − level of the costs: CVaR(0.95) averages the worst 5%."""
+
+    level: float
+    smooth = False
+
+    def __post_init__(self) -> None:
+        if not 0 <= checks.real("CVaR's level", self.level) < 1:
+            raise InputError(f"CVaR's level must be at least 0 and below 1, such as 0.95; got {self.level}.")
+
+    def linearise(self, costs: Tensor) -> Linearisation:
+        tail = (1 - self.level) * len(costs)
+        quantile = costs.kthvalue(len(costs) - math.ceil(tail) + 1).values
+        above, tied = (costs > quantile).to(costs), (costs == quantile).to(costs)
+        # Paths at the quantile share what is left of the tail, so the slopes average to 1 even with no noise.
+        slope = (above + tied * (tail - above.sum()) / tied.sum()) / (1 - self.level)
+        return Linearisation(quantile + slope * (costs - quantile), slope, torch.zeros_like(costs))
