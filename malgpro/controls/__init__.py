@@ -1,0 +1,1 @@
+"""What is optimised: schedules u(t) and policies u(t, x)."""

@@ -1,0 +1,1 @@
+"""One Euler step of a checked problem, and the noise that drives it."""

@@ -1,0 +1,31 @@
+"""A base for watching the ATen operations that a function runs."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+# These read only the shape of their argument.
+FACTORIES = frozenset(
+    {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
+)
+
+
+class Observer(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # The default imports torch._dynamo, which takes longer than a whole solve.
+        return False
+
+
+def tensors_in(value: object) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from tensors_in(item)
+
+
+def storage_key(tensor: Tensor) -> int:
+    """The same for every view of one block of memory, for as long as one of them is alive."""
+    return tensor.untyped_storage()._cdata

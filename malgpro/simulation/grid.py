@@ -1,0 +1,49 @@
+"""The time grid."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from malgpro import checks
+from malgpro.errors import InputError
+
+
+class TimeGrid(NamedTuple):
+    """`steps` equal steps from 0 to `horizon`."""
+
+    horizon: float
+    steps: int
+
+    @classmethod
+    def from_dt(cls, horizon: float, dt: float | None) -> "TimeGrid":
+        """The fewest equal steps that are no longer than dt, which defaults to a hundredth of the horizon."""
+        if dt is None:
+            return cls(horizon, 100)
+        # 0.07 / 0.01 is 7.000000000000001, and a horizon may have passed through float32.
+        steps = horizon / dt * (1 - 2e-7)
+        if steps > checks.MAX_STEPS:
+            raise InputError(
+                f"dt={dt:g} makes {steps:.3g} steps over the horizon {horizon:g}; "
+                f"the limit is {checks.MAX_STEPS:,} steps. Use a larger dt."
+            )
+        if dt > horizon * (1 + 2e-7):
+            raise InputError(f"dt={dt:g} is longer than the horizon {horizon:g}. Use a smaller dt.")
+        return cls(horizon, math.ceil(steps))
+
+    @property
+    def dt(self) -> float:
+        return self.horizon / self.steps
+
+    @property
+    def times(self) -> Tensor:
+        """(steps + 1,), ending exactly at the horizon."""
+        return torch.arange(self.steps + 1, dtype=torch.float64) / self.steps * self.horizon
+
+    @property
+    def midpoints(self) -> Tensor:
+        return (torch.arange(self.steps, dtype=torch.float64) + 0.5) * self.dt
+
+    def refined(self, factor: int) -> "TimeGrid":
+        return TimeGrid(self.horizon, self.steps * factor)

@@ -1,0 +1,96 @@
+"""Try each of a user's functions before training, and explain the usual mistakes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from malgpro.errors import InputError, MalgproError
+from malgpro.problems.base import RUNNING, TERMINAL, Problem, defines
+
+# A fragment of PyTorch's or Python's message, and the remedy.
+_REMEDIES = {
+    "data-dependent control flow": "A Python `if`, `min` or `max` cannot depend on t, x or u; use torch.where, "
+    "torch.minimum or torch.maximum.",
+    ".item()": "t, x and u must stay tensors: use torch.exp rather than math.exp, no float() or .item(), and "
+    "torch.stack([a, b]) rather than torch.tensor([a, b]).",
+    "storage": "NumPy and .tolist() cannot be used on t, x or u; use the torch function of the same name.",
+    "numpy": "Do not mix NumPy with t, x and u; use torch functions, and store arrays as tensors.",
+    "random": "It must not draw random numbers; put the noise in `diffusion`.",
+    "inplace": "Build the result with torch.stack, or fill in a tensor made by x.new_zeros(...).",
+    "dynamic shape": "Boolean masks cannot select from x or u; use torch.where.",
+    "too many indices": "It sees one path, with no batch dimension: write x[0] rather than x[:, 0].",
+    "dimension out of range": "It sees one path, with no batch dimension: write x.sum() rather than x.sum(1).",
+    "float": "Give constants the state's dtype: create them in __init__, or pass dtype=x.dtype.",
+    "positional argument": "Its signature must be (self, t, x, u), or (self, x) at the terminal time.",
+}
+
+
+def screen(problem: Problem, x: Tensor, u: Tensor) -> dict[str, torch.Size]:
+    """The shape that each method returns, after checking that it can be batched and is a function of its arguments."""
+    shapes = {}
+    for method in RUNNING + TERMINAL:
+        name, function = f"{type(problem).__name__}.{method}", getattr(problem, method)
+        # Both ends are tried, which is where a TimeSeries finds out that it is too short.
+        for time in (0.0, problem.horizon):
+            arguments = (x.new_tensor(time), x, u) if method in RUNNING else (x,)
+            value = screen_function(name, function, *arguments) if defines(problem, method) else function(*arguments)
+            shapes[method] = _check_shape(name, method, value, len(x), problem.noise)
+    return shapes
+
+
+def screen_function(name: str, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """What `function` returns for one path, or an InputError with the remedy."""
+    copies = [argument.clone() for argument in arguments]
+    try:
+        value = function(*copies)
+        if any(copy._version for copy in copies):
+            raise InputError(f"{name} changes an argument in place. Write x = x + 1, not x += 1, or clone it first.")
+        if name.endswith("_cost") and isinstance(value, int | float):
+            value = torch.tensor(value, dtype=copies[0].dtype)
+        if not isinstance(value, Tensor):
+            raise InputError(
+                f"{name} returned {type(value).__name__}; expected a tensor. "
+                "Use torch.stack([a, b]) for a list, and torch.full_like(x, value) for a constant."
+            )
+        again = torch.as_tensor(function(*copies), dtype=value.dtype)
+        _call_batched(lambda *batch: torch.as_tensor(function(*batch)), arguments)
+    except MalgproError:
+        raise
+    except Exception as error:
+        message = str(error).strip().split("\n")[0].split(". ")[0]
+        remedy = next((text for clue, text in _REMEDIES.items() if clue in str(error).lower()), None)
+        shapes = ", ".join(str(tuple(argument.shape)) for argument in arguments)
+        remedy = remedy or f"It is called for one path, on tensors of shapes {shapes}."
+        raise InputError(f"{name} failed. {remedy} ({type(error).__name__}: {message})") from error
+    if not torch.allclose(value, again, rtol=0, atol=0, equal_nan=True):
+        raise InputError(f"{name} gave two different results for the same arguments. {_REMEDIES['random']}")
+    return value
+
+
+def _call_batched(function: Callable[..., Tensor], arguments: tuple[Tensor, ...]) -> None:
+    """Call it as the engines do: with everything batched, and with the state alone batched."""
+    batch = [torch.stack([argument, argument]) for argument in arguments]
+    torch.vmap(function)(*batch)
+    if len(arguments) > 1:
+        torch.vmap(lambda x: function(arguments[0], x, *arguments[2:]))(batch[1])
+
+
+def _check_shape(name: str, method: str, value: Tensor, n: int, noise: str) -> torch.Size:
+    shape = tuple(value.shape)
+    if method == "diffusion" and noise == "general":
+        right, expected = len(shape) == 2 and shape[0] == n, f"({n}, d)"
+        remedy = 'For one noise per component, pass noise="diagonal"; for one shared noise, return b[:, None].'
+    elif method == "diffusion":
+        right, expected, remedy = shape == (n,), f"({n},)", 'For a matrix, pass noise="general".'
+    elif method == "drift":
+        right, expected, remedy = shape == (n,), f"({n},)", "Return one entry for each entry of x0."
+    elif method.endswith("_cost"):
+        right, expected, remedy = shape == (), "()", "Reduce it to a scalar, for example with .sum()."
+    else:
+        right, expected, remedy = len(shape) == 1, "(m,)", "Return a vector, for example torch.stack([c])."
+    if not right:
+        raise InputError(f"{name} returned shape {shape}; expected {expected}. {remedy}")
+    if value.is_complex():
+        raise InputError(f"{name} returned complex numbers; split them into real and imaginary parts.")
+    return value.shape

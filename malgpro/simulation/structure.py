@@ -1,0 +1,68 @@
+"""What a function's result depends on, and whether it is smooth, read from the operations that it runs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from malgpro.errors import InputError
+from malgpro.simulation.dispatch import FACTORIES, Observer, storage_key, tensors_in
+
+# An operation that is not listed counts as a kink. That can cost variance, but never correctness.
+_SMOOTH = frozenset(
+    """add sub rsub mul div neg reciprocal pow sqrt rsqrt exp exp2 expm1 log log2 log10 log1p sin cos tan asin acos
+    atan sinh cosh tanh asinh acosh atanh erf erfc sigmoid logit softplus silu gelu mish log_sigmoid_forward logaddexp
+    logsumexp _softmax _log_softmax lerp addcmul addcdiv sum mean prod cumsum cumprod var trace mm mv dot bmm addmm
+    addmv linalg_cross cat stack clone copy _to_copy index index_select index_put gather flip roll repeat diag_embed
+    tril triu block_diag constant_pad_nd fill zero _unsafe_view""".split()  # noqa: SIM905
+)
+# Smooth in general, but they can hide a kink, as in sqrt(x**2).
+_ROOTS = frozenset({"sqrt", "pow", "asin", "acos"})
+
+
+class Structure(NamedTuple):
+    depends_on: frozenset[str]
+    switches_on: frozenset[str]  # The arguments that pass through an operation that may have a kink or a jump.
+    roots_of: frozenset[str]
+    size: int  # How many numbers it computes.
+
+
+class _Taint(Observer):
+    def __init__(self, name: str, arguments: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.name, self.size = name, 0
+        self.sources = {storage_key(tensor): frozenset([key]) for key, tensor in arguments.items()}
+        self.switches: frozenset[str] = frozenset()
+        self.roots: frozenset[str] = frozenset()
+        self.alive: list[object] = []
+
+    def of(self, value: object) -> frozenset[str]:
+        return frozenset().union(*(self.sources.get(storage_key(tensor), ()) for tensor in tensors_in(value)))
+
+    def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        operation, sources = func.overloadpacket.__name__.rstrip("_"), self.of((args, kwargs))
+        if operation == "detach" and sources:
+            raise InputError(f"{self.name} detaches a value that depends on x or u, which hides its derivative.")
+        if not sources or func.is_view or operation in FACTORIES:
+            return result
+        self.alive.append(result)
+        for tensor in tensors_in(result):
+            self.sources[storage_key(tensor)] = sources | self.of(tensor)
+            self.size += tensor.numel()
+        integer = operation == "_to_copy" and not result.is_floating_point()
+        if operation not in _SMOOTH or integer or (kwargs or {}).get("rounding_mode"):
+            self.switches |= sources
+        if operation in _ROOTS and not (isinstance(args[-1], int | float) and args[-1] % 1 == 0):
+            self.roots |= sources
+        return result
+
+
+
+def inspect(name: str, function: Callable[..., Tensor], **arguments: Tensor) -> Structure:
+    """Run `function` once, following the named arguments."""
+    copies = {key: value.detach().clone() for key, value in arguments.items()}
+    with torch.no_grad(), _Taint(name, copies) as taint:
+        result = function(*copies.values())
+    return Structure(taint.of(result), taint.switches, taint.roots, taint.size)
