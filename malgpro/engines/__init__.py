@@ -1,0 +1,1 @@
+"""Run a solver's steps over all paths."""

@@ -1,0 +1,154 @@
+"""The torch engine, which serves every problem, device and dtype."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from malgpro import checks
+from malgpro.engines.base import NOTHING, Engine, Job, Sums, Task
+from malgpro.simulation.grid import TimeGrid
+from malgpro.simulation.noise import Chunk
+from malgpro.simulation.philox import LANES
+from malgpro.simulation.steps import End, StepInputs, Steps, lagrangian, over_points
+from malgpro.simulation.system import Paths, System
+from malgpro.solvers.base import Swept
+
+_CHUNK_NUMBERS = 3e7
+_MAX_DENSE_STATE = 3
+
+
+class TorchEngine(Engine):
+    """Only the state recursion and the linear sweeps are sequential; local derivatives are taken all at once.
+
+    That needs each step's Jacobian. For a pathwise gradient of a larger state, autograd runs the same sweep with
+    vector–Jacobian products instead. Either way a chunk bounds the memory.
+    """
+
+    name = "torch"
+    threaded = False
+
+    @property
+    def dense(self) -> bool:
+        small = self.model.state_dim <= _MAX_DENSE_STATE and not self.system.shared
+        return small or not self.estimator.pathwise
+
+    @property
+    def numbers(self) -> int:
+        """How many numbers are held for one step of one path."""
+        return self.system.size + (8 * self.model.state_dim**2 + 3 * len(self.system.row) if self.dense else 0)
+
+    def rows_per_chunk(self, steps: int) -> int:
+        # A step of PyTorch bookkeeping weighs about as much as a thousand numbers.
+        size = 8 * steps * (3 * LANES * self.numbers + 1000)
+        checks.fits_in_memory(f"A gradient over {steps:,} steps on the torch engine", size, "Use a larger dt.")
+        return max(2, int(_CHUNK_NUMBERS / (steps * LANES * (self.numbers + 50))))
+
+    def nanoseconds(self, steps: int) -> float:
+        return 4.0 * steps * (self.numbers + 10) * (self.model.state_dim if self.dense else 1) ** 0.5
+
+    def prepare(self, job: Job) -> Task:
+        return functools.partial(self._run, job)
+
+    def _run(self, job: Job, chunk: Chunk, weights: np.ndarray | None) -> Sums:
+        model, grid = self.model, job.grid
+        x0, increments = unpack(self.system, grid, chunk)
+        count, by_lane = len(x0), job.gradient and job.by_lane
+        real = model.tensor(torch.arange(count) < chunk.paths)
+        slope, curvature = (None, None) if weights is None else model.tensor(weights).transpose(0, 1).flatten(1)
+        path_multipliers = self._multipliers(job.path_multipliers, grid.steps, model.path_count)
+        terminal_multipliers = self._multipliers(job.terminal_multipliers, model.terminal_count)
+        times, dt = model.tensor(grid.times), model.tensor(grid.dt)
+
+        with torch.set_grad_enabled(job.gradient):
+            leaf = model.tensor(job.rows).detach()
+            leaf = (leaf.expand(LANES, -1, -1).clone() if by_lane else leaf).requires_grad_(job.gradient)
+            rows = leaf.repeat(count // LANES, 1, 1) if by_lane else leaf
+            dense = job.gradient and self.dense
+            with torch.set_grad_enabled(job.gradient and not dense):
+                roll_out = functools.partial(self.system.roll_out, grid)
+                states, controls = torch.vmap(roll_out, (0 if by_lane else None, 0, 1), 1)(rows, x0, increments)
+            final = states[-1].requires_grad_() if dense else states[-1]
+            end = End(model, final, terminal_multipliers, slope, over_points(1))
+
+            if dense:
+                shape = (grid.steps, count)
+                inputs = StepInputs(
+                    times[:-1, None].expand(shape),
+                    times[1:, None].expand(shape),
+                    dt,
+                    rows.expand(count, -1, -1).transpose(0, 1),
+                    states[:-1].requires_grad_(),
+                    increments,
+                    path_multipliers[:, None],
+                    slope,
+                    curvature,
+                )
+                steps = Steps(self.system, inputs, over_points(2))
+                total = self.estimator.backward(steps, self.estimator.start(end), _sweep).hamiltonian.sum(0)
+                costs, constraints = steps.running_cost, steps.constraints(steps.end)
+            else:
+                controls = controls if by_lane or self.system.policy else rows
+                spread = 1 if controls.ndim == 3 else None
+                cost = torch.vmap(torch.vmap(functools.partial(model.step_cost, dt=dt)), (None, None, 1, 1, spread), 1)
+                costs, constraints = cost(times[:-1], times[1:], states[:-1], states[1:], controls), None
+                if model.path_count:
+                    constraint = torch.vmap(torch.vmap(model.path_constraints), (None, 1, spread), 1)
+                    constraints = constraint(times[1:], states[1:], controls)
+                total = lagrangian(costs, slope, constraints, path_multipliers[:, None]).sum(0) + end.paid
+
+            gradient = shared = NOTHING
+            if job.gradient:
+                leaves = [leaf, *self.system.shared]
+                objective = total @ real + 0 * leaf.sum()  # Defined even if nothing depends on the control.
+                first, *rest = torch.autograd.grad(objective, leaves, materialize_grads=True)
+                gradient = _array(first.permute(1, 2, 0) if by_lane else first[..., None])
+                shared = _array(torch.cat([part.flatten() for part in rest])) if rest else NOTHING
+        # A state that has left the finite numbers spoils the path even if the cost ignores it.
+        totals = costs.sum(0) + end.cost + 0 * final.sum(-1)
+        moments = (_moments(values, real) for values in (constraints, end.constraints))
+        return Sums(_array(totals).reshape(-1, LANES), *moments, gradient, shared)
+
+    def _multipliers(self, values: np.ndarray | None, *shape: int) -> Tensor:
+        return self.model.tensor(np.zeros(shape) if values is None else values)
+
+
+def unpack(system: System, grid: TimeGrid, chunk: Chunk) -> tuple[Tensor, Tensor]:
+    """The initial states (P, n) and the increments (N, P, d) of a chunk."""
+    model = system.model
+    rows, fine_steps, d, _ = chunk.normals.shape
+    x0 = model.tensor(chunk.x0).mT.expand(rows, -1, -1).flatten(0, 1)
+    normals = torch.from_numpy(chunk.normals).to(model.device).unflatten(1, (grid.steps, -1)).permute(2, 1, 0, 4, 3)
+    increments = normals[0].to(model.dtype, copy=True, memory_format=torch.contiguous_format)
+    for part in normals[1:]:
+        increments += part
+    return x0, model.correlate(increments.mul_((grid.horizon / fine_steps) ** 0.5).reshape(grid.steps, -1, d))
+
+
+@torch.no_grad()
+def simulate(system: System, grid: TimeGrid, rows: Tensor, chunk: Chunk) -> Paths:
+    x0, increments = unpack(system, grid, chunk)
+    roll_out = functools.partial(system.roll_out, grid, system.model.tensor(rows))
+    parts = (*torch.vmap(roll_out, (0, 1))(x0, increments), increments.transpose(0, 1))
+    return Paths(system.model.tensor(grid.times), *(part[: chunk.paths].contiguous() for part in parts))
+
+
+def _sweep(rule: Callable[..., Tensor], last: Tensor, *local: Tensor) -> Swept:
+    carries = [last]
+    for step in reversed(list(zip(*local, strict=True))):
+        carries.append(rule(carries[-1], *step))
+    return Swept(carries[-1], torch.stack(carries[-2::-1]))
+
+
+def _moments(values: Tensor | None, real: Tensor) -> np.ndarray:
+    """(..., P, m) to the lanes' sums of the values and of their squares, (..., 2m, LANES)."""
+    if values is None:
+        return NOTHING
+    both = torch.cat([values, values**2], -1) * real[:, None]
+    return _array(both.unflatten(-2, (-1, LANES)).sum(-3).mT)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().to("cpu", torch.float64).numpy()

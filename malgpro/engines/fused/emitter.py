@@ -1,0 +1,101 @@
+"""Write a traced program into the C template. Only numbers and generated names reach the source."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from string import Template
+from typing import NamedTuple
+
+import numpy as np
+
+from malgpro.engines.fused.graph import Node, Tier
+from malgpro.engines.fused.operations import LIBM
+from malgpro.engines.fused.program import Program
+
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_OLDEST_VECTOR_MATHS = ("exp", "log", "sin", "cos")
+
+
+class Source(NamedTuple):
+    code: str
+    constants: np.ndarray  # Passed at run time, so problems that differ only in their numbers share a kernel.
+    fixed: int  # How many values `prepare` stores once,
+    timed: int  # and how many for each step.
+    work: int  # Roughly the vector instructions of one step of one path.
+
+
+class _Emitter:
+    """A value that changes less often than its user is computed by `prepare` and stored in a slot."""
+
+    def __init__(self) -> None:
+        self.slots: dict[Tier, dict[Node, int]] = {Tier.FIXED: {}, Tier.TIME: {}}
+        self.constants: list[float] = []
+        self.work = 0
+
+    def block(self, tier: Tier, statements: Iterable[tuple[str, Node]], known: dict[Node, str] | None = None) -> str:
+        """C for statements such as "a[0] += {}", each placed right after the last value that it needs."""
+        kind, prefix = ("vec", "v_") if tier == Tier.PATH else ("double", "s_")
+        names, lines = dict(known or {}), []
+
+        def name(node: Node) -> str:
+            if node.tier == tier or node in names:
+                return names[node]
+            slot = self.slots[node.tier].setdefault(node, len(self.slots[node.tier]))
+            stored = f"{node.tier.name.lower()}[{slot}]"
+            return f"splat({stored})" if tier == Tier.PATH else stored
+
+        for statement, root in statements:
+            pending = [root]
+            while pending:
+                node = pending[-1]
+                if node.tier < tier or node in names:
+                    pending.pop()
+                elif missing := [arg for arg in node.args if arg.tier == tier and arg not in names]:
+                    pending += reversed(missing)
+                else:
+                    expression = self._expression(node, prefix, [name(arg) for arg in node.args])
+                    names[node] = f"v{len(names)}"
+                    lines.append(f"const {kind} {names[node]} = {expression};")
+                    self.work += (tier == Tier.PATH) * (30 if node.op in (*LIBM, "pow", "div", "sqrt") else 1)
+            lines.append(statement.format(name(root)) + ";")
+        return "\n".join(lines)
+
+    def _expression(self, node: Node, prefix: str, args: list[str]) -> str:
+        if node.op == "constant":
+            self.constants.append(node.value)
+            return f"constants[{len(self.constants) - 1}]"
+        if node.op == "input":
+            return f"{node.value[0]}[{node.value[1]}]"
+        if node.op in _INFIX:
+            return f"{args[0]} {_INFIX[node.op]} {args[1]}"
+        return f"-{args[0]}" if node.op == "neg" else f"{prefix}{node.op}({', '.join(args)})"
+
+
+def emit(program: Program, sizes: dict[str, int]) -> Source:
+    """`sizes` fills the template's dimensions."""
+    emitter = _Emitter()
+
+    def into(statement: str, nodes: list[Node]) -> list[tuple[str, Node]]:
+        return [(statement.replace("#", str(i)), node) for i, node in enumerate(nodes)]
+
+    # Going backwards, the next state is read rather than computed again.
+    stored = {node: f"next[{i}]" for i, node in enumerate(program.next_state) if node.tier == Tier.PATH}
+    forward = into("next[#] = {}", program.next_state) + into("cost += {}", program.step_cost)
+    terminal = into("cost += {}", program.terminal_cost) + into("ADD(terminal, #, {})", program.terminal_moments)
+    backward = into("earlier[#] = {}", program.carry) + into("ADD(gradient, j * ROW + #, {})", program.gradient)
+    blocks = {
+        "forward": emitter.block(Tier.PATH, forward + into("ADD(path, j * 2 * PATH + #, {})", program.path_moments)),
+        "terminal": emitter.block(Tier.PATH, terminal),
+        "last": emitter.block(Tier.PATH, into("carry[#] = {}", program.last_carry)),
+        "backward": emitter.block(Tier.PATH, backward, stored),
+        "timed": emitter.block(Tier.TIME, into("timed[#] = {}", list(emitter.slots[Tier.TIME]))),
+        "fixed": emitter.block(Tier.FIXED, into("fixed[#] = {}", list(emitter.slots[Tier.FIXED]))),
+    }
+    fixed, timed = (len(emitter.slots[tier]) for tier in (Tier.FIXED, Tier.TIME))
+    table = sum(len(operation.results) for operation in program.tabulated)
+    sizes = {**sizes, "CARRY": len(program.carry), "FIXED": fixed, "TIMED": timed, "TABLE": table}
+    code = Template(Path(__file__).with_name("kernel.c").read_text(encoding="utf-8")).substitute(
+        sizes="\n".join(f"#define {name} {size:d}" for name, size in sizes.items()),
+        functions="\n".join(f"{'OLD' if name in _OLDEST_VECTOR_MATHS else 'NEW'}_MATHS({name})" for name in LIBM),
+        **blocks,
+    )
+    return Source(code, np.array(emitter.constants), fixed, timed, emitter.work)

@@ -1,0 +1,69 @@
+"""Trace one step of one path, forwards and backwards, into scalars."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from malgpro.engines.fused.graph import Node, Tier
+from malgpro.engines.fused.tracer import Tabulated, Tracer
+from malgpro.simulation.steps import End, StepInputs, Steps, derivative
+from malgpro.solvers.base import Estimator, Swept
+
+
+class Program(NamedTuple):
+    """The scalars that the kernel computes. Inputs are named after the kernel's arrays."""
+
+    next_state: list[Node]
+    step_cost: list[Node]
+    path_moments: list[Node]
+    terminal_cost: list[Node]
+    terminal_moments: list[Node]
+    last_carry: list[Node]
+    carry: list[Node]
+    gradient: list[Node]
+    tabulated: list[Tabulated]
+
+
+@torch.enable_grad()
+def trace(estimator: Estimator) -> Program:
+    system, model, tracer = estimator.system, estimator.model, Tracer()
+
+    def scalars(*tensors: Tensor) -> list[Node]:
+        return [node for tensor in tensors for node in tracer.read(tensor.detach()).flat]
+
+    def blank(name: str, tier: Tier, *shape: int) -> Tensor:
+        return tracer.input(name, torch.zeros(shape, dtype=torch.float64), tier)
+
+    x = tracer.input("x", model.start, Tier.PATH).requires_grad_()
+    row = tracer.input("row", system.row, Tier.TIME).requires_grad_()
+    t, t_next = blank("times", Tier.TIME, 2)
+    slope, curvature = (None, None) if model.risk is None else blank("weight", Tier.PATH, 2)
+    dt, noise = blank("dt", Tier.FIXED), blank("noise", Tier.PATH, model.noise_dim)
+    path_multipliers = blank("path_multipliers", Tier.TIME, model.path_count)
+    terminal_multipliers = blank("terminal_multipliers", Tier.FIXED, model.terminal_count)
+
+    with tracer:
+        end = End(model, x, terminal_multipliers, slope, _directly)
+        last_carry, terminal_moments = estimator.start(end), _moments(end.constraints)
+    flat = blank("carry", Tier.PATH, sum(part.numel() for part in last_carry))
+    pieces = flat.split([part.numel() for part in last_carry])
+    carry = tuple(piece.reshape(part.shape) for piece, part in zip(pieces, last_carry, strict=True))
+
+    with tracer:
+        inputs = StepInputs(t, t_next, dt, row, x, model.correlate(noise), path_multipliers, slope, curvature)
+        steps = Steps(system, inputs, _directly)
+        backward = estimator.backward(steps, carry, lambda rule, last, *local: Swept(rule(last, *local), last))
+        gradient = derivative(backward.hamiltonian, row)
+        cost, path_moments = steps.running_cost, _moments(steps.constraints(steps.end))
+    outputs = [steps.next_state], [cost], path_moments, [end.cost], terminal_moments, last_carry, backward.carry
+    return Program._make([*(scalars(*output) for output in outputs), scalars(gradient), tracer.tabulated])
+
+
+def _directly(function: Callable[..., Any], *tensors: Tensor) -> Any:
+    return function(*tensors)
+
+
+def _moments(values: Tensor | None) -> list[Tensor]:
+    return [] if values is None else [values, values**2]

@@ -1,0 +1,1 @@
+"""Estimators of the gradient, written as the mathematics of one step of one path."""

@@ -1,0 +1,71 @@
+"""Mal-GPro: the gradient after Malliavin's integration by parts."""
+
+from torch import Tensor
+
+from malgpro import checks
+from malgpro.simulation.steps import End, Steps, derivative, dot, hessian
+from malgpro.simulation.system import System
+from malgpro.solvers.adsgd import Pathwise
+from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order
+from malgpro.solvers.published import Published
+
+
+class MalGPro(Solver):
+    """g_j = ∇ᵤL + (∂a/∂u)ᵀ p_{j+1} + Σ_{l,l′} q_{ll′} (∂b_l/∂u)ᵀ H_{j+1} b_{l′}.
+
+    p and H are the first and second derivative of a path's cost in the state, and cost O(N) a path.
+    `formula="published"` is the paper's Remark 1 instead, which costs O(N²) and is biased on some problems.
+    """
+
+    def __init__(self, formula: str = "exact") -> None:
+        self.formula = checks.one_of("formula", formula, ("exact", "published"))
+
+    def _bind(self, system: System, kink: str | None, seed: int) -> Estimator:
+        if self.formula == "published":
+            return Published(system, kink)
+        if not system.controlled_diffusion:  # The last term vanishes, and H with it.
+            return Pathwise(system)
+        if system.model.risk is not None and not system.model.risk.smooth:
+            kink = type(system.model.risk).__name__
+        if kink is None:
+            return Malliavin(system)
+        estimator = Pathwise(system)
+        estimator.note = (
+            f"{kink} has a kink and the diffusion depends on the control, where integration by parts would be wrong. "
+            "Using the pathwise term, which is unbiased but noisier."
+        )
+        return estimator
+
+
+class Malliavin(Estimator):
+    """The carry is (p, H), and under a risk measure also the derivative of the unweighted cost."""
+
+    def start(self, end: End) -> tuple[Tensor, ...]:
+        carry = derivative(end.paid, end.x), hessian(end.paid, end.x)
+        return carry if self.model.risk is None else (*carry, derivative(end.cost, end.x))
+
+    def backward(self, steps: Steps, carry: tuple[Tensor, ...], sweep: Sweep) -> Backward:
+        p = first_order(steps, steps.paid, carry[0], sweep)
+        h = sweep(_congruence, carry[1], steps.flow, self.local_hessian(steps, p.after))
+        before: tuple[Tensor, ...] = p.before, h.before
+        # The trapezoid rule pays half of the step's cost at its end, so that half moves with ΔW too.
+        y = p.after + derivative(steps.paid_to_end, steps.end)
+        response = h.after + hessian(steps.paid_to_end, steps.end)
+        if steps.inputs.curvature is not None:  # So does the weight φ′(C) that a risk measure gives the path.
+            plain = first_order(steps, steps.running_cost, carry[2], sweep)
+            q = plain.after + derivative(steps.cost(steps.end), steps.end)
+            response = response + steps.inputs.curvature[..., None, None] * q[..., None] * q[..., None, :]
+            before = (*before, plain.before)
+        z = response @ self.model.matrix(steps.diffusion.detach())
+        if self.model.correlation is not None:
+            z = z @ self.model.correlation
+        return Backward(before, steps.hamiltonian(y, z))
+
+    def local_hessian(self, steps: Steps, p: Tensor) -> Tensor:
+        """∇²c_j + Σ_i (p_{j+1})_i ∇²F_j^i. Under feedback it holds the D_s u_t term of the paper's Theorem 2."""
+        return hessian(steps.paid + dot(p, steps.next_state), steps.x)
+
+
+def _congruence(h: Tensor, flow: Tensor, source: Tensor) -> Tensor:
+    """H_j = Φ_jᵀ H_{j+1} Φ_j + source."""
+    return flow.mT @ h @ flow + source
