@@ -69,7 +69,8 @@ class TorchEngine(Engine):
             dense = job.gradient and self.dense
             with torch.set_grad_enabled(job.gradient and not dense):
                 roll_out = functools.partial(self.system.roll_out, grid)
-                states, controls = torch.vmap(roll_out, (0 if by_lane else None, 0, 1), 1)(rows, x0, increments)
+                paths = torch.vmap(roll_out, (0 if by_lane else None, 0, 1))(rows, x0, increments)
+                states, controls = (part.transpose(0, 1) for part in paths)
             final = states[-1].requires_grad_() if dense else states[-1]
             end = End(model, final, terminal_multipliers, slope, over_points(1))
 
@@ -92,11 +93,11 @@ class TorchEngine(Engine):
             else:
                 controls = controls if by_lane or self.system.policy else rows
                 spread = 1 if controls.ndim == 3 else None
-                cost = torch.vmap(torch.vmap(functools.partial(model.step_cost, dt=dt)), (None, None, 1, 1, spread), 1)
-                costs, constraints = cost(times[:-1], times[1:], states[:-1], states[1:], controls), None
+                cost = torch.vmap(torch.vmap(functools.partial(model.step_cost, dt=dt)), (None, None, 1, 1, spread))
+                costs, constraints = cost(times[:-1], times[1:], states[:-1], states[1:], controls).T, None
                 if model.path_count:
-                    constraint = torch.vmap(torch.vmap(model.path_constraints), (None, 1, spread), 1)
-                    constraints = constraint(times[1:], states[1:], controls)
+                    constraint = torch.vmap(torch.vmap(model.path_constraints), (None, 1, spread))
+                    constraints = constraint(times[1:], states[1:], controls).transpose(0, 1)
                 total = lagrangian(costs, slope, constraints, path_multipliers[:, None]).sum(0) + end.paid
 
             gradient = shared = NOTHING

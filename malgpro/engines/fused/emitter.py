@@ -27,7 +27,7 @@ class _Emitter:
     """A value that changes less often than its user is computed by `prepare` and stored in a slot."""
 
     def __init__(self) -> None:
-        self.slots: dict[Tier, dict[Node, int]] = {Tier.FIXED: {}, Tier.TIME: {}}
+        self.slots: dict[Tier, dict[Node, int]] = {Tier.FIXED: {}, Tier.TIMED: {}}
         self.constants: list[float] = []
         self.work = 0
 
@@ -87,10 +87,10 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
         "terminal": emitter.block(Tier.PATH, terminal),
         "last": emitter.block(Tier.PATH, into("carry[#] = {}", program.last_carry)),
         "backward": emitter.block(Tier.PATH, backward, stored),
-        "timed": emitter.block(Tier.TIME, into("timed[#] = {}", list(emitter.slots[Tier.TIME]))),
+        "timed": emitter.block(Tier.TIMED, into("timed[#] = {}", list(emitter.slots[Tier.TIMED]))),
         "fixed": emitter.block(Tier.FIXED, into("fixed[#] = {}", list(emitter.slots[Tier.FIXED]))),
     }
-    fixed, timed = (len(emitter.slots[tier]) for tier in (Tier.FIXED, Tier.TIME))
+    fixed, timed = (len(emitter.slots[tier]) for tier in (Tier.FIXED, Tier.TIMED))
     table = sum(len(operation.results) for operation in program.tabulated)
     sizes = {**sizes, "CARRY": len(program.carry), "FIXED": fixed, "TIMED": timed, "TABLE": table}
     code = Template(Path(__file__).with_name("kernel.c").read_text(encoding="utf-8")).substitute(

@@ -15,7 +15,7 @@ class Tier(IntEnum):
     """How often a value changes, and so in which loop it is computed."""
 
     FIXED = 0
-    TIME = 1
+    TIMED = 1
     PATH = 2
 
 

@@ -37,11 +37,11 @@ def trace(estimator: Estimator) -> Program:
         return tracer.input(name, torch.zeros(shape, dtype=torch.float64), tier)
 
     x = tracer.input("x", model.start, Tier.PATH).requires_grad_()
-    row = tracer.input("row", system.row, Tier.TIME).requires_grad_()
-    t, t_next = blank("times", Tier.TIME, 2)
+    row = tracer.input("row", system.row, Tier.TIMED).requires_grad_()
+    t, t_next = blank("times", Tier.TIMED, 2)
     slope, curvature = (None, None) if model.risk is None else blank("weight", Tier.PATH, 2)
     dt, noise = blank("dt", Tier.FIXED), blank("noise", Tier.PATH, model.noise_dim)
-    path_multipliers = blank("path_multipliers", Tier.TIME, model.path_count)
+    path_multipliers = blank("path_multipliers", Tier.TIMED, model.path_count)
     terminal_multipliers = blank("terminal_multipliers", Tier.FIXED, model.terminal_count)
 
     with tracer:

@@ -129,7 +129,7 @@ class Tracer(Observer):
             raise Unsupported(f"the operation {func.overloadpacket.__name__} is not supported on the state")
         start, results = sum(len(done.results) for done in self.tabulated), []
         for output in outputs:
-            nodes = [self.graph.input("table", start + len(results) + i, Tier.TIME) for i in range(output.numel())]
+            nodes = [self.graph.input("table", start + len(results) + i, Tier.TIMED) for i in range(output.numel())]
             self._write(output, np.array(nodes, dtype=object))
             results += nodes
         self.tabulated.append(Tabulated(func, args, kwargs, results))
