@@ -1,0 +1,1 @@
+"""The Trainer, its step rules and callbacks, and what a fit returns."""
