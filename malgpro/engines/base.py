@@ -35,7 +35,7 @@ class Sums(NamedTuple):
 
 NOTHING = np.zeros(0)
 
-# Runs a job on a chunk, given φ′(C) and φ″(C) as (rows, 2, LANES) if there is a risk measure.
+# Runs a job on a chunk, given φ′(C) and φ″(C) of a risk measure as (rows, 2, LANES). None stands for the mean.
 Task = Callable[[Chunk, np.ndarray | None], Sums]
 
 

@@ -39,7 +39,10 @@ def philox(counter: list[np.ndarray], seed: int) -> list[np.ndarray]:
     a, b, c, d = (word.astype(np.uint64) for word in np.broadcast_arrays(*counter))
     low, half = np.uint64(2**32 - 1), np.uint64(32)
     for turn in range(10):
-        key0, key1 = np.uint64((seed + turn * 0x9E3779B9) % 2**32), np.uint64(((seed >> 32) + turn * 0xBB67AE85) % 2**32)
+        key0, key1 = (
+            np.uint64((seed + turn * 0x9E3779B9) % 2**32),
+            np.uint64(((seed >> 32) + turn * 0xBB67AE85) % 2**32),
+        )
         left, right = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
         a, b, c, d = (right >> half) ^ b ^ key0, right & low, (left >> half) ^ d ^ key1, left & low
     return [word.astype(np.uint32) for word in (a, b, c, d)]

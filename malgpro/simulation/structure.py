@@ -59,7 +59,6 @@ class _Taint(Observer):
         return result
 
 
-
 def inspect(name: str, function: Callable[..., Tensor], **arguments: Tensor) -> Structure:
     """Run `function` once, following the named arguments."""
     copies = {key: value.detach().clone() for key, value in arguments.items()}

@@ -59,7 +59,9 @@ def _bias(system: System, kink: str | None) -> str | None:
     if model.correlation is not None and not model.correlation.equal(model.tensor(torch.eye(model.noise_dim))):
         return "the noise is correlated"
     generator = torch.Generator().manual_seed(0)
-    t, x, u = (model.tensor(torch.rand(16, *size, generator=generator)) for size in ((), model.start.shape, model.rest.shape))
+    t, x, u = (
+        model.tensor(torch.rand(16, *size, generator=generator)) for size in ((), model.start.shape, model.rest.shape)
+    )
     x = (model.tensor(model.start) + x).requires_grad_()
     with torch.enable_grad():
         drift = torch.vmap(system.functions["drift"])(t * model.horizon, x, model.tensor(model.rest) + u)

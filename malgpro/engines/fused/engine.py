@@ -65,7 +65,9 @@ class FusedEngine(Engine):
         table = NOTHING
         if self.tabulated:
             inputs = {"times": np.stack([times[:-1], times[1:]], 1), "dt": np.array([grid.dt]), "row": rows}
-            table = tabulate(self.tabulated, {**inputs, "path_multipliers": path, "terminal_multipliers": terminal}, steps)
+            table = tabulate(
+                self.tabulated, {**inputs, "path_multipliers": path, "terminal_multipliers": terminal}, steps
+            )
         shared = np.empty(self.source.fixed + steps * self.source.timed)
         arrays = shared, self.source.constants, times, rows, table, path, terminal
         self.library.prepare(steps, grid.dt, *map(_address, arrays))

@@ -52,7 +52,10 @@ class Graph:
         last = rest[-1] if rest else first
         if (op == "add" and first is self.zero) or (op == "mul" and first is self.one):
             return last
-        if (op in ("mul", "div", "neg") and first is self.zero) or (op, last) in (("sub", self.zero), ("div", self.one)):
+        if (op in ("mul", "div", "neg") and first is self.zero) or (op, last) in (
+            ("sub", self.zero),
+            ("div", self.one),
+        ):
             return first
         if op == "div" and last.tier < first.tier:  # Division is slow, so do it in the outer loop.
             return first * (1 / last)

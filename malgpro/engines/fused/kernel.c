@@ -101,7 +101,7 @@ int run(int64_t steps, int64_t stride, int64_t paths, int64_t x0_stride, int64_t
         bits real;
         for (int i = 0; i < WIDTH; i++) real[i] = -(first + i < paths);
         for (int i = 0; i < STATE; i++) states[i] = AT(x0, r * x0_stride + i);
-        for (int i = 0; i < 2; i++) weight[i] = weights ? AT(weights, 2 * r + i) : splat(0);
+        for (int i = 0; i < 2; i++) weight[i] = weights ? AT(weights, 2 * r + i) : splat(i == 0);
 
         for (int64_t j = 0; j < steps; j++) {
             const double *timed = fixed + FIXED + j * TIMED;

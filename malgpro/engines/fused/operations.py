@@ -187,7 +187,9 @@ def _add_product(bias: np.ndarray, a: np.ndarray, b: np.ndarray, beta: float, al
 ARRAY: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("mm", "mv", "dot", "bmm"), np.matmul),
     **dict.fromkeys(("addmm", "addmv"), _add_product),
-    "linalg_cross": lambda a, b, dim: np.roll(a, -1, dim) * np.roll(b, 1, dim) - np.roll(a, 1, dim) * np.roll(b, -1, dim),
+    "linalg_cross": lambda a, b, dim: (
+        np.roll(a, -1, dim) * np.roll(b, 1, dim) - np.roll(a, 1, dim) * np.roll(b, -1, dim)
+    ),
     "max": _extreme(maximum),
     "min": _extreme(minimum),
     "amax": lambda x, dims, _: reduce(maximum, x, dims),
