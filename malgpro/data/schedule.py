@@ -37,6 +37,11 @@ def read_schedule(path: FilePath, control_dim: int, *, decimal: str | None = Non
 def _find_columns(table: Table, control_dim: int) -> list[int]:
     """Return the column of times, followed by that of each component."""
     names = [bare_name(name) for name in table.names]
+    if names[:3] in (["t", "feedback", "offset"], ["feedback", "parameters", "note"]):
+        raise InputError(
+            f"{table.source} describes a feedback control; expected a schedule with the columns t, u0, u1, ... "
+            "In Python, pass control=malgpro.load(folder).control instead."
+        )
     columns = [c for c in range(int(table.has_index()), table.width) if not is_note_name(names[c])]
     components = sorted((int(match[1]), c) for c in columns if (match := _COMPONENT.fullmatch(names[c])))
     times = [c for c in columns if names[c] in ("t", "time")]
