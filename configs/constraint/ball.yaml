@@ -1,0 +1,3 @@
+# ‖u‖ ≤ radius
+_target_: malgpro.Ball
+radius: ???

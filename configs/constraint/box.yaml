@@ -1,0 +1,4 @@
+# low ≤ u ≤ high. A bound is a number, a list with one entry per component, or null for none.
+_target_: malgpro.Box
+low: null
+high: null

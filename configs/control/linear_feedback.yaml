@@ -1,0 +1,2 @@
+_target_: malgpro.LinearFeedback
+knots: null  # One per time step, up to 500.

@@ -1,0 +1,3 @@
+_target_: malgpro.problems.VectorTracking
+sigma: 1.0
+horizon: 1.0

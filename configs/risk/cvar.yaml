@@ -1,0 +1,2 @@
+_target_: malgpro.CVaR
+level: 0.95

@@ -1,0 +1,2 @@
+_target_: malgpro.MeanVariance
+weight: ???

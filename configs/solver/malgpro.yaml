@@ -1,0 +1,2 @@
+_target_: malgpro.MalGPro
+formula: exact  # "published" is the paper's formula to the letter, which is biased on some problems.

@@ -1,0 +1,13 @@
+# The keywords of malgpro.Trainer, at their defaults.
+dt: null  # A hundredth of the horizon, unless the problem's config recommends a number of steps.
+lr: auto  # A number is a fixed step.
+batch_size: 128
+max_batch_size: null
+max_iterations: null
+tolerance: null
+sampling: sobol  # iid, antithetic or sobol
+extrapolate: true
+interpolation: auto  # constant, linear or auto
+engine: auto  # fused, torch or auto
+device: cpu
+dtype: float64

@@ -1,0 +1,121 @@
+"""Turn a job's settings into objects."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Collection, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import get_object, instantiate
+
+import malgpro
+from malgpro import checks
+from malgpro.cli.terminal import KEYS, Settings
+from malgpro.errors import InputError, MalgproError
+from malgpro.problems.base import check_class, normalise
+from malgpro.simulation.grid import TimeGrid
+
+
+def problem(settings: Settings) -> malgpro.Problem:
+    _check_keys("", settings, KEYS)
+    built = _create("problem", settings["problem"])
+    check_class(built)
+    for name in ("constraint", "risk"):
+        if settings.get(name) is not None:
+            setattr(built, name, _create(name, settings[name]))
+            built.optimal_control = _no_reference  # The class's own answer is that of another problem.
+    normalise(built)
+    return built
+
+
+def trainer(settings: Settings, horizon: float, callbacks: Sequence[malgpro.Callback] = ()) -> malgpro.Trainer:
+    keywords = dict(settings["trainer"])
+    known = [name for name in inspect.signature(malgpro.Trainer).parameters if name not in (*KEYS, "callbacks")]
+    _check_keys("trainer.", keywords, known)
+    keywords["dt"] = _dt(settings, horizon)
+    solver = _create("solver", settings["solver"])
+    return malgpro.Trainer(solver, **keywords, seed=settings["seed"], callbacks=callbacks)
+
+
+def grid(settings: Settings, horizon: float) -> TimeGrid:
+    return TimeGrid.from_dt(horizon, _dt(settings, horizon))
+
+
+def control(settings: Settings, problem: malgpro.Problem) -> Any:
+    """The control that a fit starts from."""
+    node, source = settings["control"], settings["initial_control"]
+    if source is None:
+        return _create("control", node, problem=problem) if node else None
+    stored = stored_control(source)
+    if node and not isinstance(stored, _locate("control", node)):
+        raise InputError(
+            f"initial_control={source} does not hold a {node['_target_']}. Give the folder of a finished run with "
+            "that kind of control, or use control=schedule."
+        )
+    return stored
+
+
+def stored_control(source: object) -> Any:
+    """The control of a finished run's folder, or else the path of a control file."""
+    path = Path(str(source)).expanduser()
+    return malgpro.load(path).control if path.is_dir() else str(source)
+
+
+def _dt(settings: Settings, horizon: float) -> Any:
+    _check_keys("recommended.", settings["recommended"], ("steps", "paper_lr"))
+    dt, steps = settings["trainer"].get("dt"), settings["recommended"]["steps"]
+    return horizon / checks.whole("recommended.steps", steps) if dt is None and steps is not None else dt
+
+
+def _no_reference(t: object) -> None:
+    return None
+
+
+def _create(key: str, node: Any, **offered: object) -> Any:
+    """Call the `_target_` of a config, also with those `offered` arguments that it takes."""
+    parameters = inspect.signature(_locate(key, node)).parameters
+    offered = {name: value for name, value in offered.items() if name in parameters}
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        given = [name for name in node if not name.startswith("_")]
+        _check_keys(f"{key}.", given, [name for name in parameters if name not in offered])
+    for name, parameter in parameters.items():
+        required = parameter.default is parameter.empty and not name.startswith("_") and "_args_" not in node
+        named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        if required and named and name not in node and name not in offered:
+            raise InputError(f"{node['_target_']} needs the argument {name}. Add {key}.{name}=VALUE.")
+    try:
+        return instantiate(node, _convert_="all", _partial_=True)(**offered)
+    except InstantiationException as error:  # Hydra wraps the errors of nested objects.
+        raise (error.__cause__ if isinstance(error.__cause__, MalgproError) else error) from error.__cause__
+
+
+def _locate(key: str, node: Any) -> Any:
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise InputError(
+            f"{key} has the settings {node!r}, but nothing that takes them. Choose one with {key}=NAME (--help lists "
+            "the names), or give its config a _target_."
+        )
+    try:
+        target: Callable[..., Any] = get_object(node["_target_"])
+    except (ImportError, ValueError) as error:
+        # A fault inside the user's module is explained by its own file and line.
+        cause = error.__cause__
+        if cause and not (isinstance(cause, ModuleNotFoundError) and node["_target_"].startswith(str(cause.name))):
+            raise cause from None
+        raise InputError(
+            f"{key}={node['_target_']} was not found. Give module.Class, where the module is installed or lies in "
+            f"{Path.cwd()}."
+        ) from None
+    if not callable(target):
+        raise InputError(f"{key}={node['_target_']} is a {type(target).__name__}; expected a class: module.Class.")
+    return target
+
+
+def _check_keys(prefix: str, given: Iterable[str], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            near = [f"{prefix}{name}" for name in difflib.get_close_matches(key, known, 1)]
+            guess = f" Did you mean {key if key in KEYS else near[0]}?" if near or key in KEYS else ""
+            choices = ", ".join(known) or "none"
+            raise InputError(f"Unknown setting {prefix}{key}.{guess} The settings here are: {choices}.")

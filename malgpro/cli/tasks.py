@@ -1,0 +1,95 @@
+"""What a job can do: train, evaluate a given control, or recall a finished run. Each returns its main figures."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import malgpro
+from malgpro import checks
+from malgpro.cli import build, folder, summary, sweep, terminal
+from malgpro.cli.folder import Setup
+from malgpro.data.writing import write_atomically
+from malgpro.errors import InputError
+
+Figures = dict[str, Any]
+_FIGURE = "summary.png"
+
+
+class _SaveSetup(malgpro.Callback):
+    """Keep the changes made on resuming, once the checkpoint has accepted them."""
+
+    def __init__(self, setup: Setup, target: Path) -> None:
+        self.setup, self.target = setup, target
+
+    def on_start(self, run: "malgpro.Run") -> None:
+        # Beside an earlier result, new settings would make that result pass for theirs.
+        if terminal.is_leader() and not (self.target / folder.RESULT).exists():
+            self.setup.save(self.target)
+
+
+def train(setup: Setup, target: Path, source: Path | None, *, bar: bool, summarise: bool) -> Figures:
+    settings = setup.settings
+    problem = build.problem(settings)
+    control = build.control(settings, problem)
+    callbacks = [
+        malgpro.Checkpoint(target, checks.real("checkpoint_seconds", settings["checkpoint_seconds"])),
+        _SaveSetup(setup, target),
+        malgpro.TensorBoard(target, hyperparameters=_hyperparameters(settings)),
+        *([malgpro.ProgressBar()] if bar else []),
+    ]
+    result = build.trainer(settings, problem.horizon, callbacks).fit(problem, control, resume=source)
+    if terminal.is_leader():
+        # Only a resumed run gets here with an earlier result, which it has carried further.
+        (target / _FIGURE).unlink(missing_ok=True)
+        result.save(target, overwrite=source is not None)
+        setup.save(target)
+    return _conclude(result, setup, target, summarise, problem)
+
+
+def recall(setup: Setup, target: Path, *, summarise: bool) -> Figures:
+    terminal.say(f"The run in {target} has already finished.")
+    return _conclude(malgpro.load(target), setup, target, summarise)
+
+
+def evaluate(setup: Setup, target: Path, *, summarise: bool) -> Figures:
+    settings = setup.settings
+    if settings["initial_control"] is not None:
+        raise InputError("evaluate= trains nothing, so initial_control= would be ignored. Give only one of them.")
+    problem = build.problem(settings)
+    paths = checks.whole("evaluation_paths", settings["evaluation_paths"], low=2)
+    control = build.stored_control(settings["evaluate"])
+    evaluation = build.trainer(settings, problem.horizon).evaluate(problem, control, paths)
+    figures = {
+        "problem": type(problem).__name__,
+        "control": str(settings["evaluate"]),
+        "paths": len(evaluation.costs),
+        "dt": build.grid(settings, problem.horizon).dt,
+        **{name: getattr(evaluation, name) for name in ("objective", "objective_stderr", "violation", "quantiles")},
+    }
+    if terminal.is_leader():
+        text = json.dumps({"format_version": 1, **figures}, indent=2) + "\n"
+        write_atomically(target / folder.EVALUATION, text.encode())
+    if summarise:
+        terminal.say(summary.of_evaluation(figures, target))
+    return {"objective": evaluation.objective}
+
+
+def _conclude(
+    result: malgpro.Result, setup: Setup, target: Path, summarise: bool, problem: malgpro.Problem | None = None
+) -> Figures:
+    if summarise:
+        terminal.say(summary.of_result(result, target))
+    if terminal.is_leader() and not (target / _FIGURE).exists():
+        malgpro.plot(problem or build.problem(setup.settings), result, target / _FIGURE)
+    return {name: getattr(result, name) for name in (*sweep.FIGURES, "converged")}
+
+
+def _hyperparameters(settings: terminal.Settings) -> dict[str, object]:
+    """What a sweep may vary besides the Trainer's keywords, which the TensorBoard callback knows already."""
+    chosen: dict[str, object] = {"initial_control": settings["initial_control"]}
+    for group in ("problem", "control", "constraint", "risk"):
+        for name, value in (settings.get(group) or {}).items():
+            chosen[group if name == "_target_" else f"{group}.{name}"] = value
+        if group in chosen:
+            chosen[group] = str(chosen[group]).rpartition(".")[2]
+    return {name: value for name, value in chosen.items() if value is not None}

@@ -1,0 +1,107 @@
+"""TensorBoard events."""
+
+import math
+import os
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from torch import nn
+from torch.utils.tensorboard import SummaryWriter
+
+from malgpro.engines import ranks
+from malgpro.reporting.summary import control_image
+from malgpro.training.callbacks import Callback
+from malgpro.training.result import Record, Result
+from malgpro.training.storage_archive import as_folder, writing_to
+
+if TYPE_CHECKING:
+    from malgpro.training.run import Run
+
+_POINTS = 128  # Logged per doubling of the iteration count.
+_FIRST_FIGURE_SECONDS = 10.0
+_MAX_TEXT = 100
+_FINAL = ("objective", "objective_stderr", "control_error", "control_error_grid", "converged", "iterations", "seconds")
+
+
+class TensorBoard(Callback):
+    """Log a fit to `folder`: its history under train/, its final figures under result/, and its settings as HParams.
+
+    Every iteration up to the 256th is logged, then 128 per doubling, and the last. The control is drawn after 10, 20,
+    40, ... seconds, and at the end.
+
+    Args:
+        folder: Created if it does not exist.
+        hyperparameters: Further columns for the HParams tab, such as the problem's parameters.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], *, hyperparameters: Mapping[str, object] | None = None) -> None:
+        self.folder, self.hyperparameters = as_folder(folder), dict(hyperparameters or {})
+        self._writer: SummaryWriter | None = None
+
+    def on_start(self, run: "Run") -> None:
+        if ranks.rank() != 0:
+            return
+        with writing_to(self.folder):
+            # A killed run's events may end before or after its checkpoint, so they are replaced by its history.
+            self._writer = SummaryWriter(str(self.folder), purge_step=0, max_queue=1000, flush_secs=5)
+        given = {"problem": type(run.problem).__name__, **run.settings, "dt": run.dt, **self.hyperparameters}
+        values = {name: _plain(value) for name, value in given.items() if value is not None}
+        self._writer.file_writer.add_summary(hparams_pb(values, trial_id=str(self.folder.absolute())), 0)
+        for count, record in enumerate(run.history, 1):
+            if _is_kept(count):
+                self._log(record)
+        self._start, self._figure_due = time.monotonic(), _FIRST_FIGURE_SECONDS
+
+    def on_iteration(self, run: "Run") -> None:
+        if self._writer is None:
+            return
+        if _is_kept(len(run.history)):
+            self._log(run.history[-1])
+        if (elapsed := time.monotonic() - self._start) >= self._figure_due:
+            self._draw(run, run.control)
+            self._figure_due = 2 * elapsed
+
+    def on_end(self, run: "Run", result: Result | None) -> None:
+        if self._writer is None:
+            return
+        try:
+            if run.history and not _is_kept(len(run.history)):
+                self._log(run.history[-1])
+            if result is not None:
+                self._scalars("result", {name: getattr(result, name) for name in _FINAL}, result.iterations)
+                self._draw(run, result.control)
+        finally:
+            self._writer.close()
+            self._writer = None
+
+    def _log(self, record: Record) -> None:
+        values = {
+            "objective": record.objective,
+            "projected_gradient_norm": record.gradient_norm,
+            "control_error": record.control_error,
+            "batch_size": record.batch_size,
+            "seconds": record.seconds,
+        }
+        self._scalars("train", values | record.metrics, record.iteration)
+
+    def _scalars(self, section: str, values: Mapping[str, float | None], step: int) -> None:
+        assert self._writer is not None
+        for name, value in values.items():
+            if value is not None and math.isfinite(value):
+                self._writer.add_scalar(f"{section}/{name}", float(value), step)
+
+    def _draw(self, run: "Run", control: nn.Module) -> None:
+        assert self._writer is not None
+        image = control_image(run.problem, control, run.steps)
+        self._writer.add_image("control", image, len(run.history), dataformats="HWC")
+
+
+def _is_kept(count: int) -> bool:
+    stride = 2 ** max(0, (count // _POINTS).bit_length() - 1)
+    return count % stride == 0
+
+
+def _plain(value: object) -> bool | float | str:
+    return value if isinstance(value, bool | int | float) else str(value)[:_MAX_TEXT]
