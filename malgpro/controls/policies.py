@@ -124,9 +124,11 @@ class NeuralFeedback(LinearFeedback):
         self.register_buffer("center", self.offset.new_zeros(n))
         self.register_buffer("spread", self.offset.new_ones(n))
 
+    def hidden_units(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.features(torch.cat([(2 / self.horizon * t - 1)[None], (x - self.center) / self.spread]))
+
     def propose(self, row: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        inputs = torch.cat([(2 / self.horizon * t - 1)[None], (x - self.center) / self.spread])
-        return super().propose(row, t, x) + self.readout @ self.features(inputs)
+        return super().propose(row, t, x) + self.readout @ self.hidden_units(t, x)
 
     def shared(self) -> list[nn.Parameter]:
         return [self.readout, *self.features.parameters()]

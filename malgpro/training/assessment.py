@@ -1,0 +1,93 @@
+"""Judge a fit's last point on paths that training never saw."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
+from malgpro.solvers.malgpro import Malliavin, MalGPro
+from malgpro.training.evaluation import Evaluation
+from malgpro.training.objective import Objective
+from malgpro.training.preparation import make_engine, pilot
+from malgpro.training.rule import ACCEPTABLE, Rule, Verdict
+from malgpro.training.settings import Stream
+
+_SAMPLES = 4
+_FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS = 1024, 16384, 2**22
+_NANOSECONDS = 1e9
+
+
+class Assessment(NamedTuple):
+    evaluation: Evaluation
+    discretisation_error: float
+    projected_gradient: float
+    projected_gradient_stderr: float
+    objection: Verdict | None  # A reason to overrule a verdict of convergence.
+
+
+def assess(rule: Rule) -> Assessment:
+    objective, variables, settings, point = rule.objective, rule.variables, rule.settings, rule.point
+    engine, grid = objective.engine, variables.grid
+    trusted = engine.estimator.unbiased
+    if not trusted or engine.estimator.unfusable:
+        engine = make_engine(MalGPro(), engine.system, grid, variables.rows(point), settings, announce=False)
+        objective = Objective(engine, variables, settings)
+
+    affordable = 2 ** int(math.log2(max(_FEWEST_PATHS, min(_USUAL_PATHS, _NANOSECONDS / objective.nanoseconds))))
+    paths = min(_MOST_PATHS, max(affordable, 2 * rule.paths))
+    variables.rows(point)
+    control = variables.policy or variables.control(point)
+    evaluation = Evaluation(engine, grid, control, settings, paths, Stream.OBJECTIVE)
+    # The change from halving Δt once more, scaled by the order of the method.
+    weights = (4 / 3, -4.0, 8 / 3) if settings.extrapolate else (-2.0, 2.0)
+    bias = Evaluation(engine, grid, control, settings, paths // 8, Stream.DISCRETISATION, weights).objective
+
+    prices = None if rule.current is None else rule.current.prices
+    samples = [objective.sample(paths // 4 // _SAMPLES, Stream.OPTIMALITY + index) for index in range(_SAMPLES)]
+    estimates = [objective.estimate(point, sample, prices) for sample in samples]
+    for sample, estimate in zip(samples, estimates, strict=True):
+        if not estimate.finite:
+            raise objective.explain(point, sample)
+    gradients = torch.stack([estimate.gradient for estimate in estimates])
+    mean = gradients.mean(0)
+    noise = torch.cat([estimate.deviations for estimate in estimates]) / _SAMPLES
+    if not len(noise):
+        noise = (gradients - mean) / math.sqrt(_SAMPLES * (_SAMPLES - 1))
+    projected = variables.projected(point, torch.cat([mean[None], mean + noise]))
+    norm, stderr = variables.norm(projected[0]), variables.norm(projected[1:] - projected[0])
+
+    objection = _roughness(rule)
+    if objection is None and not trusted and norm > 3 * stderr:
+        objection = _bias(objective, point, projected[0], prices, samples[0].paths)
+    return Assessment(evaluation, abs(bias), norm, stderr, objection)
+
+
+def _roughness(rule: Rule) -> Verdict | None:
+    """The control may have led the paths to a jump or a kink that was out of reach at the start."""
+    system = rule.objective.engine.system
+    if not needs_probing(system):
+        return None
+    paths = pilot(system, rule.variables.grid, rule.variables.rows(rule.point))
+    if jump := find_jump(system, paths, "x", 1):
+        return Verdict("biased", jump)
+    if isinstance(rule.objective.engine.estimator, Malliavin) and (kink := find_kink(system, paths)):
+        return Verdict("biased", f"The paths have reached a kink of {kink}. Fit again from this control, or use AdSGD.")
+    return None
+
+
+def _bias(objective: Objective, point: Tensor, gradient: Tensor, prices: Tensor | None, paths: int) -> Verdict | None:
+    """A Newton step along the true gradient shows how far a biased solver has stopped from the optimum."""
+    size, sample = float(point.norm()), objective.sample(paths, Stream.OPTIMALITY)
+    step = objective.variables.project(point - gradient * (0.01 * (size or 1.0) / gradient.norm())) - point
+    here, there = (objective.estimate(where, sample, prices).gradient for where in (point, point + step))
+    bend = float((there - here) @ step)
+    distance = float(step.norm()) * -float(gradient @ step) / bend if bend > 0 else math.inf
+    if distance <= max(ACCEPTABLE, objective.settings.tolerance or 0.0) * size:
+        return None
+    return Verdict(
+        "biased",
+        f"The solver's estimate of the gradient has vanished, but the true gradient has not: the optimum is about "
+        f"{distance / (size or math.nan):.2g} of the control's size away. MalGPro() and AdSGD() are unbiased.",
+    )

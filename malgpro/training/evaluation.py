@@ -1,0 +1,137 @@
+"""The objective of a given control on fresh paths."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from malgpro import checks
+from malgpro.controls.conversion import TimeFunction
+from malgpro.controls.policies import Policy
+from malgpro.engines.base import Engine, Job
+from malgpro.engines.diagnosis import explain
+from malgpro.engines.eager import simulate
+from malgpro.engines.runner import run
+from malgpro.errors import InputError
+from malgpro.simulation.grid import TimeGrid
+from malgpro.simulation.noise import Sample
+from malgpro.simulation.philox import LANES
+from malgpro.simulation.system import Paths
+from malgpro.training.multipliers import violations
+from malgpro.training.objective import RICHARDSON, constraint_sums, deviations
+from malgpro.training.settings import Settings
+
+# Four samples give 32 independent lanes, enough for 1.96 standard errors to make a 95% interval.
+_SAMPLES = 4
+_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_SHOWN_PATHS = 1000
+
+
+class Difference(NamedTuple):
+    value: float
+    stderr: float
+
+
+class Evaluation:
+    """What `Trainer.evaluate` returns.
+
+    Attributes:
+        objective: The problem's objective, with its risk measure and its sense.
+        objective_stderr: Its standard error.
+        costs: Each path's total cost, or reward, (P,). With `extrapolate` they are those of the halved time step.
+        violation: The largest violation of a constraint on a mean, if the problem has any.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        grid: TimeGrid,
+        control: Policy | TimeFunction,
+        settings: Settings,
+        paths: int,
+        stream: int,
+        weights: Sequence[float] | None = None,
+    ) -> None:
+        """`weights` combine the grid and its successive halvings."""
+        weights = weights or (RICHARDSON if settings.extrapolate else (1.0,))
+        checks.fits_in_memory(f"The cost of each of {paths:,} paths", 40 * paths * len(weights), "Use fewer paths.")
+        model, grids = engine.model, [grid.refined(2**level) for level in range(len(weights))]
+        jobs = [Job(level, _rows(engine, control, level)) for level in grids]
+        sizes = [size for index in range(_SAMPLES) if (size := (paths + _SAMPLES - 1 - index) // _SAMPLES)]
+        samples = [
+            Sample(model, grids[-1].steps, size, settings.sampling, settings.seed, stream + index)
+            for index, size in enumerate(sizes)
+        ]
+        costs, constraints = [], 0.0
+        for sample in samples:
+            results = run(engine, sample, jobs, keep_costs=True)
+            if not all(np.isfinite(part).all() for sums in results for part in sums):
+                raise explain(engine, sample, jobs)
+            costs.append(np.array([sums.costs.ravel()[: sample.paths] for sums in results]))
+            constraints += np.tensordot(weights, [constraint_sums(sums, grid.steps)[0].sum(1) for sums in results], 1)
+        levels = torch.tensor(np.concatenate(costs, 1))
+        values = levels if model.risk is None else torch.stack([model.risk.linearise(row).value for row in levels])
+        groups = np.concatenate([LANES * index + np.arange(part.paths) % LANES for index, part in enumerate(samples)])
+        self._counts = np.bincount(groups)
+        self._sums = model.sign * np.bincount(groups, np.asarray(weights) @ values.numpy())
+        self._noise = settings.seed, settings.sampling, stream, paths, grids[-1], model.noise_dim
+        self._engine, self._job, self._samples, self._shown = engine, jobs[0], samples, min(paths, _SHOWN_PATHS)
+
+        self.objective, self.objective_stderr = self._mean(self._sums)
+        self.costs = model.sign * levels[-1]
+        self.violation = None
+        if model.has_mean_constraints:
+            self.violation = float(violations(model, grid.steps, torch.tensor(constraints / len(groups))).max())
+
+    @property
+    def quantiles(self) -> dict[float, float]:
+        """Of `costs`, by level."""
+        return dict(zip(_LEVELS, np.quantile(self.costs.numpy(), _LEVELS).tolist(), strict=True))
+
+    @functools.cached_property
+    def paths(self) -> Paths:
+        """The first paths, up to 1000 of them."""
+        parts, missing = [], self._shown
+        for sample in self._samples:
+            if missing > 0:
+                chunk = sample.chunk(range(min(sample.rows, -(-missing // LANES))))
+                parts.append(simulate(self._engine.system, self._job.grid, self._job.rows, chunk))
+                missing -= chunk.paths
+        times, *columns = zip(*parts, strict=True)
+        return Paths(times[0], *(torch.cat(column)[: self._shown] for column in columns))
+
+    @property
+    def times(self) -> Tensor:
+        return self.paths.times
+
+    @property
+    def states(self) -> Tensor:
+        return self.paths.states
+
+    @property
+    def controls(self) -> Tensor:
+        return self.paths.controls
+
+    def difference(self, other: "Evaluation") -> Difference:
+        """This objective minus the other. Their common noise makes its standard error small."""
+        if self._noise != other._noise:
+            raise InputError("These evaluations used different noise. Make both with one Trainer and one `paths`.")
+        return self._mean(self._sums - other._sums)
+
+    def _mean(self, sums: np.ndarray) -> Difference:
+        stderr = np.linalg.norm(deviations(sums, self._counts)) if np.count_nonzero(self._counts) > 1 else math.inf
+        return Difference(float(sums.sum() / self._counts.sum()), float(stderr))
+
+    def __repr__(self) -> str:
+        return f"Evaluation(objective={self.objective:.6g} ± {self.objective_stderr:.2g}, paths={len(self.costs)})"
+
+
+@torch.no_grad()
+def _rows(engine: Engine, control: Policy | TimeFunction, grid: TimeGrid) -> Tensor:
+    return (
+        control.rows(engine.model.tensor(grid.times[:-1])) if isinstance(control, Policy) else control(grid.midpoints)
+    )

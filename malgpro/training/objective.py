@@ -1,0 +1,177 @@
+"""The objective, its gradient and the constraints on means, estimated on one sample."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from malgpro.engines.base import Engine, Job, Sums
+from malgpro.engines.diagnosis import explain
+from malgpro.engines.runner import run
+from malgpro.errors import NumericalError
+from malgpro.problems.risk import Risk
+from malgpro.simulation.noise import Sample
+from malgpro.simulation.philox import LANES
+from malgpro.training.settings import Settings
+from malgpro.training.variables import Variables
+
+RICHARDSON = (-1.0, 2.0)  # The weights of a grid and of its halving that cancel Euler's first-order bias.
+_NONE = torch.zeros(0, dtype=torch.float64)
+
+
+class Estimate(NamedTuple):
+    """Everything is signed so that lower is better. Constraints are flat: (N, m) along the path, then the terminal."""
+
+    value: float  # The objective plus the penalty on the constraints. Infinite if anything is not finite.
+    objective: float
+    spread: float  # The standard deviation of one path's cost.
+    lanes: Tensor  # Independent replicates of `value`.
+    gradient: Tensor
+    deviations: Tensor  # (replicates, size). Their squares add up to the variance of `gradient`.
+    means: Tensor  # Of the constraints, and likewise their standard errors and root mean squares.
+    errors: Tensor
+    sizes: Tensor
+    prices: Tensor  # The multipliers with which `gradient` was taken.
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.value)
+
+
+class Penalty(Protocol):
+    def prices(self, means: Tensor) -> Tensor: ...
+
+    def __call__(self, means: Tensor) -> float: ...
+
+
+class Objective:
+    """A policy is trained on the grid itself: it could exploit the negative weight of an extrapolation."""
+
+    def __init__(self, engine: Engine, variables: Variables, settings: Settings) -> None:
+        self.engine, self.variables, self.settings, self.model = engine, variables, settings, engine.model
+        self.weights = RICHARDSON if settings.extrapolate and variables.policy is None else (1.0,)
+        self.grids = [variables.grid.refined(level + 1) for level in range(len(self.weights))]
+        engine.rows_per_chunk(self.grids[-1].steps)  # It refuses a grid that is too large.
+
+    @property
+    def nanoseconds(self) -> float:
+        """The rough cost of one path's gradient."""
+        return sum(self.engine.nanoseconds(grid.steps) for grid in self.grids)
+
+    def sample(self, paths: int, stream: int, keep: bool = False) -> Sample:
+        return Sample(self.model, self.grids[-1].steps, paths, self.settings.sampling, self.settings.seed, stream, keep)
+
+    def gradient(self, point: Tensor, sample: Sample) -> np.ndarray:
+        """The gradient alone, with no constraint on a mean and the least overhead."""
+        jobs, weights = self._jobs(point, True, False), None
+        if self.model.risk is not None:
+            weights = _linearise(self.model.risk, run(self.engine, sample, self._jobs(point), keep_costs=True), sample)[
+                1
+            ]
+        self.engine.estimator.begin(sample.stream)
+        results = run(self.engine, sample, jobs, weights)
+        gradient = self._pull_back(results).sum(0) / sample.paths
+        if not math.isfinite(gradient.sum() + sum(sums.costs[0].sum() for sums in results)):
+            raise self.explain(point, sample)
+        return gradient
+
+    @np.errstate(all="ignore")
+    def estimate(
+        self, point: Tensor, sample: Sample, penalty: Penalty | Tensor | None = None, gradient: bool = True
+    ) -> Estimate:
+        """`penalty` prices the constraints from their means on this sample. A tensor gives fixed prices instead."""
+        risk, counts, weights = self.model.risk, sample.counts, None
+        prices = penalty if isinstance(penalty, Tensor) else _NONE
+        pricing = None if isinstance(penalty, Tensor) else penalty
+        results = None
+        if risk is not None or pricing is not None or not gradient:
+            results = run(self.engine, sample, self._jobs(point), keep_costs=risk is not None)
+            if pricing is not None:
+                prices = pricing.prices(torch.tensor(self._constraints(results)[0].sum(1) / sample.paths))
+            if risk is not None:
+                results, weights = _linearise(risk, results, sample)
+        derivatives = np.zeros((1, 0))
+        if gradient:
+            self.engine.estimator.begin(sample.stream)
+            jobs = self._jobs(point, True, self.variables.policy is None, prices)
+            backward = run(self.engine, sample, jobs, weights)
+            results, derivatives = results or backward, self._pull_back(backward)
+        assert results is not None
+
+        live = counts > 0
+        totals = sum(weight * sums.costs[0] for weight, sums in zip(self.weights, results, strict=True))
+        first, second = results[-1].costs.sum(1) / sample.paths
+        objective = value = float(np.sum(totals)) / sample.paths
+        means = errors = sizes = _NONE
+        if self.model.has_mean_constraints:
+            constraints, squares = self._constraints(results)
+            means, sizes = torch.tensor(constraints.sum(1) / sample.paths), torch.tensor(squares / sample.paths).sqrt()
+            errors = torch.tensor(deviations(constraints.T, counts)).norm(dim=0)
+            if pricing is not None:
+                value, totals = value + pricing(means), totals + prices.numpy() @ constraints
+        mean = derivatives.sum(0) / sample.paths
+        noise = deviations(derivatives, counts) if len(derivatives) == LANES else derivatives[:0]
+        return Estimate(
+            value if math.isfinite(value + mean @ mean + float(means.sum())) else math.inf,
+            objective,
+            math.sqrt(max(0.0, second - first * first)),
+            *(torch.tensor(part) for part in (np.asarray(totals)[live] / counts[live], mean, noise)),
+            means,
+            errors,
+            sizes,
+            prices,
+        )
+
+    def explain(self, point: Tensor, sample: Sample) -> NumericalError:
+        return explain(self.engine, sample, self._jobs(point, True))
+
+    def _jobs(self, point: Tensor, gradient: bool = False, by_lane: bool = False, prices: Tensor = _NONE) -> list[Job]:
+        jobs = []
+        for factor, grid in enumerate(self.grids, 1):
+            path = terminal = None
+            if len(prices):
+                along, terminal = np.split(prices.numpy(), [len(prices) - self.model.terminal_count])
+                path = np.zeros((grid.steps, self.model.path_count))
+                path[factor - 1 :: factor] = along.reshape(grid.steps // factor, -1)
+            jobs.append(Job(grid, self.variables.rows(point, factor), gradient, by_lane, path, terminal))
+        return jobs
+
+    def _pull_back(self, results: list[Sums]) -> np.ndarray:
+        parts = [self.variables.pull_back(sums) for sums in results]
+        return parts[0] if len(parts) == 1 else self.weights[0] * parts[0] + self.weights[1] * parts[1]
+
+    def _constraints(self, results: list[Sums]) -> tuple[np.ndarray, np.ndarray]:
+        parts = [constraint_sums(sums, self.grids[0].steps) for sums in results]
+        total = sum(weight * part[0] for weight, part in zip(self.weights, parts, strict=True))
+        return np.asarray(total), parts[-1][1].sum(1)
+
+
+def constraint_sums(sums: Sums, steps: int) -> np.ndarray:
+    """The lanes' sums of the flat constraints on a grid of `steps` steps, and of their squares: (2, count, LANES)."""
+    parts = [sums.terminal.reshape(2, -1, LANES)]
+    if sums.path.size:
+        factor = len(sums.path) // steps
+        path = sums.path[factor - 1 :: factor].reshape(steps, 2, -1, LANES)
+        parts.insert(0, path.swapaxes(0, 1).reshape(2, -1, LANES))
+    return np.concatenate(parts, 1)
+
+
+def deviations(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """From the sums (groups, ...) over independent groups of paths, terms whose squares add up to the mean's variance."""
+    sums, counts = sums[counts > 0], counts[counts > 0].reshape(-1, *[1] * (sums.ndim - 1))
+    groups, paths = len(counts), counts.sum()
+    return (sums - counts / paths * sums.sum(0)) * (math.sqrt(groups / max(1, groups - 1)) / paths)
+
+
+def _linearise(risk: Risk, results: list[Sums], sample: Sample) -> tuple[list[Sums], list[np.ndarray]]:
+    """The sums with φ(C) in place of each path's cost, and the weights φ′(C) and φ″(C) for the engine."""
+    summed, weights = [], []
+    for sums in results:
+        parts = np.zeros((3, sums.costs.size))
+        parts[:, : sample.paths] = torch.stack(risk.linearise(torch.tensor(sums.costs.ravel()[: sample.paths]))).numpy()
+        values, *slopes = parts.reshape(3, -1, LANES)
+        summed.append(sums._replace(costs=np.array([values.sum(0), np.square(values).sum(0)])))
+        weights.append(np.stack(slopes, 1))
+    return summed, weights

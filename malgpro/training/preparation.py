@@ -1,0 +1,109 @@
+"""From a user's problem and control to an engine that is known to suit them."""
+
+import copy
+import logging
+import warnings
+
+import torch
+from torch import Tensor
+
+from malgpro import checks
+from malgpro.controls.conversion import TimeFunction, interpret
+from malgpro.controls.policies import LinearFeedback, ModulePolicy, Policy
+from malgpro.controls.schedules import PiecewiseLinear, Schedule
+from malgpro.engines import ranks
+from malgpro.engines.base import Engine
+from malgpro.engines.eager import simulate
+from malgpro.engines.selection import choose_engine
+from malgpro.errors import InputError, MalgproWarning
+from malgpro.problems.base import Problem
+from malgpro.simulation.grid import TimeGrid
+from malgpro.simulation.model import Model
+from malgpro.simulation.noise import Sample
+from malgpro.simulation.screening import screen_function
+from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
+from malgpro.simulation.system import Paths, System
+from malgpro.solvers.base import Solver
+from malgpro.training.settings import Settings, Stream
+from malgpro.training.variables import PolicyVariables, ScheduleVariables, Variables
+
+_PILOT_NUMBERS = 3e7
+_FAR = 30  # How many times the paths' own spread a jump may lie away, and still earn a warning.
+
+
+def note(message: str) -> None:
+    if ranks.rank() == 0:
+        logging.getLogger("malgpro").warning(message)
+
+
+def make_model(problem: Problem, settings: Settings) -> Model:
+    ranks.join()
+    return Model(problem, settings.dtype, settings.device)
+
+
+def make_grid(model: Model, settings: Settings) -> TimeGrid:
+    grid = TimeGrid.from_dt(model.horizon, settings.dt)
+    size = 2000 * grid.steps * (model.control_dim + model.path_count)
+    checks.fits_in_memory(f"A control of {grid.steps:,} steps", size, "Use a larger dt.")
+    if settings.dt is not None and abs(grid.dt / settings.dt - 1) > 1e-6:
+        note(f"Using dt={grid.dt:g}, which divides the horizon {grid.horizon:g} into {grid.steps} equal steps.")
+    return grid
+
+
+def read_control(model: Model, control: object, settings: Settings) -> Policy | TimeFunction:
+    """A function of times, or a checked copy of a policy in the model's dtype."""
+    found = interpret(control, model.horizon, model.control_dim, model.constraint, settings.linear)
+    if not isinstance(found, Policy):
+        return found
+    dims = model.control_dim, model.state_dim
+    if isinstance(found, LinearFeedback) and found.gain.shape[1:] != dims:
+        raise InputError(f"The control's gain is {tuple(found.gain.shape[1:])}; this problem needs (k, n) = {dims}.")
+    policy = copy.deepcopy(found).to(model.device, model.dtype).eval()
+    t, x = model.tensor(0.0), model.tensor(model.start)
+    if isinstance(policy, ModulePolicy):
+        shape = tuple(screen_function("The control", policy.module, t, x).shape)
+        if shape != (model.control_dim,):
+            raise InputError(f"The control returned shape {shape} for one path; expected ({model.control_dim},).")
+    return policy
+
+
+def make_variables(model: Model, grid: TimeGrid, control: object, settings: Settings) -> Variables:
+    if control is None:
+        return ScheduleVariables(model, grid, model.rest.repeat(grid.steps, 1), settings.linear)
+    found = read_control(model, control, settings)
+    if isinstance(found, Policy):
+        found.constraint = Policy(model.constraint).constraint  # The constructor refuses a Budget.
+        return PolicyVariables(model, grid, found)
+    linear = settings.linear
+    if isinstance(control, Schedule) and settings.interpolation == "auto":
+        linear = isinstance(control, PiecewiseLinear)
+    return ScheduleVariables(model, grid, found(grid.midpoints).to("cpu", torch.float64), linear)
+
+
+def pilot(system: System, grid: TimeGrid, rows: Tensor, count: int = 256) -> Paths:
+    """A few paths to look at. They are the same for every seed, and so is whatever is decided from them."""
+    width = system.model.state_dim + system.model.control_dim + system.model.noise_dim
+    sample = Sample(
+        system.model, grid.steps, max(8, min(count, int(_PILOT_NUMBERS / grid.steps / width))), "iid", 0, Stream.PILOT
+    )
+    return simulate(system, grid, rows, sample.chunk(range(sample.rows)))
+
+
+def make_engine(
+    solver: Solver, system: System, grid: TimeGrid, rows: Tensor, settings: Settings, announce: bool = True
+) -> Engine:
+    paths = pilot(system, grid, rows) if needs_probing(system) else None
+    if paths is not None and announce:
+        if jump := find_jump(system, paths, "x", 1):
+            raise InputError(jump)
+        if jump := find_jump(system, paths, "x", _FAR) or find_jump(system, paths, "u", _FAR):
+            warnings.warn(jump, MalgproWarning, stacklevel=4)
+    estimator = solver._bind(system, find_kink(system, paths), settings.seed)
+    if announce and estimator.note is not None:
+        note(estimator.note)
+    return choose_engine(
+        settings.engine if announce or settings.engine == "torch" else "auto",
+        estimator,
+        grid,
+        announce and ranks.rank() == 0,
+    )

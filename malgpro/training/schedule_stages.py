@@ -1,0 +1,113 @@
+"""When lr="auto" has found a schedule: its distance to the optimum is small relative to its size."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from malgpro.training.auto_step import AutoStep
+from malgpro.training.objective import Objective
+from malgpro.training.quasi_newton import QuasiNewton
+from malgpro.training.rule import Verdict
+
+_MARGIN = 0.01  # A quasi-Newton step can understate the distance, so a stage is solved this far below the tolerance.
+_STALE = 150  # After this many steps, the curvature is measured again.
+
+
+class ScheduleStages(AutoStep):
+    STATE = (*AutoStep.STATE, "largest", "anchor_paths")
+    DEAR_SECONDS = 0.1
+    GROWTH = 32
+
+    def __init__(self, objective: Objective, before_estimate: Callable[[], None]) -> None:
+        super().__init__(objective, before_estimate)
+        self.largest = torch.zeros_like(self.point)  # The largest point so far.
+        self.anchor_paths = 0
+
+    @property
+    def stiffness(self) -> Tensor:
+        assert self.curvature is not None
+        return self.curvature.flatten()
+
+    def precondition(self, gradients: Tensor) -> Tensor:
+        return gradients / self.stiffness
+
+    def step(self) -> Verdict | None:
+        if self.point.norm() > self.largest.norm():
+            self.largest = self.point
+        if self.count % _STALE == _STALE - 1:
+            self.measure_curvature()
+            self.count += 1
+        return super().step()
+
+    def solved(self, model: QuasiNewton, direction: Tensor) -> bool:
+        distance, wanted = self._distance(direction), _MARGIN * self.aim
+        if self.multipliers is not None:
+            wanted = max(wanted, min(1e-3, _MARGIN * self.multipliers.unmet(self.here)))
+        if distance <= wanted:
+            return True
+        # There is no use in solving a sample far beyond its own noise.
+        return self.count > 1 and distance <= min(0.01, 0.05 * self._relative(self._noise(model)))
+
+    def review(self, model: QuasiNewton, direction: Tensor) -> Verdict | None:
+        shifts = self._noise(model)
+        noise = self._relative(shifts)
+        if self.anchor_paths:  # The last sample's answer is an independent check on the replicates.
+            moved = self._relative(self.point - self.anchor)
+            noise = max(noise, moved / math.sqrt(1 + self.paths / self.anchor_paths) / 2)
+        if noise > 0.3 and self.here.spread > 0:  # An optimum at zero has no size, so the noise is judged by its cost.
+            excess = float((shifts * self.here.deviations).sum().abs()) / 2
+            if self.point.norm() <= 3 * shifts.norm() or excess < self.rounding * self.here.spread:
+                noise = min(noise, math.sqrt(excess / self.here.spread))
+        if self.multipliers is not None:
+            noise = max(noise, self.multipliers.noise(self.here))
+        distance = self._distance(direction)
+        error = max(noise, distance)
+        if self.anchor_paths and error <= self.allowed and self.aim > 0:
+            return Verdict(
+                "converged", f"The control is within about {error:.1g} of the optimum, relative to its size."
+            )
+        if self.anchor_paths and distance > max(self.allowed, noise, 1e-10):
+            return Verdict(
+                "stalled",
+                "No step improves the objective, yet its gradient is not zero. A kink in u, such as abs(u), does "
+                "this: smooth it, or split u into two parts that are not negative.",
+            )
+        if self.anchor_paths >= self.limit / 2 and self.paths >= self.limit and self.aim > 0:
+            return Verdict(
+                "noise",
+                f"Noise leaves an error of {noise:.2g} of the control's size at {self.paths:,} paths. "
+                "Raise max_batch_size or tolerance, or use a larger dt.",
+            )
+        self.anchor, self.anchor_paths = self.point, self.paths
+        self.next_stage(self.paths * min(16.0, max(2.0, (noise / (self.allowed or 1e-16)) ** 1.5)))
+        return None
+
+    def _distance(self, direction: Tensor) -> float:
+        """The quasi-Newton step, checked by a gradient step as long as the flattest direction seen would need."""
+        reach = self.scale
+        if len(self.steps):
+            reach = float((self.steps.square() @ self.stiffness / (self.steps * self.changes).sum(1)).max())
+        cautious = self.variables.project(self.point - _MARGIN * reach * self.precondition(self.here.gradient))
+        return max(self._relative(direction), self._relative(cautious - self.point))
+
+    def _noise(self, model: QuasiNewton) -> Tensor:
+        """How far each lane's deviation would move the optimum."""
+        deviations = self.here.deviations
+        if self.objective.model.constraint is not None:
+            metric = self.scale / self.stiffness
+            target = self.point - metric * self.here.gradient
+            deviations = (
+                self.variables.project(target) - self.variables.project(target - metric * deviations)
+            ) / metric
+        return model.solve(deviations)
+
+    def _relative(self, moves: Tensor) -> float:
+        """Their joint size relative to the point: plainly, and weighted by curvature so that no component hides."""
+        ratios = []
+        for weights in (1.0, self.stiffness):
+            size, largest, move = (float((weights * part.square()).sum()) for part in (self.point, self.largest, moves))
+            size = max(size, 1e-12 * largest)
+            ratios.append(math.sqrt(move / size) if size > 0 else math.inf if move > 0 else 0.0)
+        return max(ratios)

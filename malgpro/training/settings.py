@@ -1,0 +1,81 @@
+"""The Trainer's keywords, checked."""
+
+import enum
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+
+from malgpro import checks
+from malgpro.engines.selection import ENGINES
+from malgpro.errors import InputError
+from malgpro.simulation.noise import SAMPLINGS
+
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+class Stream(enum.IntEnum):
+    """Where each use of noise starts among a seed's streams, so that no two share a path."""
+
+    TRAINING = 0
+    GRADIENT = 2**30
+    PILOT = 2**31
+    OBJECTIVE = 2**31 + 100
+    OPTIMALITY = 2**31 + 200
+    DISCRETISATION = 2**31 + 300
+    EVALUATION = 2**31 + 400
+
+
+@dataclass(kw_only=True)
+class Settings:
+    dt: float | None
+    lr: float | str
+    batch_size: int
+    max_batch_size: int | None
+    max_iterations: int | None
+    tolerance: float | None
+    sampling: str
+    extrapolate: bool
+    interpolation: str
+    engine: str
+    device: Any
+    dtype: Any
+    seed: int
+
+    def __post_init__(self) -> None:
+        if self.dt is not None:
+            self.dt = checks.positive("dt", self.dt)
+        if isinstance(self.lr, str) and self.lr != "auto":
+            raise InputError(f'lr must be "auto" or a positive number; got {self.lr!r}.')
+        if self.lr != "auto":
+            self.lr = checks.positive("lr", self.lr)
+        self.batch_size = checks.whole("batch_size", self.batch_size, high=checks.MAX_PATHS)
+        if self.max_batch_size is not None:
+            self.max_batch_size = checks.whole("max_batch_size", self.max_batch_size, self.batch_size, checks.MAX_PATHS)
+        if self.max_iterations is not None:
+            self.max_iterations = checks.whole("max_iterations", self.max_iterations, high=10**9)
+        if self.tolerance is not None:
+            self.tolerance = checks.real("tolerance", self.tolerance)
+            if not 0 <= self.tolerance < 1:
+                raise InputError(f"tolerance is relative, so it must be at least 0 and below 1; got {self.tolerance}.")
+        checks.one_of("sampling", self.sampling, SAMPLINGS)
+        if not isinstance(self.extrapolate, bool):
+            raise InputError(f"extrapolate must be True or False; got {self.extrapolate!r}.")
+        checks.one_of("interpolation", self.interpolation, ("auto", "constant", "linear"))
+        checks.one_of("engine", self.engine, ENGINES)
+        self.dtype = _DTYPES[checks.one_of("dtype", str(self.dtype).removeprefix("torch."), tuple(_DTYPES))]
+        self.seed = checks.whole("seed", self.seed, low=0, high=2**63 - 1)
+        try:
+            self.device = torch.zeros(1, device=self.device).device
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            reason = str(error).splitlines()[0].split(". ")[0]
+            raise InputError(f'device={self.device!r} cannot be used ({reason}). Use device="cpu".') from None
+
+    @property
+    def linear(self) -> bool:
+        """Whether a schedule is read as a line through the step midpoints."""
+        return self.extrapolate if self.interpolation == "auto" else self.interpolation == "linear"
+
+    def plain(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(Settings)}
+        return {**values, "device": str(self.device), "dtype": str(self.dtype).removeprefix("torch.")}

@@ -1,0 +1,190 @@
+"""The Trainer."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from malgpro import checks
+from malgpro.controls.policies import Policy
+from malgpro.engines.selection import choose_engine
+from malgpro.errors import InputError, MalgproWarning
+from malgpro.problems.base import Problem
+from malgpro.problems.sets import project
+from malgpro.simulation.grid import TimeGrid
+from malgpro.simulation.system import System
+from malgpro.solvers.adsgd import Pathwise
+from malgpro.solvers.base import Solver
+from malgpro.solvers.malgpro import MalGPro
+from malgpro.training.callbacks import Callback, as_callback
+from malgpro.training.checkpoint import restore
+from malgpro.training.evaluation import Evaluation
+from malgpro.training.fingerprint import fingerprint
+from malgpro.training.objective import Objective
+from malgpro.training.preparation import make_engine, make_grid, make_model, read_control
+from malgpro.training.result import Result
+from malgpro.training.run import Run
+from malgpro.training.settings import Settings, Stream
+from malgpro.training.variables import ScheduleVariables
+
+_WORTH_COMPILING = 2e6  # Steps of paths.
+
+
+class Trainer:
+    """Finds the best control by projected gradient steps, with gradients from `solver`.
+
+    Args:
+        solver: MalGPro() by default, AdSGD(), AdGPro() or your own.
+        dt: The longest time step. The default is a hundredth of the horizon.
+        lr: "auto" for quasi-Newton steps on a growing sample, or a number for a fixed step on fresh paths.
+        batch_size: Paths per gradient. With lr="auto", the size of the first sample.
+        max_batch_size: The largest sample of lr="auto". The default depends on the cost of a path.
+        max_iterations: The most gradient estimates. The default is 2,000, or 20,000 for a fixed step.
+        tolerance: The relative error to stop at: of the control for a schedule, of the cost for a policy. The default
+            aims at 1e-3 and accepts up to 5% where noise is too dear to reduce. Zero runs to `max_iterations`.
+        sampling: "iid", "antithetic", or "sobol", which is antithetic too.
+        extrapolate: Whether to cancel Euler's first-order bias by also simulating at half the step.
+        interpolation: A schedule is "constant" or "linear" between steps; "auto" is linear with `extrapolate`.
+        engine: "fused" (compiled C), "torch", or "auto" for the first where it can serve.
+        device: Where the torch engine computes.
+        dtype: float64 or float32.
+        seed: It alone decides the noise. Global random states are neither read nor changed.
+        callbacks: Callback objects, or functions of the run.
+    """
+
+    def __init__(
+        self,
+        solver: Solver | None = None,
+        *,
+        dt: float | None = None,
+        lr: float | str = "auto",
+        batch_size: int = 128,
+        max_batch_size: int | None = None,
+        max_iterations: int | None = None,
+        tolerance: float | None = None,
+        sampling: str = "sobol",
+        extrapolate: bool = True,
+        interpolation: str = "auto",
+        engine: str = "auto",
+        device: str | torch.device = "cpu",
+        dtype: str | torch.dtype = torch.float64,
+        seed: int = 0,
+        callbacks: Iterable[Callback | Callable[[Run], object]] = (),
+    ) -> None:
+        if solver is not None and not isinstance(solver, Solver):
+            raise InputError(f"solver must be an object such as malgpro.MalGPro(); got {solver!r}.")
+        if not isinstance(callbacks, Iterable):
+            raise InputError(f"callbacks must be a list; got {callbacks!r}.")
+        self._solver = solver or MalGPro()
+        self._settings = Settings(
+            dt=dt,
+            lr=lr,
+            batch_size=batch_size,
+            max_batch_size=max_batch_size,
+            max_iterations=max_iterations,
+            tolerance=tolerance,
+            sampling=sampling,
+            extrapolate=extrapolate,
+            interpolation=interpolation,
+            engine=engine,
+            device=device,
+            dtype=dtype,
+            seed=seed,
+        )
+        self._callbacks = [as_callback(callback) for callback in callbacks]
+        self._gradients = 0
+        self._cached: tuple[list[Any], Objective] | None = None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in _KEYWORDS:
+            raise InputError(f"A Trainer's {name} cannot be changed. Make a new one with Trainer({name}=...).")
+        super().__setattr__(name, value)
+
+    @torch.inference_mode(False)
+    def fit(self, problem: Problem, control: object = None, *, resume: str | os.PathLike[str] | None = None) -> Result:
+        """Solve `problem`. A fit that does not converge warns, and says why in `result.message`.
+
+        Args:
+            problem: It is copied, and never changed.
+            control: Where to start: values (N, k), a CSV file, a schedule or a function of t. To train a policy, a
+                LinearFeedback, a NeuralFeedback or an nn.Module of (t, x). It is copied too.
+            resume: A folder with a checkpoint of this same fit.
+        """
+        run = Run(problem, control, self._solver, self._settings)
+        if resume is not None:
+            restore(run, resume)
+        return run._fit(self._callbacks)
+
+    def gradient(self, problem: Problem, values: Tensor) -> Tensor:
+        """(1/Δt) ∂J/∂u_j, of shape (N, k), at the piecewise-constant `values` (N, k), on `batch_size` fresh paths.
+
+        It is the gradient of the objective as written, whatever its sense, and takes no account of constraints.
+        """
+        values = checks.array("values", values)
+        key = [values.shape, *fingerprint(problem)]
+        if self._cached is None or self._cached[0] != key:
+            self._cached = key, self._objective(problem, values)
+        objective = self._cached[1]
+        sample = objective.sample(self._settings.batch_size, Stream.GRADIENT + self._gradients % Stream.GRADIENT)
+        self._gradients += 1
+        gradient = objective.gradient(values, sample) * (objective.model.sign / objective.variables.grid.dt)
+        return objective.model.tensor(torch.from_numpy(gradient.reshape(values.shape)))
+
+    def evaluate(self, problem: Problem, control: object, paths: int = 10_000) -> Evaluation:
+        """The objective of any control that `fit` accepts, or of a function of (t, x), exactly as it is given.
+
+        Every call with the same `paths` uses the same noise. Antithetic and Sobol sampling round `paths` up to a
+        multiple of 64.
+        """
+        paths, settings = checks.whole("paths", paths, high=checks.MAX_PATHS), self._settings
+        model = make_model(problem, settings)
+        grid, found = make_grid(model, settings), read_control(model, control, settings)
+        estimator = Pathwise(System(model, found if isinstance(found, Policy) else None))
+        small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING
+        engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
+        evaluation = Evaluation(engine, grid, found, settings, paths, Stream.EVALUATION)
+        if model.constraint is not None:
+            values = (
+                evaluation.controls.to("cpu", torch.float64) if isinstance(found, Policy) else found(grid.midpoints)
+            )
+            excess = float((project(model.constraint, values, grid.dt) - values).abs().max())
+            if excess > 1e-4 * float(values.abs().max()):
+                message = f"The control lies up to {excess:.3g} outside {model.constraint}. It was evaluated as it is."
+                warnings.warn(message, MalgproWarning, stacklevel=2)
+        return evaluation
+
+    def _objective(self, problem: Problem, values: Tensor) -> Objective:
+        settings = self._settings
+        model = make_model(problem, settings)
+        steps = len(values) if settings.dt is None and values.ndim and len(values) else make_grid(model, settings).steps
+        if values.shape != (steps, model.control_dim):
+            raise InputError(
+                f"values has shape {tuple(values.shape)}; expected {(steps, model.control_dim)}, one row per step."
+            )
+        grid = TimeGrid(model.horizon, steps)
+        engine = make_engine(self._solver, System(model), grid, values, settings)
+        return Objective(engine, ScheduleVariables(model, grid, values, linear=False), settings)
+
+
+_KEYWORDS = list(inspect.signature(Trainer).parameters)
+
+
+def solve(
+    problem: Problem,
+    *,
+    solver: Solver | None = None,
+    control: object = None,
+    resume: str | os.PathLike[str] | None = None,
+    **keywords: Any,
+) -> Result:
+    """`Trainer(solver, **keywords).fit(problem, control, resume=resume)`."""
+    for name in set(keywords) - set(_KEYWORDS):
+        near = difflib.get_close_matches(name, _KEYWORDS, 1)
+        hint = f"Did you mean {near[0]}?" if near else f"The Trainer takes {', '.join(_KEYWORDS)}."
+        raise InputError(f"solve has no keyword {name!r}. {hint}")
+    return Trainer(solver, **keywords).fit(problem, control, resume=resume)
