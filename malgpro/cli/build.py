@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
@@ -46,7 +47,8 @@ def control(settings: Settings, problem: malgpro.Problem) -> Any:
     """The control that a fit starts from."""
     node, source = settings["control"], settings["initial_control"]
     if source is None:
-        return _create("control", node, problem=problem) if node else None
+        seed = checks.whole("seed", settings["seed"], low=0, high=2**64 - 1)
+        return _create("control", node, seed, problem=problem) if node else None
     stored = stored_control(source)
     if node and not isinstance(stored, _locate("control", node)):
         raise InputError(
@@ -72,8 +74,11 @@ def _no_reference(t: object) -> None:
     return None
 
 
-def _create(key: str, node: Any, **offered: object) -> Any:
-    """Call the `_target_` of a config, also with those `offered` arguments that it takes."""
+def _create(key: str, node: Any, seed: int = 0, **offered: object) -> Any:
+    """Call the `_target_` of a config, also with those `offered` arguments that it takes.
+
+    `seed` decides the weights of any layers in it, so that a resumed run builds the same object.
+    """
     parameters = inspect.signature(_locate(key, node)).parameters
     offered = {name: value for name, value in offered.items() if name in parameters}
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
@@ -85,7 +90,9 @@ def _create(key: str, node: Any, **offered: object) -> Any:
         if required and named and name not in node and name not in offered:
             raise InputError(f"{node['_target_']} needs the argument {name}. Add {key}.{name}=VALUE.")
     try:
-        return instantiate(node, _convert_="all", _partial_=True)(**offered)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            return instantiate(node, _convert_="all", _partial_=True)(**offered)
     except InstantiationException as error:  # Hydra wraps the errors of nested objects.
         raise (error.__cause__ if isinstance(error.__cause__, MalgproError) else error) from error.__cause__
 

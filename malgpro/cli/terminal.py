@@ -117,6 +117,7 @@ def notes() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", MalgproWarning)
+            warnings.filterwarnings("ignore", "The fit did not converge")  # The summary says so.
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", error=True)
             yield
     finally:

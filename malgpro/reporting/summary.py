@@ -8,14 +8,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from malgpro.controls.conversion import interpret
+from malgpro.controls.policies import Policy
 from malgpro.controls.schedules import PiecewiseConstant, Schedule
 from malgpro.data.writing import write_atomically
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem, check_class
-from malgpro.reporting.trajectories import Trajectories, simulate
 from malgpro.simulation.grid import TimeGrid
+from malgpro.simulation.model import Model, cast
+from malgpro.simulation.system import Paths, System
+from malgpro.training.preparation import pilot
 from malgpro.training.reference import reference
 from malgpro.training.result import Record, Result
 from malgpro.training.storage_archive import writing_to
@@ -45,19 +49,19 @@ def plot(problem: Problem, result: Result, path: str | os.PathLike[str] | None =
             f"The result is for {result.problem} with the horizon {result.dt * result.steps:g}; got "
             f"{type(problem).__name__} with {problem.horizon:g}. Pass the problem that was solved."
         )
-    paths = simulate(problem, result.control, result.steps)
+    paths = _simulate(problem, result.control, result.steps)
     figure = _figure(10.5, 7.2)
     # Fixed margins: an automatic layout would double the time that drawing takes.
     margins = {"left": 0.08, "right": 0.98, "bottom": 0.07, "top": 0.89, "wspace": 0.2, "hspace": 0.32}
     objective, convergence, control, states = figure.subplots(2, 2, gridspec_kw=margins).flat
     verdict = "converged" if result.converged else "NOT CONVERGED"
     figure.suptitle(
-        f"{result.problem} by {result.solver}: objective {result.objective:.6g} ± {result.objective_stderr:.1g}, "
+        f"{result.problem} by {result.solver}: objective {result.objective:.6g} ± {result.objective_stderr:.2g}, "
         f"{verdict} after {result.iterations} iterations"
     )
     _draw_objective(objective, result)
     _draw_convergence(convergence, result.history)
-    _draw_control(control, problem, result.control, result.steps, paths)
+    _draw_control(control, problem, result.control, paths)
     _draw_fans(states, paths.times, paths.states, "x")
     _finish(states, _title("State: median, 5 to 95% and some paths", _MAX_FANS, paths.states.shape[2]), "t")
     if path is not None:
@@ -70,11 +74,22 @@ def control_image(problem: Problem, control: nn.Module, steps: int) -> np.ndarra
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     figure = _figure(6.0, 4.0)
-    paths = None if isinstance(control, Schedule) else simulate(problem, control, steps)
-    _draw_control(figure.add_axes((0.13, 0.13, 0.84, 0.78)), problem, control, steps, paths)
+    paths = None if isinstance(control, Schedule) else _simulate(problem, control, steps)
+    _draw_control(figure.add_axes((0.13, 0.13, 0.84, 0.78)), problem, control, paths)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3]
+
+
+@torch.no_grad()
+def _simulate(problem: Problem, control: nn.Module, steps: int) -> Paths:
+    """In this process alone: `Trainer.evaluate` would wait for the other ranks, which draw nothing."""
+    cpu = torch.device("cpu")
+    model, grid = Model(problem, torch.float64, cpu), TimeGrid(problem.horizon, steps)
+    found = interpret(cast(control, torch.float64, cpu), grid.horizon, model.control_dim, None, linear=False)
+    if isinstance(found, Policy):
+        return pilot(System(model, found), grid, found.rows(grid.times[:-1]))
+    return pilot(System(model), grid, found(grid.midpoints))
 
 
 def _figure(width: float, height: float) -> "Figure":
@@ -120,8 +135,8 @@ def _draw_convergence(axes: "Axes", history: Sequence[Record]) -> None:
     _finish(axes, "Convergence", "iteration")
 
 
-def _draw_control(axes: "Axes", problem: Problem, control: nn.Module, steps: int, paths: Trajectories | None) -> None:
-    grid, k = TimeGrid(problem.horizon, steps), problem.control_dim
+def _draw_control(axes: "Axes", problem: Problem, control: nn.Module, paths: Paths | None) -> None:
+    k = problem.control_dim
     if isinstance(control, Schedule):
         limit, title, label = _MAX_LINES, "Control", "reference"
         held = isinstance(control, PiecewiseConstant)
@@ -134,16 +149,16 @@ def _draw_control(axes: "Axes", problem: Problem, control: nn.Module, steps: int
         assert paths is not None
         limit, title, label = _MAX_FANS, "Control: median, 5 to 95% and some paths", "best schedule"
         _draw_fans(axes, paths.times[:-1], paths.controls, "u")
-    times = torch.linspace(0, grid.horizon, _REFERENCE_POINTS, dtype=torch.float64)
+    times = torch.linspace(0, problem.horizon, _REFERENCE_POINTS, dtype=torch.float64)
     if (best := reference(problem, times)) is not None:
         axes.plot(times.numpy(), best[:, :limit].numpy(), **_DASHED)[0].set_label(label)
     _finish(axes, _title(title, limit, k), "t")
 
 
-def _draw_fans(axes: "Axes", times: np.ndarray, values: np.ndarray, symbol: str) -> None:
+def _draw_fans(axes: "Axes", times: Tensor, values: Tensor, symbol: str) -> None:
     """The first few components of `values` (P, M, components)."""
     for index in range(min(values.shape[2], _MAX_FANS)):
-        component, colour = values[:, :, index], f"C{index}"
+        component, colour = values[:, :, index].numpy(), f"C{index}"
         low, median, high = np.quantile(component, [0.05, 0.5, 0.95], axis=0, method="nearest")
         axes.fill_between(times, low, high, color=colour, alpha=0.15, linewidth=0)
         axes.plot(times, component[:_SAMPLE_PATHS].T, color=colour, alpha=0.4, linewidth=0.5)
