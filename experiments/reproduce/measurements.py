@@ -1,0 +1,61 @@
+"""What a run measures. Each function takes a job's settings and returns plain values."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from hydra.utils import instantiate
+
+import malgpro
+from experiments import quadrature
+
+Values = dict[str, Any]
+
+_KEPT_RECORDS = 300
+
+
+def fit(settings: Values) -> Values:
+    problem = instantiate(settings["problem"], _convert_="all")
+    result = _trainer(settings).fit(problem)
+    midpoints = (torch.arange(result.steps, dtype=torch.float64) + 0.5) * result.dt
+    reference = (
+        None if problem.optimal_control(midpoints[0]) is None else torch.vmap(problem.optimal_control)(midpoints)
+    )
+    history = result.history
+    kept = np.unique(np.geomspace(1, len(history), _KEPT_RECORDS).round().astype(int)) - 1
+    fields = "control_error control_error_grid objective objective_stderr converged status iterations seconds dt engine"
+    return {
+        **{field: getattr(result, field) for field in fields.split()},
+        "dim": len(problem.x0),
+        "iteration_seconds": result.seconds_per_iteration,
+        "history": [[int(index) + 1, history[index].objective] for index in kept],
+        "control": result.control(midpoints).tolist(),
+        "reference": None if reference is None else reference.tolist(),
+    }
+
+
+def optimum(settings: Values) -> Values:
+    return {"control": quadrature.vector_nonlinear_optimum(settings["steps"]).tolist()}
+
+
+def moments(settings: Values) -> Values:
+    """The bias and the variance of one estimator, in the last component of the gradient at a constant control."""
+    problem, trainer = instantiate(settings["problem"], _convert_="all"), _trainer(settings)
+    dt, batches = settings["trainer"]["dt"], settings["batches"]
+    values = torch.tensor(settings["control"], dtype=torch.float64).repeat(round(problem.horizon / dt), 1)
+    estimates = torch.stack([trainer.gradient(problem, values)[:, -1] for _ in range(batches)])
+    truth = quadrature.gradient(problem, values)[:, -1]
+    errors = (estimates - truth).mean(1)
+    return {
+        "dt": dt,
+        "truth": float(truth.mean()),
+        "bias": float(errors.mean()),
+        "bias_stderr": float(errors.std()) / math.sqrt(batches),
+        "variance": float(estimates.var(0).mean()) * settings["trainer"]["batch_size"],
+    }
+
+
+def _trainer(settings: Values) -> malgpro.Trainer:
+    keywords = {key: value for key, value in settings["trainer"].items() if key != "_target_"}
+    return malgpro.Trainer(instantiate(settings["solver"], _convert_="all"), **keywords)

@@ -1,0 +1,119 @@
+"""The list of runs. Each takes its settings from the command's own configs."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from experiments.reproduce import paper
+
+_CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+class Job(NamedTuple):
+    """One run. Tables and figures select by `study`, `problem` and `label`."""
+
+    study: str
+    problem: str
+    label: str
+    measure: str  # The name of a function in measurements.py, which is given `settings`.
+    settings: dict[str, Any]
+
+    @property
+    def timed(self) -> bool:
+        return self.study in ("runtime", "dimension")
+
+
+def jobs(quick: bool) -> list[Job]:
+    return [job for study in (experiments, convergence, estimators, runtime, dimension) for job in study(quick)]
+
+
+def experiments(quick: bool) -> Iterator[Job]:
+    dt = _settings("lqr", "malgpro", quick)["trainer"]["dt"]
+    for problem in paper.PROBLEMS:
+        for solver, label in paper.SOLVERS.items():
+            # Ad-GPro takes nearly all of the time, so it has fewer seeds where the paper has no table.
+            seeds = 1 if quick else 2 if solver == "adgpro" and problem in paper.NONLINEAR else 5
+            for seed in range(seeds):
+                yield Job("experiments", problem, label, "fit", _settings(problem, solver, quick, seed=seed))
+                if solver == "malgpro" and paper.HALF_STEP in paper.CONTROL_ERRORS.get(problem, {}):
+                    settings = _settings(problem, solver, quick, seed=seed, dt=dt / 2)
+                    yield Job("experiments", problem, paper.HALF_STEP, "fit", settings)
+    yield Job("reference", "vector_nonlinear", "quadrature", "optimum", {"steps": round(1 / dt)})
+
+
+def convergence(quick: bool) -> Iterator[Job]:
+    """The theorem is about the grid. Antithetic samples remove the noise that would hide it at a small Δt."""
+    for problem in ("black_scholes",) if quick else paper.CONTROL_ERRORS:
+        for steps in (10, 40) if quick else (10, 20, 40, 80, 160, 320):
+            settings = _settings(problem, "malgpro", False, dt=1 / steps, sampling="antithetic", tolerance=1e-4)
+            yield Job("convergence", problem, "Mal-GPro", "fit", settings)
+
+
+def estimators(quick: bool) -> Iterator[Job]:
+    """Both problems have a diffusion that depends on the control. Elsewhere the three estimators are one number."""
+    points = {"merton": [0.5]} if quick else {"vector_nonlinear": [0.0, 0.2], "merton": [0.5]}
+    for problem, control in points.items():
+        for steps in (5, 10) if quick else (10, 25, 50, 100, 200):
+            for label in ("Ad-SGD", "Mal-GPro", paper.PUBLISHED):
+                settings = _settings(problem, label, quick, dt=1 / steps, batch_size=256)
+                batches = 8 if quick else 50 if label == paper.PUBLISHED else 2000
+                yield Job("estimators", problem, label, "moments", {**settings, "control": control, "batches": batches})
+
+
+def runtime(quick: bool) -> Iterator[Job]:
+    """The solvers take turns, once for each seed, so that a drift in the machine's speed touches all alike."""
+    variants = [(label, "auto") for label in (*paper.SOLVERS.values(), paper.PUBLISHED)]
+    variants += [] if quick else [("Mal-GPro", "torch"), ("Ad-SGD", "torch")]
+    for problem in ("lqr",) if quick else paper.RUNTIMES:
+        for seed, (label, engine) in itertools.product(range(1 if quick else 3), variants):
+            iterations = 3 if quick else 500 if engine == "auto" and label in ("Mal-GPro", "Ad-SGD") else 20
+            settings = _timing(problem, label, quick, iterations, engine=engine, seed=seed)
+            if problem == "lqr":
+                settings["problem"]["dim"] = paper.RUNTIME_DIMENSION
+            yield Job("runtime", problem, label + paper.ON_TORCH * (engine == "torch"), "fit", settings)
+
+
+def dimension(quick: bool) -> Iterator[Job]:
+    """On lqr, Ad-SGD is the same computation as Mal-GPro, so it has no runs of its own."""
+    for n in (2, 3) if quick else (2, 5, 10, 20, 50, 100):
+        variants = {
+            "Mal-GPro": _timing("lqr", "Mal-GPro", quick, 3 if quick else 2000 // n),
+            "Ad-GPro": _timing("lqr", "Ad-GPro", quick, 3 if quick else 10),
+            "default fit": _settings("lqr", "malgpro", quick, preset="default"),
+        }
+        for label, settings in variants.items():
+            settings["problem"]["dim"] = n
+            yield Job("dimension", "lqr", label, "fit", settings)
+
+
+def _timing(problem: str, solver: str, quick: bool, iterations: int, **trainer: Any) -> dict[str, Any]:
+    settings = _settings(problem, solver, quick, max_iterations=iterations, tolerance=0.0, **trainer)
+    if solver == "Ad-GPro":  # The first training of its network is no part of an ordinary iteration.
+        settings["solver"]["refit_steps"] = settings["solver"]["fit_steps"]
+    return settings
+
+
+def _settings(problem: str, solver: str, quick: bool, preset: str = "paper", **trainer: Any) -> dict[str, Any]:
+    """The problem, solver and trainer as plain values. `solver` is a config's name or a label."""
+    name = {paper.PUBLISHED: "malgpro", **{label: name for name, label in paper.SOLVERS.items()}}.get(solver, solver)
+    settings = {key: dict(value) for key, value in _compose(problem, name, preset).items()}
+    if solver == paper.PUBLISHED:
+        settings["solver"]["formula"] = "published"
+    if quick:
+        settings["trainer"].update(dt=0.1, max_iterations=20)
+        if name == "adgpro":
+            settings["solver"]["refit_steps"] = 5
+    settings["trainer"].update(trainer)
+    return settings
+
+
+@functools.cache
+def _compose(problem: str, solver: str, preset: str) -> dict[str, Any]:
+    with initialize_config_dir(str(_CONFIGS), version_base="1.3"):
+        config = compose("config", [f"problem={problem}", f"solver={solver}", f"trainer={preset}"])
+    return {key: OmegaConf.to_container(config[key], resolve=True) for key in ("problem", "solver", "trainer")}
