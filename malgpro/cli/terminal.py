@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
-from hydra.errors import CompactHydraException, HydraException
+from hydra.errors import CompactHydraException, HydraException, OverrideParseException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from malgpro.cli.arguments import GROUPS
@@ -85,6 +85,11 @@ def explain(error: BaseException) -> str:
         return str(error)
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} has no default. Add {error.full_key}=VALUE."
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read the argument {error.override.lstrip('+')}. Write key=value, close every bracket, and quote "
+            f"unusual text twice, as in \"key='a (2).csv'\".\n{error}"
+        )
     if unknown := re.match(r"Could not override '([^']*)'\.\nTo append to your config", str(error)):
         return (
             f"Unknown setting {unknown[1]}. The settings are: {', '.join(KEYS)}. "

@@ -1,0 +1,120 @@
+import json
+import logging
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+from malgpro.cli.app import main
+
+ROOT = Path(__file__).parents[2]
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def result(self, folder="run"):
+        assert self.status == 0, self.err
+        return json.loads(Path(folder, "result.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("MALGPRO_TRACEBACK", raising=False)
+
+
+@pytest.fixture
+def command(capsys):
+    """Run a command line in this process."""
+    root = logging.getLogger()
+    handlers, level = root.handlers[:], root.level
+
+    def run(line, *more):
+        status = 0
+        try:
+            main([*line.split(), *more])
+        except SystemExit as stop:
+            status = stop.code
+        finally:
+            root.handlers[:] = handlers  # Hydra's own would outlive the captured stream.
+            root.setLevel(level)
+        return Outcome(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def process():
+    """Run train.py in a new interpreter, after the given interpreter arguments."""
+
+    def run(line, before=""):
+        arguments = [sys.executable, *before.split(), str(ROOT / "train.py"), *line.split()]
+        environment = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+        if sys.platform == "linux":
+            environment["GLOO_SOCKET_IFNAME"] = "lo"
+        done = subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=300)
+        return Outcome(done.returncode, done.stdout, done.stderr)
+
+    return run
+
+
+@pytest.fixture
+def snapshot():
+    def take(folder):
+        return {
+            path: (path.stat().st_mtime_ns, path.read_bytes()) for path in Path(folder).rglob("*") if path.is_file()
+        }
+
+    return take
+
+
+@pytest.fixture
+def own_module():
+    """plant.py in the working folder. Its optimal control is −price/2 = u*, at the cost −price²/4."""
+    Path("plant.py").write_text(
+        """
+import torch
+import malgpro
+
+
+class Plant(malgpro.Problem):
+    def __init__(self, price, sigma=0.1, constraint=None):
+        super().__init__(x0=[0.0], horizon=1.0, control_dim=1, noise="diagonal", constraint=constraint)
+        self.price, self.sigma = price, sigma
+
+    def drift(self, t, x, u):
+        return u
+
+    def diffusion(self, t, x, u):
+        return torch.full_like(x, self.sigma)
+
+    def running_cost(self, t, x, u):
+        return u[0] ** 2
+
+    def terminal_cost(self, x):
+        return self.price * x[0]
+
+
+class Delivery(Plant):
+    def terminal_equalities(self, x):
+        return x - 1
+
+
+class Misspelt(Plant):
+    def __init__(self):
+        super().__init__(prize)
+
+
+class WrongShape(Plant):
+    def drift(self, t, x, u):
+        return torch.cat([u, u])
+"""
+    )
+    yield
+    sys.modules.pop("plant", None)

@@ -1,0 +1,47 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hydra.experimental.callback import Callback
+
+
+def comparison():
+    with open("sweep/comparison.csv", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def objective(job):
+    return json.loads(Path(f"sweep/{job}/result.json").read_text())["objective"]
+
+
+def test_a_sweep_ends_with_the_mean_and_deviation_over_seeds(command, monkeypatch):
+    returned = []
+
+    def listen(self, config, job_return, **_):
+        returned.append(job_return.return_value)
+
+    monkeypatch.setattr(Callback, "on_job_end", listen)
+    outcome = command("-m problem=scalar_nonlinear solver=malgpro,adsgd seed=0,1 trainer.dt=0.2 hydra.sweep.dir=sweep")
+    assert outcome.status == 0
+    assert returned == [objective(job) for job in range(4)]
+    for row, solver, values in zip(comparison(), ("malgpro", "adsgd"), (returned[:2], returned[2:]), strict=True):
+        assert (row["problem"], row["solver"], row["runs"], row["converged"]) == ("scalar_nonlinear", solver, "2", "2")
+        assert float(row["objective_mean"]) == pytest.approx(np.mean(values))
+        assert float(row["objective_std"]) == pytest.approx(np.std(values, ddof=1))
+        assert f"{np.mean(values):.6g} ±" in outcome.out
+
+
+@pytest.mark.parametrize(
+    "launcher", ["basic", "joblib hydra.launcher.n_jobs=2", "submitit_local"], ids=lambda text: text.split()[0]
+)
+def test_invalid_jobs_do_not_stop_the_valid_one(command, process, own_module, launcher):
+    run = command if launcher == "basic" else process
+    outcome = run(
+        f"-m problem=plant.Plant problem.price=2 trainer.dt=-1,0.25,7 hydra.sweep.dir=sweep hydra/launcher={launcher}"
+    )
+    assert outcome.status == 1 and "Traceback" not in outcome.err
+    assert "dt must be positive" in outcome.err and "longer than the horizon" in outcome.err
+    assert objective(1) == pytest.approx(-1, abs=0.01)
+    assert [(row["trainer.dt"], row["failed"]) for row in comparison()] == [("-1", "1"), ("0.25", "0"), ("7", "1")]
