@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -74,7 +75,7 @@ def interpret(
     return lambda times: tabulate("The control", function, times, k)
 
 
-def tabulate(name: str, function: Callable[[Tensor], object], times: Tensor, k: int) -> Tensor:
+def tabulate(name: str, function: Callable[[Tensor], Any], times: Tensor, k: int) -> Tensor:
     """A user's function of one time, at `times` (N,), as (N, k). It may use plain Python."""
     with torch.no_grad():
         try:

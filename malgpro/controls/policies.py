@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from malgpro import checks
 from malgpro.controls.schedules import interpolate
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem, state_dim
+from malgpro.problems.base import Problem, check_class, state_dim
 from malgpro.problems.sets import Budget, ConstraintSet, project
 
 _MAX_KNOTS = 500
@@ -47,9 +47,12 @@ class Policy(nn.Module):
         u = self.propose(row, t, x)
         return u if self.constraint is None else self.constraint.project(u)
 
-    def forward(self, t: float | Tensor, x: Tensor) -> Tensor:
+    def forward(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
+        if x is None:
+            raise InputError(f"{type(self).__name__} is a feedback control and needs the state: call control(t, x).")
         like = next(self.parameters(), torch.zeros((), dtype=torch.float64))
-        t, x = (torch.as_tensor(value, dtype=like.dtype, device=like.device) for value in (t, x))
+        t = torch.as_tensor(t, dtype=like.dtype, device=like.device)
+        x = torch.as_tensor(x, dtype=like.dtype, device=like.device)
         if x.ndim == 1:
             return self.act(self.rows(t.reshape(1))[0], t.reshape(()), x)
         if t.ndim == 0:
@@ -69,6 +72,7 @@ class LinearFeedback(Policy):
     times: Tensor
 
     def __init__(self, problem: Problem, knots: int | None = None) -> None:
+        check_class(problem)
         super().__init__(problem.constraint)
         self.horizon, self.fixed_knots = problem.horizon, knots is not None
         count = 100 if knots is None else checks.whole("knots", knots, high=checks.MAX_STEPS)

@@ -109,8 +109,8 @@ class TorchEngine(Engine):
                 shared = _array(torch.cat([part.flatten() for part in rest])) if rest else NOTHING
         # A state that has left the finite numbers spoils the path even if the cost ignores it.
         totals = costs.sum(0) + end.cost + 0 * final.sum(-1)
-        moments = (_moments(values, real) for values in (constraints, end.constraints))
-        return Sums(_array(totals).reshape(-1, LANES), *moments, gradient, shared)
+        path, terminal = (_moments(values, real) for values in (constraints, end.constraints))
+        return Sums(_array(totals).reshape(-1, LANES), path, terminal, gradient, shared)
 
     def _multipliers(self, values: np.ndarray | None, *shape: int) -> Tensor:
         return self.model.tensor(np.zeros(shape) if values is None else values)

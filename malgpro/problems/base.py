@@ -94,6 +94,12 @@ def defines(problem: Problem, method: str) -> bool:
     return method in vars(problem) or getattr(type(problem), method) is not getattr(Problem, method)
 
 
+def is_plain(problem: Problem) -> bool:
+    """Whether it optimises a mean from a known start under no constraint, as the built-in references assume."""
+    means = any(defines(problem, method) for method in ("path_constraints", *TERMINAL[1:]))
+    return isinstance(problem.x0, Tensor) and problem.constraint is None and problem.risk is None and not means
+
+
 def state_dim(problem: Problem) -> int:
     x0 = problem.x0
     return len(x0) if isinstance(x0, Tensor) else (x0.batch_shape + x0.event_shape).numel()
@@ -125,8 +131,8 @@ def normalise(problem: Problem) -> None:
     if isinstance(problem.x0, Distribution):
         shape = problem.x0.batch_shape + problem.x0.event_shape
     else:
-        problem.x0 = torch.atleast_1d(checks.array("x0", problem.x0))
-        shape = problem.x0.shape
+        problem.x0 = start = torch.atleast_1d(checks.array("x0", problem.x0))
+        shape = start.shape
     if len(shape) > 1:
         raise InputError(f"x0 has shape {tuple(shape)}; expected a vector (n,), the initial state of one path.")
     checks.whole("The length of x0", shape.numel(), high=checks.MAX_DIMENSION)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem
+from malgpro.problems.base import Problem, is_plain
 
 
 class BlackScholes(Problem):
@@ -27,8 +27,8 @@ class BlackScholes(Problem):
         target = (torch.exp(self.sigma**2 * t) - (self.horizon - t) ** 2) * self._optimal_mean(t) + 1
         return 0.5 * ((x - target) ** 2 + u**2).sum()
 
-    def optimal_control(self, t: Tensor) -> Tensor:
-        return (self.horizon - t) * self._optimal_mean(t)
+    def optimal_control(self, t: Tensor) -> Tensor | None:
+        return (self.horizon - t) * self._optimal_mean(t) if is_plain(self) else None
 
     def _optimal_mean(self, t: Tensor) -> Tensor:
         assert isinstance(self.x0, Tensor)

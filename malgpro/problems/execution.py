@@ -47,7 +47,8 @@ class Execution(Problem):
 
     def optimal_control(self, t: Tensor) -> Tensor | None:
         """X κ cosh κ(T − t) / sinh κT, written so that a large κT does not overflow."""
-        if not isinstance(self.risk, MeanVariance) or self.risk.weight == 0:
+        uncapped = isinstance(self.constraint, Budget) and self.constraint.box.high.isinf().all()
+        if not (uncapped and isinstance(self.risk, MeanVariance) and self.risk.weight > 0):
             return None
         t = torch.as_tensor(t, dtype=torch.float64).reshape(1)
         urgency = math.sqrt(self.risk.weight * self.variance / self.impact)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.data.matrix import read_matrix
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem
+from malgpro.problems.base import Problem, is_plain
 
 
 class LQR(Problem):
@@ -76,7 +77,7 @@ class LQR(Problem):
 
         (m, p) solves a linear ODE that is unstable over the whole horizon, so it is solved in short pieces.
         """
-        if not isinstance(self.x0, Tensor):
+        if not is_plain(self):
             return None
         n = len(self.A)
         gain = torch.linalg.solve((self.R + self.R.T) / 2, self.B.T)
@@ -94,7 +95,7 @@ class LQR(Problem):
             retreat, adjoint = (backwards[:, :n] + backwards[:, n:] @ riccati[-1]).split(n)
             retreats.append(retreat)
             riccati.append(torch.linalg.solve(retreat, adjoint, left=False))
-        mean, starts = self.x0, []
+        mean, starts = cast(Tensor, self.x0), []
         for matrix, retreat in zip(riccati[:0:-1], retreats[::-1], strict=True):
             starts.append(torch.cat([mean, matrix @ mean]))
             mean = torch.linalg.solve(retreat, mean)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.problems.base import Problem
+from malgpro.problems.base import Problem, is_plain
 from malgpro.problems.sets import ConstraintSet
 
 _MARKETS = {"log": (0.08, 0.4, 0.0), "exponential": (0.15, 0.25, 0.05)}
@@ -61,7 +61,7 @@ class Merton(Problem):
         covariance = torch.diag(self.volatility**2)
         if self.correlation is not None:
             covariance = self.volatility[:, None] * self.correlation * self.volatility
-        if self.constraint is not None or self.risk is not None or torch.linalg.cond(covariance) > 1e12:
+        if not is_plain(self) or torch.linalg.cond(covariance) > 1e12:
             return None
         shares = torch.linalg.solve(covariance, self.premium)
         if self.utility == "log":

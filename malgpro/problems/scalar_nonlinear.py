@@ -1,12 +1,13 @@
 """The paper's scalar experiment 2."""
 
 import functools
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.problems.base import Problem
+from malgpro.problems.base import Problem, is_plain
 
 _INTERVALS = 4000
 
@@ -28,7 +29,7 @@ class ScalarNonlinear(Problem):
         return 0.5 * ((x - 1) ** 2 + u**2).sum()
 
     def optimal_control(self, t: Tensor) -> Tensor | None:
-        table = _solve_moments(self.sigma, float(self.x0), self.horizon) if isinstance(self.x0, Tensor) else None
+        table = _solve_moments(self.sigma, float(cast(Tensor, self.x0)), self.horizon) if is_plain(self) else None
         if table is None:
             return None
         position = torch.as_tensor(t, dtype=table.dtype).reshape(1) * (_INTERVALS / self.horizon)

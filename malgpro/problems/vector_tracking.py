@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.problems.base import Problem
+from malgpro.problems.base import Problem, is_plain
 
 
 class VectorTracking(Problem):
@@ -28,8 +28,10 @@ class VectorTracking(Problem):
         target = 3 * self.horizon * t - t**2 / 2 + self.offsets
         return 0.5 * ((self.weights * (x - target) ** 2).sum() + u[0] ** 2)
 
-    def optimal_control(self, t: Tensor) -> Tensor:
+    def optimal_control(self, t: Tensor) -> Tensor | None:
         """The paper's formula, with its 2.5 read as 2.5 T so that it holds for every horizon."""
+        if not is_plain(self):
+            return None
         t, end, rate = torch.as_tensor(t, dtype=torch.float64), self.horizon, math.sqrt(6)
         layer = 2.5 * end * torch.cosh(rate * t) + rate * torch.sinh(rate * (t - end))
         return (3 * end - t / 2 - layer / math.cosh(rate * end)).reshape(1)

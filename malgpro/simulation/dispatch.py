@@ -1,13 +1,15 @@
 """A base for watching the ATen operations that a function runs."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # These read only the shape of their argument.
-FACTORIES = frozenset(
-    {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
+_FACTORIES = frozenset(
+    "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty new_empty_strided".split()  # noqa: SIM905
 )
 
 
@@ -16,6 +18,16 @@ class Observer(TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         # The default imports torch._dynamo, which takes longer than a whole solve.
         return False
+
+
+def operation_name(func: Any) -> str:
+    """The same for an operation's overloads and its in-place form."""
+    return func.overloadpacket.__name__.rstrip("_")
+
+
+def computes_nothing(func: Any) -> bool:
+    """Whether the operation only rearranges the layout of its argument, or only reads its shape."""
+    return func.is_view or torch.Tag.inplace_view in func.tags or operation_name(func) in (*_FACTORIES, "_unsafe_view")
 
 
 def tensors_in(value: object) -> Iterator[Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from malgpro.errors import InputError
-from malgpro.simulation.dispatch import FACTORIES, Observer, storage_key, tensors_in
+from malgpro.simulation.dispatch import Observer, computes_nothing, operation_name, storage_key, tensors_in
 
 # An operation that is not listed counts as a kink. That can cost variance, but never correctness.
 _SMOOTH = frozenset(
@@ -15,7 +15,7 @@ _SMOOTH = frozenset(
     atan sinh cosh tanh asinh acosh atanh erf erfc sigmoid logit softplus silu gelu mish log_sigmoid_forward logaddexp
     logsumexp _softmax _log_softmax lerp addcmul addcdiv sum mean prod cumsum cumprod var trace mm mv dot bmm addmm
     addmv linalg_cross cat stack clone copy _to_copy index index_select index_put gather flip roll repeat diag_embed
-    tril triu block_diag constant_pad_nd fill zero _unsafe_view""".split()  # noqa: SIM905
+    tril triu block_diag constant_pad_nd fill zero diagonal_copy index_add scatter scatter_add""".split()  # noqa: SIM905
 )
 # Smooth in general, but they can hide a kink, as in sqrt(x**2).
 _ROOTS = frozenset({"sqrt", "pow", "asin", "acos"})
@@ -42,11 +42,14 @@ class _Taint(Observer):
 
     def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        operation, sources = func.overloadpacket.__name__.rstrip("_"), self.of((args, kwargs))
+        operation, sources = operation_name(func), self.of((args, kwargs))
         if operation == "detach" and sources:
-            raise InputError(f"{self.name} detaches a value that depends on x or u, which hides its derivative.")
-        if not sources or func.is_view or operation in FACTORIES:
+            raise InputError(f"{self.name} calls .detach() on a term in x or u, which hides its derivative. Remove it.")
+        if not sources or computes_nothing(func):
             return result
+        # An autograd.Function, which brings its own derivative, turns off forward mode too.
+        if not torch.is_grad_enabled() and torch._C._is_fwd_grad_enabled():
+            raise InputError(f"{self.name} uses x or u under torch.no_grad(), which hides its derivative. Remove it.")
         self.alive.append(result)
         for tensor in tensors_in(result):
             self.sources[storage_key(tensor)] = sources | self.of(tensor)
@@ -62,6 +65,8 @@ class _Taint(Observer):
 def inspect(name: str, function: Callable[..., Tensor], **arguments: Tensor) -> Structure:
     """Run `function` once, following the named arguments."""
     copies = {key: value.detach().clone() for key, value in arguments.items()}
-    with torch.no_grad(), _Taint(name, copies) as taint:
+    # Autograd would detach what it saves for a backward pass, and that must not be blamed on the function.
+    saving_nothing = torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0))
+    with torch.enable_grad(), saving_nothing, _Taint(name, copies) as taint:
         result = function(*copies.values())
     return Structure(taint.of(result), taint.switches, taint.roots, taint.size)

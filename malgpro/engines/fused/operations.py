@@ -140,8 +140,8 @@ POINTWISE: dict[str, Callable[..., Node]] = {
 # Operations that are affine in their floating-point arguments. Their coefficients are measured, not written down.
 LINEAR = frozenset(
     """sum mean cumsum trace cat stack flip roll repeat tril triu diag_embed block_diag constant_pad_nd index
-    index_select index_put _index_put_impl index_add gather scatter scatter_add select_backward slice_backward
-    diagonal_backward unfold_backward""".split()  # noqa: SIM905
+    index_select index_put index_add index_fill gather scatter scatter_add select_backward slice_backward
+    diagonal_backward diagonal_copy unfold_backward""".split()  # noqa: SIM905
 )
 
 

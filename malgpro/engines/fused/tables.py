@@ -59,6 +59,7 @@ def _flattened(operation: Tabulated) -> Callable[..., Tensor]:
             return next(supply).to(leaf.dtype) if isinstance(leaf, Operand) else leaf
 
         args, kwargs = tree_map(fill, (operation.args, operation.kwargs), is_leaf=lambda x: isinstance(x, Operand))
-        return torch.cat([part.double().flatten() for part in tensors_in(operation.function(*args, **kwargs))])
+        results = tensors_in(operation.function(*args, **kwargs))
+        return torch.cat([torch.zeros(0), *(part.double().flatten() for part in results)])
 
     return call

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 
 from malgpro.engines.fused.graph import MAX_NODES, Graph, Node, Tier, Unsupported
 from malgpro.engines.fused.operations import ARRAY, LINEAR, POINTWISE, each
-from malgpro.simulation.dispatch import FACTORIES, Observer, storage_key, tensors_in
+from malgpro.simulation.dispatch import Observer, computes_nothing, operation_name, storage_key, tensors_in
 
 
 class Operand(NamedTuple):
@@ -54,19 +54,17 @@ class Tracer(Observer):
 
     def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        name = func.overloadpacket.__name__.rstrip("_")
-        layout_only = func.is_view or torch.Tag.inplace_view in func.tags or name == "_unsafe_view"
-        if layout_only or name in FACTORIES or not any(self._traced(tensor) for tensor in tensors_in((args, kwargs))):
+        if computes_nothing(func) or not any(self._traced(tensor) for tensor in tensors_in((args, kwargs))):
             return func(*args, **kwargs)
         # Everything is read before the operation runs, as it may overwrite an argument.
-        scalars = self._expand(func, name, args, kwargs)
+        scalars = self._expand(func, operation_name(func), args, kwargs)
         operands = tree_map_only(Tensor, self._operand, (args, kwargs)) if scalars is None else None
         if func._schema.is_mutable and not self._traced(args[0]):
             whole = args[0].as_strided((_capacity(args[0]),), (1,), 0)
             self._write(whole, self.read(whole))
         result = func(*args, **kwargs)
         if operands is not None:
-            self._tabulate(func, *operands, result)
+            self._tabulate(func, operands[0], operands[1], result)
         elif result.dtype == torch.bool:
             self._write(result, each(lambda x: x.call("ne", 0), scalars))
         else:
@@ -125,9 +123,11 @@ class Tracer(Observer):
     def _tabulate(self, func: Any, args: Any, kwargs: Any, result: Any) -> None:
         outputs = list(tensors_in(result))
         varies = any(node.tier == Tier.PATH for operand in operands_in((args, kwargs)) for node in operand.nodes.flat)
-        if varies or not outputs or func._schema.is_mutable or any(output.is_complex() for output in outputs):
+        escapes = result is not None and not outputs  # As a Python number. A check, which returns nothing, is kept.
+        if varies or escapes or func._schema.is_mutable or any(output.is_complex() for output in outputs):
             raise Unsupported(f"the operation {func.overloadpacket.__name__} is not supported on the state")
-        start, results = sum(len(done.results) for done in self.tabulated), []
+        start = sum(len(done.results) for done in self.tabulated)
+        results: list[Node] = []
         for output in outputs:
             nodes = [self.graph.input("table", start + len(results) + i, Tier.TIMED) for i in range(output.numel())]
             self._write(output, np.array(nodes, dtype=object))

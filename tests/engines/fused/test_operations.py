@@ -1,0 +1,81 @@
+"""The fused engine against the torch engine, operation by operation."""
+
+import functools
+
+import pytest
+import torch
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+import malgpro
+from malgpro.engines.fused.operations import ARRAY, LINEAR, POINTWISE
+from malgpro.engines.fused.tracer import Tracer
+from malgpro.solvers.malgpro import Malliavin
+from tests.engines.fused.terms import FUSED, OTHERS, VECTOR
+from tests.harness import Rig, assert_engines_agree, assert_same_sums
+from tests.problems import compose
+
+METHODS = ("drift", "diffusion", "running_cost", "terminal_cost", "path_constraints")
+ARGUMENTS = {
+    "x": lambda t, x, u: 0.9 * x.sin(),
+    "all": lambda t, x, u: 0.9 * (x * u.roll(1) - t * x.roll(1)).sin(),
+    "u": lambda t, x, u: 2 * u - 0.5 + VECTOR / 5,
+    "t": lambda t, x, u: (t + 0.37) * VECTOR,
+}
+TERMS_PER_PROBLEM = 12
+
+
+def composed(terms):
+    """A problem in which each (function, method, argument) adds function(argument) to that method."""
+
+    def total(method, t, x, u):
+        parts = [function(ARGUMENTS[argument](t, x, u)) for function, home, argument in terms if home == method]
+        return sum(parts, 0.5 * u * x.cos()) / (1 + len(parts))
+
+    methods = {method: functools.partial(total, method) for method in METHODS}
+    methods["running_cost"] = lambda t, x, u: total("running_cost", t, x, u) @ x
+    methods["terminal_cost"] = lambda x: total("terminal_cost", x.new_ones(()), x, VECTOR.abs() / 2) @ x
+    return compose(x0=[0.31, -0.23, 0.52], control_dim=3, **methods)
+
+
+def test_engines_agree_on_composed_problems_that_use_every_rule(monkeypatch):
+    used, expand = set(), Tracer._expand
+
+    def recording(self, func, name, args, kwargs):
+        scalars = expand(self, func, name, args, kwargs)
+        used.update([] if scalars is None else [name])
+        return scalars
+
+    monkeypatch.setattr(Tracer, "_expand", recording)
+    places = st.tuples(st.sampled_from(METHODS), st.sampled_from(list(ARGUMENTS)))
+
+    @settings(max_examples=3, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
+    @given(st.permutations(list(FUSED)), st.lists(places, min_size=len(FUSED), max_size=len(FUSED)))
+    def check(names, homes):
+        for start in range(0, len(names), TERMS_PER_PROBLEM):
+            group = list(zip(names, homes, strict=True))[start : start + TERMS_PER_PROBLEM]
+            rig = Rig(composed([(FUSED[name], *home) for name, home in group]), malgpro.AdSGD(), steps=4)
+            # Second derivatives are compared too, kinks or not. Those of prod have no rule.
+            if "prod" not in dict(group):
+                rig.estimator = Malliavin(rig.system)
+            assert_engines_agree(rig)
+
+    check()
+    assert used == {*POINTWISE, *LINEAR, *ARRAY}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_an_idiom_without_a_rule_is_right_on_whichever_engine_takes_it(name):
+    rig = Rig(composed([(OTHERS[name], "drift", "all")]), malgpro.AdSGD(), steps=3)
+    torch.testing.assert_close(rig.gradient("auto", 8), rig.autograd(rig.paths(8).increments), rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("argument", ["t", "u"])
+def test_operations_without_a_rule_are_tabulated_if_they_do_not_see_the_state(argument):
+    names = ["lgamma", "inverse", "variance", "remainder", "round", "xlogy", "any"]
+    # The derivatives of these are single operations that take the adjoint, which differs from path to path.
+    names += ["mish", "logit", "determinant"] if argument == "t" else []
+    rig = Rig(composed([(OTHERS[name], "running_cost", argument) for name in names]), steps=5)
+    engine = rig.engine("fused")
+    assert len(engine.tabulated) >= len(names)
+    assert_same_sums(rig.sums(engine, 21), rig.sums("torch", 21))
