@@ -37,6 +37,19 @@ class Unrestored(nn.Module):
         return self.advice
 
 
+class _Sizes(Problem):
+    """A feedback is built from a problem, of which it reads only the sizes and the constraint set."""
+
+    def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return torch.zeros_like(x)
+
+    def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return x.new_zeros(len(x), 1)
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        return x.new_zeros(())
+
+
 def encode(control: nn.Module) -> dict[str, Any]:
     """Exact types only: a subclass of a built-in control or set may behave differently, so it is the user's own."""
     if isinstance(control, Unrestored):
@@ -117,7 +130,7 @@ def table(control: nn.Module, steps: int) -> Table:
 
 def _feedback(record: dict[str, Any], constraint: Any) -> LinearFeedback:
     knots, k, n = record["weights"]["gain"].shape
-    sizes = Problem(x0=torch.zeros(n), horizon=record["horizon"], control_dim=k, constraint=constraint)
+    sizes = _Sizes(x0=torch.zeros(n), horizon=record["horizon"], control_dim=k, constraint=constraint)
     neural = record["kind"] == "NeuralFeedback"
     policy = NeuralFeedback(sizes, record["hidden"], knots) if neural else LinearFeedback(sizes, knots)
     policy.fixed_knots = record["fixed_knots"]

@@ -13,6 +13,7 @@ from malgpro.controls.conversion import from_file, from_steps
 from malgpro.controls.policies import ModulePolicy
 from malgpro.training import storage
 from malgpro.training.result import Constraints, Record
+from tests.problems import compose
 
 TIMES = torch.linspace(0, 2, 7, dtype=torch.float64)
 STATES = 3 * torch.randn(7, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -42,7 +43,7 @@ class Network(nn.Module):
 
 
 def sizes(constraint=None):
-    return malgpro.Problem(x0=[0, 0, 0], horizon=2.0, control_dim=2, constraint=constraint)
+    return compose(x0=[0, 0, 0], horizon=2.0, control_dim=2, constraint=constraint)
 
 
 def scrambled(control):
