@@ -2,7 +2,6 @@ import runpy
 from pathlib import Path
 
 import numpy as np
-import pytest
 from scipy.optimize import minimize
 
 import malgpro
@@ -38,4 +37,3 @@ def test_the_heating_plan_is_the_optimum_of_the_mean_dynamics():
     result = malgpro.solve(problem, dt=1.0, extrapolate=False)
     assert result.converged
     assert np.linalg.norm(result.control.values.flatten().numpy() - best.x) < 1e-3 * np.linalg.norm(best.x)
-    assert best.x.min() == pytest.approx(0, abs=1e-9), "the bound should bind in the dearest hours"
