@@ -8,4 +8,4 @@ problem:
   aversion: 1.0e-6
 
 recommended:
-  steps: 1500  # Most of the selling is over in a tenth of the horizon.
+  steps: 300  # Most of the selling is over in a tenth of the horizon.

@@ -53,7 +53,7 @@ def _estimate(value: float, stderr: float) -> str:
     """With the digits that the standard error supports, and one more."""
     ratio = abs(value) / stderr if stderr > 0 else math.inf
     digits = math.ceil(math.log10(min(max(ratio, 10), 1e7))) + 2
-    return f"{value:.{digits}g} ± {stderr:.2g} (standard error)"
+    return f"{float(f'{value:.{digits}g}'):.12g} ± {float(f'{stderr:.2g}'):g} (standard error)"
 
 
 def _listed(values: list[float]) -> str:

@@ -45,7 +45,7 @@ class Spread(NamedTuple):
     def format(self, style: str) -> str:
         if self.mean is None:
             return "-"
-        deviation = "" if self.deviation is None else f" ± {self.deviation:{style if 'f' in style else '.0e'}}"
+        deviation = "" if self.deviation is None else f" ± {self.deviation:{style if 'f' in style else '.1e'}}"
         return f"{self.mean:{style}}{deviation}"
 
 

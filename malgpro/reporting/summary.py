@@ -152,6 +152,10 @@ def _draw_control(axes: "Axes", problem: Problem, control: nn.Module, paths: Pat
     times = torch.linspace(0, problem.horizon, _REFERENCE_POINTS, dtype=torch.float64)
     if (best := reference(problem, times)) is not None:
         axes.plot(times.numpy(), best[:, :limit].numpy(), **_DASHED)[0].set_label(label)
+    # Zoomed in on its last digits, a constant control would look like noise.
+    low, high = axes.get_ylim()
+    middle = (low + high) / 2
+    axes.set_ylim(min(low, middle - abs(middle) / 20), max(high, middle + abs(middle) / 20))
     _finish(axes, _title(title, limit, k), "t")
 
 
