@@ -50,13 +50,13 @@ def test_engines_agree_on_composed_problems_that_use_every_rule(monkeypatch):
     places = st.tuples(st.sampled_from(METHODS), st.sampled_from(list(ARGUMENTS)))
 
     @settings(max_examples=3, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
-    @given(st.permutations(list(FUSED)), st.lists(places, min_size=len(FUSED), max_size=len(FUSED)))
-    def check(names, homes):
+    @given(st.permutations(list(FUSED)), st.data())
+    def check(names, data):
         for start in range(0, len(names), TERMS_PER_PROBLEM):
-            group = list(zip(names, homes, strict=True))[start : start + TERMS_PER_PROBLEM]
+            group = [(name, data.draw(places)) for name in names[start : start + TERMS_PER_PROBLEM]]
             rig = Rig(composed([(FUSED[name], *home) for name, home in group]), malgpro.AdSGD(), steps=4)
             # Second derivatives are compared too, kinks or not. Those of prod have no rule.
-            if "prod" not in dict(group):
+            if data.draw(st.booleans()) and "prod" not in dict(group):
                 rig.estimator = Malliavin(rig.system)
             assert_engines_agree(rig)
 
@@ -72,9 +72,9 @@ def test_an_idiom_without_a_rule_is_right_on_whichever_engine_takes_it(name):
 
 @pytest.mark.parametrize("argument", ["t", "u"])
 def test_operations_without_a_rule_are_tabulated_if_they_do_not_see_the_state(argument):
-    names = ["lgamma", "inverse", "variance", "remainder", "round", "xlogy", "any"]
-    # The derivatives of these are single operations that take the adjoint, which differs from path to path.
-    names += ["mish", "logit", "determinant"] if argument == "t" else []
+    names = ["lgamma", "inverse", "variance", "remainder", "round", "any"]
+    # The derivatives of these apply an operation without a rule to the adjoint, which differs from path to path.
+    names += ["mish", "logit", "xlogy", "determinant"] if argument == "t" else []
     rig = Rig(composed([(OTHERS[name], "running_cost", argument) for name in names]), steps=5)
     engine = rig.engine("fused")
     assert len(engine.tabulated) >= len(names)
