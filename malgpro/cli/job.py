@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 
 from malgpro.cli import folder, sweep, terminal
 from malgpro.cli.folder import Setup
+from malgpro.errors import InputError
 
 
 def run(config: DictConfig) -> float:
@@ -39,8 +40,11 @@ def _execute(config: DictConfig, hydra: Any, alone: bool) -> dict[str, Any]:
     directory, target, source = hydra.runtime.cwd, Path(hydra.runtime.output_dir), None
     if config.resume is None:
         setup = Setup.from_config(config, directory)
+    elif config.evaluate is not None:
+        raise InputError("evaluate= trains nothing, so it cannot resume. Give the problem's settings instead.")
     else:
         source = Path(directory, os.path.expanduser(str(config.resume))).resolve()
+        source = source.parent if source.name == folder.CHECKPOINT else source
         setup = folder.resumed_setup(source, config, hydra.overrides.task, directory)
         if not names_folder(hydra):
             target = source

@@ -4,7 +4,7 @@ import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _MAX_LINES, _MAX_FANS, _SAMPLE_PATHS = 10, 3, 5
 _REFERENCE_POINTS = 200
-_DASHED = {"color": "black", "linestyle": (0, (4, 3)), "linewidth": 0.9}
+_DASHED: dict[str, Any] = {"color": "black", "linestyle": (0, (4, 3)), "linewidth": 0.9}
 
 
 def plot(problem: Problem, result: Result, path: str | os.PathLike[str] | None = None) -> "Figure":
@@ -130,7 +130,7 @@ def _draw_convergence(axes: "Axes", history: Sequence[Record]) -> None:
     # Exponents on a linear axis: the labels of a logarithmic one are typeset, which is slow.
     low, high = axes.get_ylim()
     axes.set_ylim(np.floor(low), np.ceil(high))
-    axes.yaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("y", integer=True)
     axes.yaxis.set_major_formatter("1e{x:.0f}")
     _finish(axes, "Convergence", "iteration")
 
@@ -140,7 +140,7 @@ def _draw_control(axes: "Axes", problem: Problem, control: nn.Module, paths: Pat
     if isinstance(control, Schedule):
         limit, title, label = _MAX_LINES, "Control", "reference"
         held = isinstance(control, PiecewiseConstant)
-        times = TimeGrid(problem.horizon, len(control.values)).times if held else control.times.cpu()
+        times = TimeGrid(problem.horizon, len(control.values)).times if held else torch.as_tensor(control.times).cpu()
         values = control(times).detach().cpu().numpy()[:, :limit]
         for index, line in enumerate(values.T):
             style, name = "steps-post" if held else "default", f"u{index}" if k <= 4 else None
@@ -186,6 +186,6 @@ def _finish(axes: "Axes", title: str, label: str) -> None:
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     if label == "iteration":
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.locator_params("x", integer=True)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize=8, loc="best")

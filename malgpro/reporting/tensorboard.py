@@ -39,6 +39,7 @@ class TensorBoard(Callback):
     def __init__(self, folder: str | os.PathLike[str], *, hyperparameters: Mapping[str, object] | None = None) -> None:
         self.folder, self.hyperparameters = as_folder(folder), dict(hyperparameters or {})
         self._writer: SummaryWriter | None = None
+        self._start = self._figure_due = 0.0
 
     def on_start(self, run: "Run") -> None:
         if ranks.rank() != 0:
@@ -48,6 +49,7 @@ class TensorBoard(Callback):
             self._writer = SummaryWriter(str(self.folder), purge_step=0, max_queue=1000, flush_secs=5)
         given = {"problem": type(run.problem).__name__, **run.settings, "dt": run.dt, **self.hyperparameters}
         values = {name: _plain(value) for name, value in given.items() if value is not None}
+        assert self._writer.file_writer is not None
         self._writer.file_writer.add_summary(hparams_pb(values, trial_id=str(self.folder.absolute())), 0)
         for count, record in enumerate(run.history, 1):
             if _is_kept(count):

@@ -106,6 +106,15 @@ class Delivery(Plant):
         return x - 1
 
 
+class Policy(torch.nn.Module):
+    def __init__(self, problem):
+        super().__init__()
+        self.layer = torch.nn.Linear(1, problem.control_dim)
+
+    def forward(self, t, x):
+        return self.layer(x)
+
+
 class Misspelt(Plant):
     def __init__(self):
         super().__init__(prize)

@@ -192,6 +192,7 @@ def test_a_feedback_is_trained_and_then_evaluated_from_its_folder(command):
         ("problem=needy.Plant", "No module named 'not_installed'"),
         ("problem=bad --config-dir .", "bad.yaml"),
         ("problem=hjb initial_control=u.csv", "control=schedule"),
+        ("resume=run evaluate=u.csv", "cannot resume"),
         ("resume=nowhere", "no run to resume"),
         ("hydra.run.dir=plant.py", "plant.py"),
         ("problem=black_scholes trainer.dt=0.1 trainer.lr=1e6", "lr"),

@@ -80,3 +80,9 @@ def test_damaged_or_newer_settings_are_refused(command, text, message):
     Path("run/settings.yaml").write_text(text)
     outcome = command("resume=run")
     assert outcome.status == 1 and message in outcome.err
+
+
+def test_a_users_policy_with_random_weights_can_be_resumed(command, interrupt, own_module):
+    line = "problem=plant.Plant problem.price=1 control=plant.Policy trainer.dt=0.25 trainer.lr=0.1"
+    interrupt(f"{line} trainer.max_iterations=5 hydra.run.dir=run")
+    assert command("resume=run/checkpoint.pt").result()["iterations"] == 5
