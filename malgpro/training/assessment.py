@@ -9,7 +9,7 @@ from torch import Tensor
 from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
 from malgpro.solvers.malgpro import Malliavin, MalGPro
 from malgpro.training.evaluation import Evaluation
-from malgpro.training.objective import Objective
+from malgpro.training.objective import FINEST, RICHARDSON, Objective
 from malgpro.training.preparation import make_engine, pilot
 from malgpro.training.rule import ACCEPTABLE, Rule, Verdict
 from malgpro.training.settings import Stream
@@ -17,6 +17,8 @@ from malgpro.training.settings import Stream
 _SAMPLES = 4
 _FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS = 1024, 16384, 2**22
 _NANOSECONDS = 1e9
+# For each way to combine grids, the change from halving Δt once more, scaled by the order of the method.
+_BIAS = {(1.0,): (-2.0, 2.0), FINEST: (0.0, -2.0, 2.0), RICHARDSON: (4 / 3, -4.0, 8 / 3)}
 
 
 class Assessment(NamedTuple):
@@ -24,25 +26,30 @@ class Assessment(NamedTuple):
     discretisation_error: float
     projected_gradient: float
     projected_gradient_stderr: float
+    coarse: bool  # Whether the time step is too long for the result to be trusted.
     objection: Verdict | None  # A reason to overrule a verdict of convergence.
 
 
-def assess(rule: Rule) -> Assessment:
+def assess(rule: Rule, first_objective: float) -> Assessment:
     objective, variables, settings, point = rule.objective, rule.variables, rule.settings, rule.point
     engine, grid = objective.engine, variables.grid
     trusted = engine.estimator.unbiased
     if not trusted or engine.estimator.unfusable:
         engine = make_engine(MalGPro(), engine.system, grid, variables.rows(point), settings, announce=False)
         objective = Objective(engine, variables, settings)
+        objective.weights = rule.objective.weights
 
     affordable = 2 ** int(math.log2(max(_FEWEST_PATHS, min(_USUAL_PATHS, _NANOSECONDS / objective.nanoseconds))))
     paths = min(_MOST_PATHS, max(affordable, 2 * rule.paths))
     variables.rows(point)
     control = variables.policy or variables.control(point)
-    evaluation = Evaluation(engine, grid, control, settings, paths, Stream.OBJECTIVE)
-    # The change from halving Δt once more, scaled by the order of the method.
-    weights = (4 / 3, -4.0, 8 / 3) if settings.extrapolate else (-2.0, 2.0)
-    bias = Evaluation(engine, grid, control, settings, paths // 8, Stream.DISCRETISATION, weights).objective
+    weights = FINEST if objective.weights == FINEST else None
+    evaluation = Evaluation(engine, grid, control, settings, paths, Stream.OBJECTIVE, weights)
+    weights = _BIAS[tuple(evaluation._weights)]
+    bias = Evaluation(engine, grid, control, settings, paths // 8, Stream.DISCRETISATION, weights)
+    # An objective that the control has driven to zero is no measure of its own error.
+    scale = abs(evaluation.objective) + evaluation._spread + 1e-4 * abs(first_objective)
+    coarse = abs(bias.objective) - 3 * bias.objective_stderr > 0.1 * scale
 
     prices = None if rule.current is None else rule.current.prices
     samples = [objective.sample(paths // 4 // _SAMPLES, Stream.OPTIMALITY + index) for index in range(_SAMPLES)]
@@ -61,7 +68,7 @@ def assess(rule: Rule) -> Assessment:
     objection = _roughness(rule)
     if objection is None and not trusted and norm > 3 * stderr:
         objection = _bias(objective, point, projected[0], prices, samples[0].paths)
-    return Assessment(evaluation, abs(bias), norm, stderr, objection)
+    return Assessment(evaluation, abs(bias.objective), norm, stderr, coarse, objection)
 
 
 def _roughness(rule: Rule) -> Verdict | None:

@@ -163,9 +163,10 @@ class AutoStep(Rule):
         bend = float(step @ change)
         slopes = -float(step @ self.here.gradient) - bend / 2
         self.gain += self.here.value - found.estimate.value if estimator.pathwise else slopes
-        self.point, self.current = found
+        self.keep(*found)
         # Steps that have shrunk to nothing are the mark of a kink, or of rounding.
-        self.failures = self.failures + 1 if step.norm() <= 1e3 * self.rounding * self.point.norm() else 0
+        tiny = step.norm() <= max(1e3 * self.rounding * self.point.norm(), 1e-6 * direction.norm())
+        self.failures = self.failures + 1 if tiny else 0
         if bend > 1e-6 * abs(slopes):
             self.steps = torch.cat([self.steps[1 - self.memory :], step[None]])
             self.changes = torch.cat([self.changes[1 - self.memory :], change[None]])

@@ -22,7 +22,7 @@ from malgpro.simulation.noise import Sample
 from malgpro.simulation.philox import LANES
 from malgpro.simulation.system import Paths
 from malgpro.training.multipliers import violations
-from malgpro.training.objective import RICHARDSON, constraint_sums, deviations
+from malgpro.training.objective import FINEST, RICHARDSON, constraint_sums, deviations, overshoots
 from malgpro.training.settings import Settings
 
 # Four samples give 32 independent lanes, enough for 1.96 standard errors to make a 95% interval.
@@ -66,15 +66,19 @@ class Evaluation:
             Sample(model, grids[-1].steps, size, settings.sampling, settings.seed, stream + index)
             for index, size in enumerate(sizes)
         ]
-        costs, constraints = [], 0.0
+        costs, constraints = [], []
         for sample in samples:
             results = run(engine, sample, jobs, keep_costs=True)
             if not all(np.isfinite(part).all() for sums in results for part in sums):
                 raise explain(engine, sample, jobs)
             costs.append(np.array([sums.costs.ravel()[: sample.paths] for sums in results]))
-            constraints += np.tensordot(weights, [constraint_sums(sums, grid.steps)[0].sum(1) for sums in results], 1)
+            constraints.append([constraint_sums(sums, grid.steps)[0].sum(1) for sums in results])
         levels = torch.tensor(np.concatenate(costs, 1))
         values = levels if model.risk is None else torch.stack([model.risk.linearise(row).value for row in levels])
+        means, self._spread = values.mean(1).numpy(), float(levels[-1].std(correction=0))
+        if weights == RICHARDSON and overshoots(means @ weights, means[-1], self._spread):
+            weights = FINEST
+        self._weights = weights
         groups = np.concatenate([LANES * index + np.arange(part.paths) % LANES for index, part in enumerate(samples)])
         self._counts = np.bincount(groups)
         self._sums = model.sign * np.bincount(groups, np.asarray(weights) @ values.numpy())
@@ -85,7 +89,8 @@ class Evaluation:
         self.costs = model.sign * levels[-1]
         self.violation = None
         if model.has_mean_constraints:
-            self.violation = float(violations(model, grid.steps, torch.tensor(constraints / len(groups))).max())
+            totals = torch.tensor(np.asarray(weights) @ np.sum(constraints, 0))
+            self.violation = float(violations(model, grid.steps, totals / len(groups)).max())
 
     @property
     def quantiles(self) -> dict[float, float]:

@@ -16,6 +16,7 @@ from malgpro.problems.base import Problem
 _VALUES = {int, float, complex, bool, str, bytes, type(None), range, torch.dtype, torch.device, torch.Size}
 _BOOKKEEPING = set(vars(nn.Module())) - {"_parameters", "_buffers", "_modules", "training"}
 _LIBRARIES = {"torch", "numpy", *sys.stdlib_module_names}
+_UNUSED = {"_abc_impl", "optimal_control"}
 _MAX_OBJECTS = 10_000
 
 
@@ -63,12 +64,14 @@ def _open(value: Any, pending: list[Any]) -> object:
     if isinstance(value, type):
         for owner in value.__mro__:
             if owner is not Problem and not _from_library(owner.__module__):
-                pending += [item for name, item in vars(owner).items() if name[:2] != "__" and name != "_abc_impl"]
+                pending += [item for name, item in vars(owner).items() if name[:2] != "__" and name not in _UNUSED]
         return value
     if isinstance(value, types.MethodType | staticmethod | classmethod):
         pending += [value.__func__, getattr(value, "__self__", None)]
     elif isinstance(value, functools.partial):
         pending += [value.func, value.args, value.keywords]
+    elif isinstance(value, functools._lru_cache_wrapper):
+        pending.append(value.__wrapped__)
     elif isinstance(value, property):
         pending.append(value.fget)
     elif isinstance(value, types.BuiltinFunctionType | np.ufunc | enum.Enum | os.PathLike):

@@ -21,7 +21,7 @@ class FixedStep(Rule):
     the tolerance and is slowing down. A tiny lr does neither, so it is never mistaken for convergence.
     """
 
-    STATE = (*Rule.STATE, "first", "window", "origin", "total", "squares", "mean", "middle", "speed")
+    STATE = (*Rule.STATE, "first", "window", "origin", "total", "squares", "mean", "middle", "speed", "calm")
     DEFAULT_ITERATIONS = 20_000
 
     def __init__(self, objective: Objective, before_estimate: Callable[[], None]) -> None:
@@ -34,6 +34,7 @@ class FixedStep(Rule):
         self.mean: Tensor | None = None
         self.speed: Tensor | None = None
         self.middle = 0.0
+        self.calm = 0  # Windows in a row that looked settled.
         self._open_window()
 
     def step(self) -> Verdict | None:
@@ -47,8 +48,9 @@ class FixedStep(Rule):
             self.first = estimate.value, abs(estimate.value) + estimate.spread + gain or math.inf
         if abs(estimate.value - self.first[0]) > 1e12 * self.first[1]:
             raise NumericalError(self._diverged())
-        self.current, self.stream = estimate, self.stream + 1
-        self.point = self.variables.project(self.point - self.rate * estimate.gradient)
+        self.keep(self.variables.project(self.point - self.rate * estimate.gradient), estimate)
+        self.stream += 1
+        self.abandon_extrapolation(estimate)
         offset = self.point - self.origin
         self.total, self.squares = self.total + offset, self.squares + offset.square()
         return self._review() if self.stream == self.window[1] else None
@@ -73,7 +75,10 @@ class FixedStep(Rule):
         # An optimum at zero has no size of its own. There, the jitter is judged by what it costs.
         size = max(float(mean.norm()), 1e-3 * float(self.variables.start.norm()))
         slowing = (shift <= 0.3 * self.aim * size) & (self.speed <= 0.6 * earlier_speed)
-        if not (slowing | (shift <= 0.6 * jitter)).all() or self._frozen():
+        # A steady drift moves the mean by three times the jitter, and a random walk by two.
+        steady = (slowing | (shift <= 2 * jitter)).all() and shift[~slowing].norm() <= 0.9 * jitter.norm()
+        self.calm = self.calm + 1 if steady and not self._frozen() else 0
+        if self.calm < (1 if slowing.all() else 2):
             return None
         error = float(jitter.norm()) / size if jitter.any() else 0.0
         if error > 1 and self.current is not None and self.current.spread > 0:

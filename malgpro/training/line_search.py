@@ -9,12 +9,9 @@ from torch import Tensor
 from malgpro.errors import NumericalError
 from malgpro.solvers.base import Estimator
 from malgpro.training.objective import Estimate
+from malgpro.training.rule import UNBOUNDED
 
 _RETREATS = 16
-_UNBOUNDED = (
-    "The iteration diverged: the objective keeps improving as the control grows, so the problem has no optimum. "
-    "Check `sense` and the signs of the costs, or add a cost or a constraint on the control."
-)
 
 
 class Trial(NamedTuple):
@@ -55,7 +52,7 @@ def search(
         if high == math.inf:
             length *= max(4.0, min(length, 1e4))
             if length > 1e40:
-                raise NumericalError(_UNBOUNDED)
+                raise NumericalError(UNBOUNDED)
             continue
         retreats += 1
         if low > 0:
@@ -64,7 +61,7 @@ def search(
             secant = before / (before - after) if there.finite and after > 0 else 0.1
             length *= min(0.5, max(secant, 0.1 / retreats**2))
     if best is not None and abs(best.estimate.value) > 1e100 > abs(here.value):
-        raise NumericalError(_UNBOUNDED)
+        raise NumericalError(UNBOUNDED)
     return best
 
 
@@ -80,5 +77,5 @@ def _slack(here: Estimate, there: Estimate, estimator: Estimator, rounding: floa
     if estimator.pathwise:
         return slack
     if estimator.unbiased:
-        return slack + min(5 * difference_error(here, there), here.spread)
+        return slack + min(5 * difference_error(here, there) + 0.1 * here.spread, here.spread)
     return slack + here.spread + 0.1 * abs(here.value)

@@ -18,6 +18,7 @@ from malgpro.training.settings import Settings
 from malgpro.training.variables import Variables
 
 RICHARDSON = (-1.0, 2.0)  # The weights of a grid and of its halving that cancel Euler's first-order bias.
+FINEST = (0.0, 1.0)  # The halved grid alone, for when the two disagree too much to extrapolate.
 _NONE = torch.zeros(0, dtype=torch.float64)
 
 
@@ -26,6 +27,7 @@ class Estimate(NamedTuple):
 
     value: float  # The objective plus the penalty on the constraints. Infinite if anything is not finite.
     objective: float
+    plain: float  # The objective on the finest grid, with no extrapolation.
     spread: float  # The standard deviation of one path's cost.
     lanes: Tensor  # Independent replicates of `value`.
     gradient: Tensor
@@ -51,7 +53,7 @@ class Objective:
 
     def __init__(self, engine: Engine, variables: Variables, settings: Settings) -> None:
         self.engine, self.variables, self.settings, self.model = engine, variables, settings, engine.model
-        self.weights = RICHARDSON if settings.extrapolate and variables.policy is None else (1.0,)
+        self.weights: tuple[float, ...] = RICHARDSON if settings.extrapolate and variables.policy is None else (1.0,)
         self.grids = [variables.grid.refined(level + 1) for level in range(len(self.weights))]
         engine.rows_per_chunk(self.grids[-1].steps)  # It refuses a grid that is too large.
 
@@ -116,6 +118,7 @@ class Objective:
         return Estimate(
             value if math.isfinite(value + mean @ mean + float(means.sum())) else math.inf,
             objective,
+            float(first),
             math.sqrt(max(0.0, second - first * first)),
             *(torch.tensor(part) for part in (np.asarray(totals)[live] / counts[live], mean, noise)),
             means,
@@ -146,6 +149,11 @@ class Objective:
         parts = [constraint_sums(sums, self.grids[0].steps) for sums in results]
         total = sum(weight * part[0] for weight, part in zip(self.weights, parts, strict=True))
         return np.asarray(total), parts[-1][1].sum(1)
+
+
+def overshoots(extrapolated: float, plain: float, spread: float) -> bool:
+    """Whether the correction is too large for the grids to be in the range where Euler's bias is linear in Δt."""
+    return abs(extrapolated - plain) > 0.25 * (abs(plain) + spread)
 
 
 def constraint_sums(sums: Sums, steps: int) -> np.ndarray:

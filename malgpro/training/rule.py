@@ -6,11 +6,17 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
+from malgpro.errors import NumericalError
 from malgpro.simulation.noise import Sample
-from malgpro.training.objective import Estimate, Objective, Penalty
+from malgpro.training.objective import FINEST, RICHARDSON, Estimate, Objective, Penalty, overshoots
+from malgpro.training.preparation import note
 
 AIM = 1e-3  # The default tolerance.
 ACCEPTABLE = 5e-2  # With no tolerance given, the most error that noise may leave in a converged result.
+UNBOUNDED = (
+    "The iteration diverged: the objective keeps improving as the control grows, so the problem has no optimum. "
+    "Check `sense` and the signs of the costs, or add a cost or a constraint on the control."
+)
 
 
 class Verdict(NamedTuple):
@@ -44,11 +50,32 @@ class Rule(ABC):
         self.used = sample.paths
         return self.objective.estimate(point, sample, penalty)
 
+    def keep(self, point: Tensor, estimate: Estimate) -> None:
+        if not point.abs().max() < 1e100:
+            raise NumericalError(UNBOUNDED)
+        self.point, self.current = point, estimate
+
+    def abandon_extrapolation(self, estimate: Estimate, suspect: bool = False) -> bool:
+        """On too coarse a grid a control can exploit the negative weight, and reach an objective that is not real."""
+        lowered = estimate.objective < estimate.plain and overshoots(
+            estimate.objective, estimate.plain, estimate.spread
+        )
+        if self.objective.weights != RICHARDSON or not (lowered or suspect):
+            return False
+        self.objective.weights = FINEST
+        note("The time step is too coarse to extrapolate from. Going on with the halved step alone.")
+        return True
+
     def state_dict(self) -> dict[str, Any]:
         current = None if self.current is None else self.current._asdict()
-        return {"current": current, **{name: getattr(self, name) for name in self.STATE}}
+        return {
+            "current": current,
+            "weights": self.objective.weights,
+            **{name: getattr(self, name) for name in self.STATE},
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.current = None if state["current"] is None else Estimate(**state["current"])
+        self.objective.weights = tuple(state["weights"])
         for name in self.STATE:
             setattr(self, name, state[name])

@@ -169,9 +169,15 @@ class Run:
 
     def _result(self, verdict: Verdict) -> Result:
         rule, control = self._rule, self.control
-        assessment = assess(rule)
+        assessment = assess(rule, self.history[0].objective if self.history else 0.0)
         if verdict.status == "converged":
             verdict = assessment.objection or verdict
+        if assessment.coarse:
+            error = assessment.discretisation_error
+            advice = f"The time step is too coarse: it moves the objective by about {error:.2g}. Use a smaller dt."
+            verdict = verdict._replace(message=f"{verdict.message} {advice}")
+            if verdict.status == "converged" and ranks.rank() == 0:
+                warnings.warn(advice, MalgproWarning, stacklevel=5)
         multipliers = None
         if isinstance(rule, AutoStep) and rule.multipliers is not None and rule.current is not None:
             multipliers = rule.multipliers.named(rule.current.prices)

@@ -16,7 +16,7 @@ _STALE = 150  # After this many steps, the curvature is measured again.
 
 
 class ScheduleStages(AutoStep):
-    STATE = (*AutoStep.STATE, "largest", "anchor_paths")
+    STATE = (*AutoStep.STATE, "largest", "anchor_paths", "flattest", "lowest")
     DEAR_SECONDS = 0.1
     GROWTH = 32
 
@@ -24,6 +24,9 @@ class ScheduleStages(AutoStep):
         super().__init__(objective, before_estimate)
         self.largest = torch.zeros_like(self.point)  # The largest point so far.
         self.anchor_paths = 0
+        self.flattest = 0.0  # The largest inverse curvature so far.
+        self.lowest = math.inf  # The stage's lowest objective on the finest grid.
+        self.kinked = any("u" in part.switches_on for part in objective.engine.system.structure.values())
 
     @property
     def stiffness(self) -> Tensor:
@@ -36,6 +39,12 @@ class ScheduleStages(AutoStep):
     def step(self) -> Verdict | None:
         if self.point.norm() > self.largest.norm():
             self.largest = self.point
+        self.flattest = max(self.flattest, self._reach())
+        if self.fresh:
+            self.lowest = math.inf
+        elif self.count and self._exploiting():
+            self.settle(self.point)
+            self.measure_curvature()
         if self.count % _STALE == _STALE - 1:
             self.measure_curvature()
             self.count += 1
@@ -55,7 +64,7 @@ class ScheduleStages(AutoStep):
         noise = self._relative(shifts)
         if self.anchor_paths:  # The last sample's answer is an independent check on the replicates.
             moved = self._relative(self.point - self.anchor)
-            noise = max(noise, moved / math.sqrt(1 + self.paths / self.anchor_paths) / 2)
+            noise = max(noise, moved / math.sqrt(1 + self.paths / self.anchor_paths) / 1.5)
         if noise > 0.3 and self.here.spread > 0:  # An optimum at zero has no size, so the noise is judged by its cost.
             excess = float((shifts * self.here.deviations).sum().abs()) / 2
             if self.point.norm() <= 3 * shifts.norm() or excess < self.rounding * self.here.spread:
@@ -80,17 +89,28 @@ class ScheduleStages(AutoStep):
                 f"Noise leaves an error of {noise:.2g} of the control's size at {self.paths:,} paths. "
                 "Raise max_batch_size or tolerance, or use a larger dt.",
             )
-        self.anchor, self.anchor_paths = self.point, self.paths
+        self.anchor, self.anchor_paths, self.gain = self.point, self.paths, 0.0
         self.next_stage(self.paths * min(16.0, max(2.0, (noise / (self.allowed or 1e-16)) ** 1.5)))
         return None
 
     def _distance(self, direction: Tensor) -> float:
         """The quasi-Newton step, checked by a gradient step as long as the flattest direction seen would need."""
-        reach = self.scale
-        if len(self.steps):
-            reach = float((self.steps.square() @ self.stiffness / (self.steps * self.changes).sum(1)).max())
-        cautious = self.variables.project(self.point - _MARGIN * reach * self.precondition(self.here.gradient))
+        # Steps across a kink in u look infinitely curved, and would pass for convergence.
+        reach = 0.1 * self.flattest if self.kinked else _MARGIN * self._reach()
+        cautious = self.variables.project(self.point - reach * self.precondition(self.here.gradient))
         return max(self._relative(direction), self._relative(cautious - self.point))
+
+    def _reach(self) -> float:
+        if not len(self.steps):
+            return self.scale
+        return float((self.steps.square() @ self.stiffness / (self.steps * self.changes).sum(1)).max())
+
+    def _exploiting(self) -> bool:
+        """Whether the extrapolated objective is falling at the expense of the finest grid's."""
+        here = self.here
+        self.lowest = min(self.lowest, here.plain)
+        allowance = 0.02 * self.gain + 0.1 * here.spread + 1e-3 * abs(here.plain)
+        return self.abandon_extrapolation(here, self.multipliers is None and here.plain > self.lowest + allowance)
 
     def _noise(self, model: QuasiNewton) -> Tensor:
         """How far each lane's deviation would move the optimum."""

@@ -25,7 +25,7 @@ from malgpro.training.callbacks import Callback, as_callback
 from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.fingerprint import fingerprint
-from malgpro.training.objective import Objective
+from malgpro.training.objective import FINEST, Objective
 from malgpro.training.preparation import make_engine, make_grid, make_model, read_control
 from malgpro.training.result import Result
 from malgpro.training.run import Run
@@ -148,6 +148,9 @@ class Trainer:
         small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING
         engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
         evaluation = Evaluation(engine, grid, found, settings, paths, Stream.EVALUATION)
+        if evaluation._weights == FINEST:
+            message = "Halving the time step changes the objective by more than a quarter. Use a smaller dt."
+            warnings.warn(message, MalgproWarning, stacklevel=2)
         if model.constraint is not None:
             values = (
                 evaluation.controls.to("cpu", torch.float64) if isinstance(found, Policy) else found(grid.midpoints)
