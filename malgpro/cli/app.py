@@ -1,5 +1,6 @@
 """The `malgpro` command."""
 
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,14 +10,15 @@ from hydra.core.utils import env_override
 
 from malgpro.cli import arguments, job, terminal
 
+_PACKAGE = Path(__file__).resolve().parents[1]
+
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the command line `argv`, by default the process's own. Any failure ends in SystemExit."""
     original = sys.argv
     try:
         sys.argv = [original[0], *arguments.prepare(original[1:] if argv is None else argv)]
-        # Otherwise Hydra prints a traceback of its own and exits.
-        with env_override({"HYDRA_FULL_ERROR": "1"}):
+        with env_override(_environment()):
             hydra.main(str(config_folder()), "config", version_base="1.3")(job.run)()
     except KeyboardInterrupt:
         terminal.fail("Interrupted.", status=130)
@@ -28,5 +30,11 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def config_folder() -> Path:
     """The configs lie inside an installed package, and beside the package in a checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def _environment() -> dict[str, str]:
+    variables = {"HYDRA_FULL_ERROR": "1"}  # Otherwise Hydra prints a traceback of its own and exits.
+    if config_folder().parent != _PACKAGE:  # A launcher's processes must find a checkout that is not installed.
+        variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(_PACKAGE.parent), os.environ.get("PYTHONPATH")]))
+    return variables

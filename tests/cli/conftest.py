@@ -55,7 +55,7 @@ def process():
 
     def run(line, before=""):
         arguments = [sys.executable, *before.split(), str(ROOT / "train.py"), *line.split()]
-        environment = {**os.environ, "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+        environment = {**os.environ, "OMP_NUM_THREADS": "1"}
         if sys.platform == "linux":
             environment["GLOO_SOCKET_IFNAME"] = "lo"
         done = subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=300)
