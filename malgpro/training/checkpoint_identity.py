@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from malgpro.controls.policies import ModulePolicy
+from malgpro.controls.policies import ModulePolicy, Policy
 from malgpro.problems import base
 from malgpro.problems.sets import project
 from malgpro.simulation.model import draw
@@ -33,8 +33,9 @@ def identity(run: "Run") -> Identity:
             if name not in _EXEMPT:
                 given |= describe(name, value)
         if isinstance(control := run.control, ModulePolicy):
-            # Its weights are the starting control, which is compared below.
-            weights = {f"control{name.removeprefix('module')}" for name, _ in control.named_parameters()}
+            # Its trainable weights are the starting control, which is compared apart.
+            named = control.named_parameters()
+            weights = {f"control{name.removeprefix('module')}" for name, weight in named if weight.requires_grad}
             given |= {name: entry for name, entry in describe("control", control.module).items() if name not in weights}
         _KNOWN[run] = {"given": given, "start": {"the starting control": sketch(run._initial)}, "code": _behaviour(run)}
     return _KNOWN[run]
@@ -66,7 +67,7 @@ def _behaviour(run: "Run") -> Description:
         if base.defines(problem, method):
             points = (times, states, controls) if method in base.RUNNING else (states,)
             behaviour[f"problem.{method}"] = _probe(getattr(problem, method), *points)
-    if isinstance(control := run.control, ModulePolicy):
+    if isinstance(control := run.control, Policy):
         behaviour["the control"] = _probe(control, times, states)
     return behaviour
 

@@ -139,8 +139,10 @@ def _feedback(record: dict[str, Any], constraint: Any) -> LinearFeedback:
 
 
 def _fill(module: nn.Module, weights: dict[str, Any]) -> nn.Module:
-    """A copy of the user's module with the stored weights, in their dtype."""
-    module = copy.deepcopy(module)
+    """A copy of the user's module with the stored weights, set up as a fit leaves it: dropout is off."""
+    module = copy.deepcopy(module).to("cpu", torch.float64).eval()
+    if isinstance(module, LinearFeedback) and "times" in weights:
+        module.match_steps(len(weights["times"]))
     try:
         module.load_state_dict(weights, assign=True)
     except RuntimeError as error:

@@ -36,7 +36,7 @@ class Network(nn.Module):
     def __init__(self, scale=2.0, width=4, activation=nn.Tanh):
         super().__init__()
         self.scale = scale
-        self.layers = nn.Sequential(nn.Linear(3, width), activation(), nn.Linear(width, 2))
+        self.layers = nn.Sequential(nn.Linear(3, width), activation(), nn.Dropout(), nn.Linear(width, 2))
 
     def forward(self, t, x):
         return self.scale * self.layers(x) + t
@@ -142,7 +142,7 @@ def test_the_table_of_a_feedback_is_never_read_as_a_schedule(tmp_path, kind, k):
 
 
 def test_a_users_module_is_restored_on_request(tmp_path):
-    policy = ModulePolicy(scrambled(Network().double()), malgpro.Box(-1, 3))
+    policy = ModulePolicy(scrambled(Network().double()), malgpro.Box(-1, 3)).eval()
     result_of(policy).save(tmp_path / "first")
     bare = malgpro.load(tmp_path / "first")
     with pytest.raises(malgpro.InputError, match=r"malgpro.load\(.*control=Network"):
@@ -151,6 +151,19 @@ def test_a_users_module_is_restored_on_request(tmp_path):
     blank = Network()
     assert_same_control(malgpro.load(tmp_path / "copy", control=blank).control, policy)
     assert blank.layers[0].weight.dtype == torch.float32
+
+
+def test_a_subclass_of_a_built_in_feedback_keeps_its_behaviour(tmp_path):
+    class Squashed(malgpro.LinearFeedback):
+        def propose(self, row, t, x):
+            return super().propose(row, t, x).tanh()
+
+    policy = Squashed(sizes(malgpro.Box(0, 1)))
+    policy.match_steps(5)
+    result_of(scrambled(policy)).save(tmp_path)
+    with pytest.raises(malgpro.InputError, match="control=Squashed"):
+        malgpro.load(tmp_path).control(0.0, STATES[0])
+    assert_same_control(malgpro.load(tmp_path, control=Squashed(sizes(malgpro.Box(0, 1)))).control, policy)
 
 
 @pytest.mark.parametrize(

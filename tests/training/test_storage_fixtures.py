@@ -14,15 +14,22 @@ EXPECTED = json.loads((version1.FOLDER / "expected.json").read_text())
 def test_a_stored_result_opens(name):
     own = {"control": version1.Gain(), "constraint": version1.Floor()} if name == "own_module_and_set" else {}
     result = malgpro.load(version1.FOLDER / "results" / name, **own)
-    assert version1.figures(result) == pytest.approx(EXPECTED["results"][name], rel=1e-12)
+    assert [result.objective, *version1.values(result.control)] == pytest.approx(EXPECTED["results"][name], rel=1e-12)
     assert len(result.history) == result.iterations == version1.STORED_ITERATIONS
 
 
 @pytest.mark.parametrize("name", version1.CHECKPOINTS)
-def test_a_stored_checkpoint_resumes_to_the_uninterrupted_result(name):
-    new = []
-    folder = version1.FOLDER / "checkpoints" / name
-    result = version1.fit(version1.CHECKPOINTS[name], version1.FINAL_ITERATIONS, resume=folder, callbacks=[new.append])
-    assert len(new) == version1.FINAL_ITERATIONS - version1.STORED_ITERATIONS
-    # Sobol noise passes through float32, which another processor may round differently.
-    assert version1.figures(result) == pytest.approx(EXPECTED["checkpoints"][name], rel=1e-4, abs=1e-6)
+def test_a_stored_checkpoint_continues_where_it_stopped(name):
+    """The later steps are not pinned, so that the step rule may still improve."""
+
+    class Start(malgpro.Callback):
+        def on_start(self, run):
+            self.history, self.values = list(run.history), version1.values(run.control)
+
+    start, folder, iterations = Start(), version1.FOLDER / "checkpoints" / name, version1.STORED_ITERATIONS + 4
+    result = version1.fit(version1.CHECKPOINTS[name], iterations, resume=folder, callbacks=[start])
+    assert len(start.history) > 1
+    assert start.values == pytest.approx(EXPECTED["checkpoints"][name][len(start.history) - 1], rel=1e-12)
+    assert result.history[: len(start.history)] == start.history
+    assert result.iterations == iterations
+    assert version1.values(result.control) != start.values
