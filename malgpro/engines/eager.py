@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +19,12 @@ from malgpro.solvers.base import Swept
 
 _CHUNK_NUMBERS = 3e7
 _MAX_DENSE_STATE = 3
+
+
+class Trajectories(NamedTuple):
+    states: Tensor  # (N + 1, P, n)
+    controls: Tensor  # (N, P, k)
+    adjoints: Tensor | None  # (N + 1, P, n)
 
 
 class TorchEngine(Engine):
@@ -47,7 +54,8 @@ class TorchEngine(Engine):
         return max(2, int(_CHUNK_NUMBERS / (steps * LANES * (self.numbers + 50))))
 
     def nanoseconds(self, steps: int) -> float:
-        return 4.0 * steps * (self.numbers + 10) * (self.model.state_dim if self.dense else 1) ** 0.5
+        derivatives = 4.0 * (self.numbers + 10) * (self.model.state_dim if self.dense else 1) ** 0.5
+        return steps * (derivatives + self.estimator.nanoseconds)
 
     def prepare(self, job: Job) -> Task:
         return functools.partial(self._run, job)
@@ -68,9 +76,7 @@ class TorchEngine(Engine):
             rows = leaf.repeat(count // LANES, 1, 1) if by_lane else leaf
             dense = job.gradient and self.dense
             with torch.set_grad_enabled(job.gradient and not dense):
-                roll_out = functools.partial(self.system.roll_out, grid)
-                paths = torch.vmap(roll_out, (0 if by_lane else None, 0, 1))(rows, x0, increments)
-                states, controls = (part.transpose(0, 1) for part in paths)
+                states, controls, adjoints = self._trajectories(job, chunk, rows, x0, increments)
             final = states[-1].requires_grad_() if dense else states[-1]
             end = End(model, final, terminal_multipliers, slope, over_points(1))
 
@@ -86,10 +92,13 @@ class TorchEngine(Engine):
                     path_multipliers[:, None],
                     slope,
                     curvature,
+                    chunk.paths,
+                    adjoints,
                 )
                 steps = Steps(self.system, inputs, over_points(2))
                 total = self.estimator.backward(steps, self.estimator.start(end), _sweep).hamiltonian.sum(0)
-                costs, constraints = steps.running_cost, steps.constraints(steps.end)
+                costs = steps.running_cost if self.estimator.pathwise else steps.cost_to_end  # The one that it used.
+                constraints = steps.constraints(steps.end)
             else:
                 controls = controls if by_lane or self.system.policy else rows
                 spread = 1 if controls.ndim == 3 else None
@@ -111,6 +120,11 @@ class TorchEngine(Engine):
         totals = costs.sum(0) + end.cost + 0 * final.sum(-1)
         path, terminal = (_moments(values, real) for values in (constraints, end.constraints))
         return Sums(_array(totals).reshape(-1, LANES), path, terminal, gradient, shared)
+
+    def _trajectories(self, job: Job, chunk: Chunk, rows: Tensor, x0: Tensor, increments: Tensor) -> Trajectories:
+        roll_out = functools.partial(self.system.roll_out, job.grid)
+        states, controls = torch.vmap(roll_out, (0 if rows.ndim == 3 else None, 0, 1))(rows, x0, increments)
+        return Trajectories(states.transpose(0, 1), controls.transpose(0, 1), None)
 
     def _multipliers(self, values: np.ndarray | None, *shape: int) -> Tensor:
         return self.model.tensor(np.zeros(shape) if values is None else values)

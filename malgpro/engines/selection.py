@@ -6,6 +6,7 @@ from malgpro.engines.base import Engine
 from malgpro.engines.eager import TorchEngine
 from malgpro.engines.fused.engine import FusedEngine
 from malgpro.engines.fused.graph import Unsupported
+from malgpro.engines.fused.guided import GuidedEngine
 from malgpro.errors import InputError
 from malgpro.native import CompilerError
 from malgpro.simulation.grid import TimeGrid
@@ -17,7 +18,7 @@ ENGINES = ("auto", "fused", "torch")
 def choose_engine(choice: str, estimator: Estimator, grid: TimeGrid, announce: bool = True) -> Engine:
     if choice != "torch":
         try:
-            return FusedEngine(estimator, grid)
+            return FusedEngine(estimator, grid) if estimator.guide is None else GuidedEngine(estimator, grid)
         except (Unsupported, CompilerError) as reason:
             if choice == "fused":
                 raise InputError(f'The fused engine cannot be used: {reason}. Use engine="auto" or "torch".') from None

@@ -27,6 +27,8 @@ class StepInputs(NamedTuple):
     multipliers: Tensor  # Of the path constraints.
     slope: Tensor | None  # φ′(C) and φ″(C) of a risk measure.
     curvature: Tensor | None
+    paths: int | None = None  # How many of the P paths are not padding.
+    adjoints: Tensor | None = None  # p of shape (N + 1, P, n), if the engine already has it.
 
 
 class Steps:
@@ -71,8 +73,12 @@ class Steps:
         return self.next_state.detach().requires_grad_()
 
     @functools.cached_property
+    def cost_to_end(self) -> Tensor:
+        return self.cost(self.end)
+
+    @functools.cached_property
     def paid_to_end(self) -> Tensor:
-        return self.lagrangian(self.cost(self.end), self.end)
+        return self.lagrangian(self.cost_to_end, self.end)
 
     def hamiltonian(self, y: Tensor, z: Tensor | None) -> Tensor:
         """Δt (L + a·y + Σ_l b_l·z_l). Its derivative in u, with the adjoints y and z held fixed, is Δt g."""

@@ -3,14 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from malgpro import checks
 from malgpro.controls.policies import layer_widths
 from malgpro.simulation.steps import Steps, derivative
 from malgpro.simulation.system import System
-from malgpro.solvers.adjoint_network import AdjointNetwork, Targets
+from malgpro.solvers.adjoint_network import AdjointNetwork, Fit, Targets
+from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order, refuse
+
+_REFRESH = 50  # Adam steps before the targets of z, which come from y, are computed again.
 
 
 class AdGPro(Solver):
@@ -43,11 +47,15 @@ class Adapted(Estimator):
     unfusable = "Ad-GPro fits its network to all paths at once"
     unbiased = False
     independent_paths = False
+    nanoseconds = 500.0
 
     def __init__(self, system: System, solver: AdGPro, seed: int) -> None:
         super().__init__(system)
-        self.solver = solver
-        self.network = AdjointNetwork(self.model, solver.hidden, solver.lr, seed)
+        self.solver, self.guide = solver, Pathwise(system)
+        # z is the slope of y along the noise, so where the gradient uses z, y is worth refining.
+        self.network = AdjointNetwork(
+            self.model, solver.hidden, solver.lr, seed, 3 if system.controlled_diffusion else 1
+        )
         self.stream, self.uses, self.due = -1, 2, 0
 
     def begin(self, stream: int) -> None:
@@ -58,16 +66,37 @@ class Adapted(Estimator):
 
     def backward(self, steps: Steps, carry: tuple[Tensor, ...], sweep: Sweep) -> Backward:
         # In integrated form the backward SDE says y_j = E[p_j | x_j], with p_N = ∇h as its terminal condition.
-        p = first_order(steps, steps.paid, carry[0], sweep)
-        targets = Targets.of(steps, p, derivative(steps.paid_to_end, steps.end))
-        self.network.train(targets, self.due)
-        self.due = 0
-        fit = self.network.fit(targets, with_z=bool(self.system.structure["diffusion"].depends_on))
-        hamiltonian = steps.hamiltonian(fit.y, fit.z)
+        p = steps.inputs.adjoints
+        if p is None:
+            swept = first_order(steps, steps.paid, carry[0], sweep)
+            p = torch.cat([swept.before[None], swept.after])
+        arrival = derivative(steps.paid_to_end, steps.end)
+        targets = Targets.of(steps, p, arrival)
+        fit = self._fit(targets)
+        y = p[:, : targets.paths].mean(1, keepdim=True) + targets.scale * fit.y
+        z = self._z(targets, fit, steps.dt) if self.system.structure["diffusion"].depends_on else None
+        hamiltonian = steps.hamiltonian(y[1:] + arrival, z)
         # The one-step errors of the backward SDE, squared and summed along a path, relative to the size of y.
-        errors = fit.unexplained + derivative(hamiltonian, steps.x)
-        self.metrics = {"bsde_residual": float((errors.square().sum(0).mean() / fit.y.square().mean()).nan_to_num(0))}
+        errors = y[1:] + arrival - y[:-1] - targets.scale * fit.martingale + derivative(hamiltonian, steps.x)
+        self.metrics = {
+            "bsde_residual": float((len(errors) * errors.square().mean() / y.square().mean()).nan_to_num(0))
+        }
         return Backward(carry, hamiltonian)
+
+    def _fit(self, targets: Targets) -> Fit:
+        """A single Adam step barely changes the fit, so it is left to benefit the next sample."""
+        fit, due, self.due = self.network.fit(targets), self.due, 0
+        for step in range(1, due + 1):
+            self.network.train(targets, fit)
+            if step % _REFRESH == 0 or step == due > 1:
+                fit = self.network.fit(targets)
+        return fit
+
+    def _z(self, targets: Targets, fit: Fit, dt: Tensor) -> Tensor:
+        """The network's z, plus what each step's errors still have in common with its noise."""
+        real = slice(targets.paths)
+        missed = (fit.surprise - fit.martingale)[:, real].mT @ targets.noise[:, real] / targets.paths
+        return (fit.z + missed[:, None]) * (targets.scale[:, None] / dt.sqrt())
 
     def state_dict(self) -> dict[str, Any]:
         return {"stream": self.stream, "uses": self.uses, "network": self.network.state_dict()}

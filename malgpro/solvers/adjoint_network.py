@@ -1,7 +1,7 @@
 """Ad-GPro's network: shared hidden layers of (t, x), with one linear output for y and one for z.
 
-Inputs and outputs are standardised step by step, as is usual for deep BSDE solvers, so the units of the problem do
-not matter and the network spends its capacity on the dependence on x.
+Inputs and outputs are centred step by step and then scaled, so the units of the problem do not matter and the network
+spends its capacity on the dependence on x. That also lets it work in float32, at a fraction of the cost.
 """
 
 from collections.abc import Sequence
@@ -13,75 +13,89 @@ from torch import Tensor
 from malgpro.controls.policies import tanh_network
 from malgpro.simulation.model import Model
 from malgpro.simulation.steps import Steps
-from malgpro.solvers.base import Swept
 
-_TRAINING_POINTS = 1024
+_TRAINING_SIDE = 24  # An Adam step sees this many paths at this many steps.
+_RIDGE = 1e-5
 
 
 class Targets(NamedTuple):
-    """One sample of the backward SDE. Tensors are (N, P, ...)."""
+    """One sample of the backward SDE. The first four are centred, scaled and in float32."""
 
-    inputs: Tensor  # t and x_j, standardised
-    p: Tensor  # p_j, standardised
-    mean: Tensor  # (N, 1, n), and likewise its scale
-    scale: Tensor
-    last: Tensor  # y_N, (P, n)
-    arrival: Tensor  # The gradient of what step j pays at x_{j+1}.
-    noise: Tensor  # ΔW / √Δt
-    dt: Tensor
+    inputs: Tensor  # t and x_j, (N, P, 1 + n)
+    p: Tensor  # (N + 1, P, n)
+    arrival: Tensor  # The gradient of what step j pays at x_{j+1}, (N, P, n)
+    noise: Tensor  # ΔW / √Δt, (N, P, d)
+    scale: Tensor  # Of p, (n,)
+    paths: int  # The rest are padding.
 
     @classmethod
-    def of(cls, steps: Steps, p: Swept, arrival: Tensor) -> "Targets":
+    def of(cls, steps: Steps, p: Tensor, arrival: Tensor) -> "Targets":
+        paths = steps.inputs.paths or p.shape[1]
         t = 2 * steps.inputs.t[..., None] / steps.model.horizon - 1
-        states = _standardise(steps.x.detach())[0]
-        adjoints = _standardise(torch.cat([p.before[None], p.after[:-1]]))
-        noise = steps.inputs.increment / steps.dt.sqrt()
-        return cls(torch.cat([t, states], -1), *adjoints, p.after[-1], arrival, noise, steps.dt)
+        x, p, arrival, noise = (
+            _centred(part.detach(), paths) for part in (steps.x, p, arrival, steps.inputs.increment)
+        )
+        scale = _scale(p)
+        inputs = torch.cat([t.float(), (x / _scale(x)).float()], -1)
+        return cls(
+            inputs, (p / scale).float(), (arrival / scale).float(), (noise / steps.dt.sqrt()).float(), scale, paths
+        )
 
 
 class Fit(NamedTuple):
-    y: Tensor  # y_{j+1} with the cost paid on arrival, (N, P, n)
-    z: Tensor | None  # (N, P, n, d)
-    unexplained: Tensor  # y_{j+1} − y_j − z ΔW, which the backward SDE equates to −Δt ∇ₓ Hamiltonian
+    """The network's adjoints on one sample, centred and scaled like its targets."""
+
+    target: Tensor  # What y was fitted to, (N, P, n)
+    y: Tensor  # (N + 1, P, n)
+    z: Tensor  # √Δt z, (N, P, n, d)
+    surprise: Tensor  # The change in y over a step, which z ΔW must explain up to O(Δt).
+    martingale: Tensor  # z Q⁻¹ ΔW
 
 
 class AdjointNetwork:
-    def __init__(self, model: Model, hidden: Sequence[int], lr: float, seed: int) -> None:
-        self.hidden = tanh_network(model.state_dim + 1, hidden, seed).to(model.device, model.dtype)
+    def __init__(self, model: Model, hidden: Sequence[int], lr: float, seed: int, passes: int) -> None:
+        self.passes = passes
+        self.hidden = tanh_network(model.state_dim + 1, hidden, seed).to(model.device, torch.float32)
         self.optimiser = torch.optim.Adam(self.hidden.parameters(), lr=lr)
         self.generator = torch.Generator().manual_seed(seed)
-        self.precision = None if model.correlation is None else torch.linalg.pinv(model.correlation, hermitian=True)
+        self.precision = None
+        if model.correlation is not None:
+            self.precision = torch.linalg.pinv(model.correlation, rtol=1e-6, hermitian=True).float()
 
-    def train(self, targets: Targets, steps: int) -> None:
-        """Adam on the hidden layers, for the errors of y and of z, with the output layers at their best."""
-        if steps == 0 or not targets.p.isfinite().all():
-            return
-        inputs, p, noise = (part.flatten(0, 1) for part in (targets.inputs, targets.p, targets.noise))
-        for step in range(steps):
-            if step % 50 == 0:
-                with torch.no_grad():
-                    surprise = self._adjoints(targets, self._features(targets.inputs))[2].flatten(0, 1)
-                    surprise = surprise / surprise.square().mean().sqrt().clamp(min=torch.finfo(p.dtype).tiny)
-            chosen = torch.randint(len(p), (_TRAINING_POINTS,), generator=self.generator)
-            features = self._features(inputs[chosen])
-            with torch.no_grad():
-                weights = _least_squares(features, features.T @ p[chosen])
-                z_weights = _z_weights(features, noise[chosen], surprise[chosen])
-            error = surprise[chosen] - self._martingale(features, noise[chosen], z_weights)
-            loss = (features @ weights - p[chosen]).square().mean() + error.square().mean()
+    @torch.no_grad()
+    def fit(self, targets: Targets) -> Fit:
+        """Solve the output layers on this sample, and read off the adjoints. y_N is the terminal condition itself.
+
+        Each pass after the first fits y to p_j − Σ_{i≥j} z_i ΔW_i, which has the same mean given x_j and less noise.
+        """
+        hidden = self.hidden(targets.inputs)
+        features, target = _centred(_with_linear_terms(hidden, targets.inputs), targets.paths), targets.p[:-1]
+        for remaining in reversed(range(self.passes)):
+            y = torch.cat([_regress(features, target), targets.p[-1:]])
+            surprise = y[1:] + targets.arrival - y[:-1]
+            z = _z(hidden, surprise, targets.noise)
+            martingale = self._martingale(z, targets.noise)
+            if remaining:
+                target = targets.p[:-1] - martingale.flip(0).cumsum(0).flip(0)
+        return Fit(target, y, z, surprise, martingale)
+
+    def train(self, targets: Targets, fit: Fit) -> None:
+        """One step of Adam on the hidden layers, for the errors of y and of z with the output layers at their best."""
+        step, path = (
+            torch.randperm(size, generator=self.generator)[:_TRAINING_SIDE]
+            for size in (len(targets.inputs), targets.paths)
+        )
+        parts = targets.inputs, fit.target, targets.noise, fit.surprise
+        inputs, p, noise, surprise = (part[step[:, None], path] for part in parts)
+        hidden, p, surprise = self.hidden(inputs), p - p.mean(1, keepdim=True), surprise / _scale(surprise)
+        features = _with_linear_terms(hidden, inputs)
+        y = _regress(features - features.mean(1, keepdim=True), p)
+        martingale = self._martingale(_z(hidden, surprise, noise), noise)
+        loss = (y - p).square().mean() + (surprise - martingale).square().mean()
+        if loss.isfinite():
             self.optimiser.zero_grad()
             loss.backward()
             self.optimiser.step()
-
-    @torch.no_grad()
-    def fit(self, targets: Targets, with_z: bool) -> Fit:
-        """Solve the output layers on this sample, and read off the adjoints."""
-        features = self._features(targets.inputs)
-        y, y_next, surprise = self._adjoints(targets, features)
-        flat, noise = features.flatten(0, 1), targets.noise.flatten(0, 1)
-        z_weights = _z_weights(flat, noise, surprise.flatten(0, 1))
-        z = torch.einsum("jpf,fln->jpnl", features, z_weights) / targets.dt.sqrt() if with_z else None
-        return Fit(y_next + targets.arrival, z, surprise - self._martingale(flat, noise, z_weights).reshape(y.shape))
 
     def state_dict(self) -> dict[str, Any]:
         parts = {"hidden": self.hidden.state_dict(), "optimiser": self.optimiser.state_dict()}
@@ -92,44 +106,43 @@ class AdjointNetwork:
         self.optimiser.load_state_dict(state["optimiser"])
         self.generator.set_state(state["generator"])
 
-    def _features(self, inputs: Tensor) -> Tensor:
-        hidden = self.hidden(inputs)
-        return torch.cat([hidden, torch.ones_like(hidden[..., :1])], -1)
-
-    def _adjoints(self, targets: Targets, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """y_j, y_{j+1}, and the change between them, which z ΔW must explain up to O(Δt)."""
-        centred = features - features.mean(1, keepdim=True)
-        flat = centred.flatten(0, 1)
-        y = targets.mean + targets.scale * (centred @ _least_squares(flat, flat.T @ targets.p.flatten(0, 1)))
-        y_next = torch.cat([y[1:], targets.last[None]])
-        return y, y_next, y_next + targets.arrival - y
-
-    def _martingale(self, features: Tensor, noise: Tensor, z_weights: Tensor) -> Tensor:
+    def _martingale(self, z: Tensor, noise: Tensor) -> Tensor:
         """z Q⁻¹ ΔW, as z is E[y ΔWᵀ] / Δt."""
         noise = noise if self.precision is None else noise @ self.precision
-        return _pairs(features, noise) @ z_weights.flatten(0, 1)
+        return (z * noise[..., None, :]).sum(-1)
 
 
-def _z_weights(features: Tensor, noise: Tensor, surprise: Tensor) -> Tensor:
-    """(features, d, n): the regression of surprise ΔWᵀ / √Δt on the features."""
-    moments = (_pairs(features, noise).T @ surprise).reshape(features.shape[1], -1)
-    return _least_squares(features, moments).reshape(features.shape[1], noise.shape[1], -1)
+def _with_linear_terms(hidden: Tensor, inputs: Tensor) -> Tensor:
+    """y also reads x and t x directly, because tanh units level off where the tails of x still matter."""
+    t, x = inputs[..., :1], inputs[..., 1:]
+    return torch.cat([hidden, x, t * x], -1)
 
 
-def _pairs(features: Tensor, noise: Tensor) -> Tensor:
-    return (features[:, :, None] * noise[:, None, :]).flatten(1)
+def _z(hidden: Tensor, surprise: Tensor, noise: Tensor) -> Tensor:
+    """The regression of surprise ΔWᵀ on the hidden units and a constant."""
+    features = torch.nn.functional.pad(hidden, (0, 1), value=1.0)
+    products = surprise[..., None] * noise[..., None, :]
+    return _regress(features, products.flatten(-2)).view(products.shape)
 
 
-def _least_squares(features: Tensor, moments: Tensor) -> Tensor:
-    """The weights of a regression with a slight ridge, from featuresᵀ targets."""
-    gram = features.T @ features
-    ridge = len(features) * torch.finfo(gram.dtype).eps ** 0.5
-    return torch.linalg.solve_ex(gram + ridge * torch.eye(len(gram)).to(gram), moments).result
+def _regress(features: Tensor, targets: Tensor) -> Tensor:
+    """The least-squares fit (..., m) of targets on features (..., f), with a slight ridge.
+
+    The weights minimise the error, so its derivative need not pass through them.
+    """
+    # Sums within a step in float32, then over the steps in float64, keep the rounding far below the ridge.
+    left = features.detach().mT
+    gram, moments = ((left @ right).double().sum(0) for right in (features.detach(), targets))
+    gram.diagonal().add_(_RIDGE * features.shape[0] * features.shape[1])
+    return features @ torch.linalg.solve_ex(gram, moments).result.float()
 
 
-def _standardise(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(values − mean) / scale over the paths of each step, with its mean and scale. A constant becomes zero."""
-    mean = values.mean(1, keepdim=True)
-    scale = (values - mean).square().mean(1, keepdim=True).sqrt()
-    varies = scale > 1e3 * torch.finfo(values.dtype).eps * mean.abs()
-    return torch.where(varies, (values - mean) / scale, 0.0), mean, scale
+def _centred(values: Tensor, paths: int) -> Tensor:
+    """Less each step's mean over the paths. Going through the first path makes a constant exactly zero."""
+    shifted = values - values[:, :1]
+    return shifted.sub_(shifted[:, :paths].mean(1, keepdim=True))
+
+
+def _scale(centred: Tensor) -> Tensor:
+    scale = centred.flatten(0, 1).square().mean(0).sqrt()
+    return torch.where(scale > 0, scale, 1.0)

@@ -30,6 +30,8 @@ class Estimator:
     """A solver bound to one system. It carries adjoints backwards from the final state."""
 
     unfusable: str | None = None  # Why it cannot run one step of one path at a time.
+    guide: "Estimator | None" = None  # A fusable estimator whose paths and carry an unfusable one can start from.
+    nanoseconds = 0.0  # The rough cost of its own work on one step of one path, if the problem's does not dominate.
     pathwise = False  # Whether it is exactly the derivative of the sample's mean cost.
     unbiased = True
     independent_paths = True  # Whether paths may be split over ranks.

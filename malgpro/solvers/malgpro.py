@@ -53,7 +53,7 @@ class Malliavin(Estimator):
         response = h.after + hessian(steps.paid_to_end, steps.end)
         if steps.inputs.curvature is not None:  # So does the weight φ′(C) that a risk measure gives the path.
             plain = first_order(steps, steps.running_cost, carry[2], sweep)
-            q = plain.after + derivative(steps.cost(steps.end), steps.end)
+            q = plain.after + derivative(steps.cost_to_end, steps.end)
             response = response + steps.inputs.curvature[..., None, None] * q[..., None] * q[..., None, :]
             before = (*before, plain.before)
         z = response @ self.model.matrix(steps.diffusion.detach())

@@ -40,7 +40,7 @@ class FusedEngine(Engine):
         self.library = native.load(self.source.code, "-ffp-contract=fast")
         self.library.prepare.argtypes = [ctypes.c_int64, ctypes.c_double, *[ctypes.c_void_p] * 7]
         self.library.prepare.restype = None
-        self.library.run.argtypes = [*[ctypes.c_int64] * 5, ctypes.c_double, *[ctypes.c_void_p] * 5]
+        self.library.run.argtypes = [*[ctypes.c_int64] * 5, ctypes.c_double, *[ctypes.c_void_p] * 6]
         self._verify(grid)
 
     def nanoseconds(self, steps: int) -> float:
@@ -51,7 +51,8 @@ class FusedEngine(Engine):
         checks.fits_in_memory(f"A gradient over {steps:,} steps on the fused engine", size, "Use a larger dt.")
         return max(2, int(_CHUNK_NANOSECONDS / (LANES * self.nanoseconds(steps))))
 
-    def prepare(self, job: Job) -> Task:
+    def prepare(self, job: Job, record: np.ndarray | None = None) -> Task:
+        """`record`, of shape (N + 1, n + the carry's size, P), receives one chunk's states and carries."""
         model, grid, steps = self.model, job.grid, job.grid.steps
         times = np.arange(steps + 1) / steps * grid.horizon
         rows = np.ascontiguousarray(job.rows.detach().numpy(), np.float64)
@@ -79,7 +80,9 @@ class FusedEngine(Engine):
             x0_stride = 0 if len(chunk.x0) == 1 else model.state_dim
             settings = steps, fine_steps // steps, chunk.paths, x0_stride, job.gradient
             scale = math.sqrt(grid.horizon / fine_steps)
-            if self.library.run(*settings, scale, *map(_address, (shared, chunk.normals, chunk.x0, weights, out))):
+            if self.library.run(
+                *settings, scale, *map(_address, (shared, chunk.normals, chunk.x0, weights, out, record))
+            ):
                 raise MemoryError("No memory for the states of one row of paths.")
             first, second = count + widths[0], count + widths[0] + widths[1]
             gradient = out[second:].reshape(steps, -1, LANES) if job.gradient else NOTHING

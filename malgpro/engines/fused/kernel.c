@@ -86,15 +86,22 @@ INLINE void read_noise(vec *noise, const float *normals, int64_t stride, double 
     }
 }
 
-/* Each step sums `stride` normals. `out` is zero on entry, and holds the costs, then the other sums. */
+INLINE void keep(double *record, int64_t j, int64_t width, const vec *x, const vec *carry) {
+    for (int i = 0; i < STATE + CARRY; i++)
+        *(vec *)(record + (j * (STATE + CARRY) + i) * width) = i < STATE ? x[i] : carry[i - STATE];
+}
+
+/* Each step sums `stride` normals. `out` is zero on entry, and holds the costs, then the other sums.
+   If `record` is given, it receives the state and the carry at every time, as (steps + 1, STATE + CARRY, paths). */
 int run(int64_t steps, int64_t stride, int64_t paths, int64_t x0_stride, int64_t backwards, double scale,
-        const double *fixed, const float *normals, const double *x0, const double *weights, double *out) {
+        const double *fixed, const float *normals, const double *x0, const double *weights, double *out,
+        double *record) {
     const int64_t rows = (paths + LANES - 1) / LANES;
     double *path = out + rows * LANES, *terminal = path + steps * 2 * PATH * LANES;
     double *gradient = terminal + 2 * TERMINAL * LANES;
     vec *states = aligned_alloc(sizeof(vec), (steps + 1) * STATE * sizeof(vec));
     if (!states) return 1;
-    for (int64_t first = 0; first < paths; first += WIDTH) {
+    for (int64_t first = 0; first < (record ? rows * LANES : paths); first += WIDTH) {
         const int64_t r = first / LANES, lane = first % LANES;
         const float *own = normals + r * steps * stride * NOISE * LANES + lane;
         vec noise[NOISE], weight[2], carry[CARRY], earlier[CARRY], cost = splat(0);
@@ -122,12 +129,14 @@ $terminal
         {
 $last
         }
+        if (record) keep(record + first, steps, rows * LANES, x, carry);
         for (int64_t j = steps - 1; j >= 0; j--) {
             const double *timed = fixed + FIXED + j * TIMED;
             const vec *x = states + j * STATE, *next = x + STATE;
             read_noise(noise, own + j * stride * NOISE * LANES, stride, scale);
 $backward
             memcpy(carry, earlier, sizeof carry);
+            if (record) keep(record + first, j, rows * LANES, x, carry);
         }
     }
     free(states);
