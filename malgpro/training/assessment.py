@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
-from malgpro.solvers.malgpro import Malliavin, MalGPro
+from malgpro.solvers.malgpro import MalGPro, Malliavin
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.objective import FINEST, RICHARDSON, Objective
 from malgpro.training.preparation import make_engine, pilot
@@ -45,8 +45,9 @@ def assess(rule: Rule, first_objective: float) -> Assessment:
     control = variables.policy or variables.control(point)
     weights = FINEST if objective.weights == FINEST else None
     evaluation = Evaluation(engine, grid, control, settings, paths, Stream.OBJECTIVE, weights)
-    weights = _BIAS[tuple(evaluation._weights)]
-    bias = Evaluation(engine, grid, control, settings, paths // 8, Stream.DISCRETISATION, weights)
+    bias = Evaluation(
+        engine, grid, control, settings, paths // 8, Stream.DISCRETISATION, _BIAS[tuple(evaluation._weights)]
+    )
     # An objective that the control has driven to zero is no measure of its own error.
     scale = abs(evaluation.objective) + evaluation._spread + 1e-4 * abs(first_objective)
     coarse = abs(bias.objective) - 3 * bias.objective_stderr > 0.1 * scale
@@ -77,7 +78,7 @@ def _roughness(rule: Rule) -> Verdict | None:
     if not needs_probing(system):
         return None
     paths = pilot(system, rule.variables.grid, rule.variables.rows(rule.point))
-    if jump := find_jump(system, paths, "x", 1):
+    if jump := find_jump(system, paths, "x", 1) or find_jump(system, paths, "u", 1):
         return Verdict("biased", jump)
     if isinstance(rule.objective.engine.estimator, Malliavin) and (kink := find_kink(system, paths)):
         return Verdict("biased", f"The paths have reached a kink of {kink}. Fit again from this control, or use AdSGD.")

@@ -34,6 +34,8 @@ class AutoStep(Rule):
     # With no max_batch_size, a sample whose gradient takes this long is dear, and GROWTH times that is the limit.
     DEAR_SECONDS: ClassVar[float]
     GROWTH: ClassVar[int]
+    steps: Tensor  # The quasi-Newton memory: recent steps, and their changes of gradient.
+    changes: Tensor
 
     def __init__(self, objective: Objective, before_estimate: Callable[[], None]) -> None:
         super().__init__(objective, before_estimate)

@@ -23,6 +23,8 @@ class FixedStep(Rule):
 
     STATE = (*Rule.STATE, "first", "window", "origin", "total", "squares", "mean", "middle", "speed", "calm")
     DEFAULT_ITERATIONS = 20_000
+    total: Tensor  # The window's sum of the points' offsets from its origin, and likewise of their squares.
+    squares: Tensor
 
     def __init__(self, objective: Objective, before_estimate: Callable[[], None]) -> None:
         super().__init__(objective, before_estimate)

@@ -120,7 +120,9 @@ class Objective:
             objective,
             float(first),
             math.sqrt(max(0.0, second - first * first)),
-            *(torch.tensor(part) for part in (np.asarray(totals)[live] / counts[live], mean, noise)),
+            torch.tensor(np.asarray(totals)[live] / counts[live]),
+            torch.tensor(mean),
+            torch.tensor(noise),
             means,
             errors,
             sizes,
@@ -167,7 +169,7 @@ def constraint_sums(sums: Sums, steps: int) -> np.ndarray:
 
 
 def deviations(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """From the sums (groups, ...) over independent groups of paths, terms whose squares add up to the mean's variance."""
+    """From sums (groups, ...) over independent groups of paths, terms whose squares add up to the mean's variance."""
     sums, counts = sums[counts > 0], counts[counts > 0].reshape(-1, *[1] * (sums.ndim - 1))
     groups, paths = len(counts), counts.sum()
     return (sums - counts / paths * sums.sum(0)) * (math.sqrt(groups / max(1, groups - 1)) / paths)

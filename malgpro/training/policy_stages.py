@@ -35,7 +35,7 @@ class PolicyStages(AutoStep):
         self.first = math.nan  # The objective at the start.
         self.noisy = 0  # Stages at the largest sample whose gain was mostly noise.
         self.calm = 0  # Steps in a row that promised next to nothing.
-        self._whitening: tuple[Tensor, Whitening] | None = None
+        self._whitening: Whitening | None = None
 
     @property
     def feasibility(self) -> float:
@@ -51,9 +51,10 @@ class PolicyStages(AutoStep):
     def precondition(self, gradients: Tensor) -> Tensor:
         if self.curvature is None:
             return gradients
-        if self._whitening is None or self._whitening[0] is not self.anchor:
-            self._whitening = self.anchor, Whitening(self.variables, self._pilot(self.anchor), self.curvature)
-        return self._whitening[1](gradients.flatten()).view_as(gradients)
+        if self._whitening is None:
+            paths = self._pilot(self.anchor)
+            self._whitening = Whitening(self.variables, paths, self.curvature, self.stream == 0)
+        return self._whitening(gradients.flatten()).view_as(gradients)
 
     def open_stage(self) -> None:
         super().open_stage()
@@ -61,7 +62,7 @@ class PolicyStages(AutoStep):
             self.first = self.here.objective
         elif self._overfitted():
             return
-        self.anchor, self.gain, self.calm = self.point, 0.0, 0
+        self.anchor, self.gain, self.calm, self._whitening = self.point, 0.0, 0, None
         self._release()
 
     def solved(self, model: QuasiNewton, direction: Tensor) -> bool:
@@ -91,7 +92,7 @@ class PolicyStages(AutoStep):
 
     def _overfitted(self) -> bool:
         """Try the last stage's gain on these fresh paths. If it was mostly noise, move on to a larger sample."""
-        if self.anchor is self.point or self.gain == 0:
+        if self.gain == 0:
             return False
         before = self.objective.estimate(self.anchor, self.sample, self.multipliers, gradient=False)
         real, claimed = before.value - self.here.value, self.gain

@@ -1,8 +1,6 @@
 """From a user's problem and control to an engine that is known to suit them."""
 
 import copy
-import logging
-import warnings
 
 import torch
 from torch import Tensor
@@ -15,7 +13,7 @@ from malgpro.engines import ranks
 from malgpro.engines.base import Engine
 from malgpro.engines.eager import simulate
 from malgpro.engines.selection import choose_engine
-from malgpro.errors import InputError, MalgproWarning
+from malgpro.errors import InputError
 from malgpro.problems.base import Problem
 from malgpro.simulation.grid import TimeGrid
 from malgpro.simulation.model import Model
@@ -24,16 +22,12 @@ from malgpro.simulation.screening import screen_function
 from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
 from malgpro.simulation.system import Paths, System
 from malgpro.solvers.base import Solver
+from malgpro.training.messages import note, warn
 from malgpro.training.settings import Settings, Stream
 from malgpro.training.variables import PolicyVariables, ScheduleVariables, Variables
 
 _PILOT_NUMBERS = 3e7
 _FAR = 30  # How many times the paths' own spread a jump may lie away, and still earn a warning.
-
-
-def note(message: str) -> None:
-    if ranks.rank() == 0:
-        logging.getLogger("malgpro").warning(message)
 
 
 def make_model(problem: Problem, settings: Settings) -> Model:
@@ -97,7 +91,7 @@ def make_engine(
         if jump := find_jump(system, paths, "x", 1):
             raise InputError(jump)
         if jump := find_jump(system, paths, "x", _FAR) or find_jump(system, paths, "u", _FAR):
-            warnings.warn(jump, MalgproWarning, stacklevel=4)
+            warn(jump)
     estimator = solver._bind(system, find_kink(system, paths), settings.seed)
     if announce and estimator.note is not None:
         note(estimator.note)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from malgpro.errors import NumericalError
 from malgpro.simulation.noise import Sample
+from malgpro.training.messages import note
 from malgpro.training.objective import FINEST, RICHARDSON, Estimate, Objective, Penalty, overshoots
-from malgpro.training.preparation import note
 
 AIM = 1e-3  # The default tolerance.
 ACCEPTABLE = 5e-2  # With no tolerance given, the most error that noise may leave in a converged result.
@@ -42,7 +42,7 @@ class Rule(ABC):
     def step(self) -> Verdict | None:
         """Move the point, using one or more estimates. A verdict ends the fit."""
 
-    def halt(self) -> None:
+    def halt(self) -> None:  # noqa: B027
         """Called when the fit ends with no verdict. Raises NumericalError if the point is diverging."""
 
     def estimate(self, point: Tensor, sample: Sample, penalty: Penalty | Tensor | None = None) -> Estimate:

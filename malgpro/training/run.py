@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,6 @@ from torch import nn
 
 from malgpro.controls.policies import NeuralFeedback
 from malgpro.engines import ranks
-from malgpro.errors import MalgproWarning
 from malgpro.problems.base import Problem
 from malgpro.simulation.system import System
 from malgpro.solvers.base import Solver
@@ -19,6 +17,7 @@ from malgpro.training.assessment import assess
 from malgpro.training.auto_step import AutoStep
 from malgpro.training.callbacks import Callback
 from malgpro.training.fixed_step import FixedStep
+from malgpro.training.messages import warn
 from malgpro.training.objective import Objective
 from malgpro.training.policy_stages import PolicyStages
 from malgpro.training.preparation import make_engine, make_grid, make_model, make_variables, pilot
@@ -107,8 +106,8 @@ class Run:
                 callback.on_start(self)
                 stack.callback(end, callback)
             result = self._result(self._iterate())
-        if result.status not in ("converged", "stopped") and ranks.rank() == 0:
-            warnings.warn(f"The fit did not converge. {result.message}", MalgproWarning, stacklevel=3)
+        if result.status not in ("converged", "stopped"):
+            warn(f"The fit did not converge. {result.message}")
         return result
 
     def _iterate(self) -> Verdict:
@@ -145,7 +144,7 @@ class Run:
             iteration=len(self.history) + 1,
             objective=self._model.sign * rule.current.objective,
             gradient_norm=self._variables.norm(self._variables.projected(rule.point, rule.current.gradient)),
-            control_error=self._error and self._error(self.control),
+            control_error=None if self._error is None else self._error(self.control),
             batch_size=rule.used,
             seconds=time.perf_counter() - self._clock,
             metrics=dict(self._estimator.metrics),
@@ -176,8 +175,8 @@ class Run:
             error = assessment.discretisation_error
             advice = f"The time step is too coarse: it moves the objective by about {error:.2g}. Use a smaller dt."
             verdict = verdict._replace(message=f"{verdict.message} {advice}")
-            if verdict.status == "converged" and ranks.rank() == 0:
-                warnings.warn(advice, MalgproWarning, stacklevel=5)
+            if verdict.status == "converged":
+                warn(advice)
         multipliers = None
         if isinstance(rule, AutoStep) and rule.multipliers is not None and rule.current is not None:
             multipliers = rule.multipliers.named(rule.current.prices)
@@ -188,8 +187,8 @@ class Run:
             objective=assessment.evaluation.objective,
             objective_stderr=assessment.evaluation.objective_stderr,
             discretisation_error=assessment.discretisation_error,
-            control_error=self._error and self._error(control),
-            control_error_grid=self._error and self._error.on_grid(control),
+            control_error=None if self._error is None else self._error(control),
+            control_error_grid=None if self._error is None else self._error.on_grid(control),
             projected_gradient=assessment.projected_gradient,
             projected_gradient_stderr=assessment.projected_gradient_stderr,
             violation=assessment.evaluation.violation,

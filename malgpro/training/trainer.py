@@ -3,7 +3,6 @@
 import difflib
 import inspect
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,7 +12,7 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.controls.policies import Policy
 from malgpro.engines.selection import choose_engine
-from malgpro.errors import InputError, MalgproWarning
+from malgpro.errors import InputError
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
 from malgpro.simulation.grid import TimeGrid
@@ -25,6 +24,7 @@ from malgpro.training.callbacks import Callback, as_callback
 from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.fingerprint import fingerprint
+from malgpro.training.messages import warn
 from malgpro.training.objective import FINEST, Objective
 from malgpro.training.preparation import make_engine, make_grid, make_model, read_control
 from malgpro.training.result import Result
@@ -150,7 +150,7 @@ class Trainer:
         evaluation = Evaluation(engine, grid, found, settings, paths, Stream.EVALUATION)
         if evaluation._weights == FINEST:
             message = "Halving the time step changes the objective by more than a quarter. Use a smaller dt."
-            warnings.warn(message, MalgproWarning, stacklevel=2)
+            warn(message)
         if model.constraint is not None:
             values = (
                 evaluation.controls.to("cpu", torch.float64) if isinstance(found, Policy) else found(grid.midpoints)
@@ -158,7 +158,7 @@ class Trainer:
             excess = float((project(model.constraint, values, grid.dt) - values).abs().max())
             if excess > 1e-4 * float(values.abs().max()):
                 message = f"The control lies up to {excess:.3g} outside {model.constraint}. It was evaluated as it is."
-                warnings.warn(message, MalgproWarning, stacklevel=2)
+                warn(message)
         return evaluation
 
     def _objective(self, problem: Problem, values: Tensor) -> Objective:

@@ -31,12 +31,12 @@ def standardise(policy: NeuralFeedback, paths: Paths) -> None:
 
 class Whitening:
     @torch.no_grad()
-    def __init__(self, variables: PolicyVariables, paths: Paths, curvature: Tensor) -> None:
+    def __init__(self, variables: PolicyVariables, paths: Paths, curvature: Tensor, first: bool) -> None:
         policy = variables.policy
         assert isinstance(policy, LinearFeedback)
         self.variables, self.curvature = variables, curvature
         states = states_at_knots(policy, paths)
-        self.mean, self.precision = _moments(states.to("cpu", torch.float64).nan_to_num(0, 0, 0))
+        self.mean, self.precision = _moments(states.to("cpu", torch.float64).nan_to_num(0, 0, 0), first)
         if isinstance(policy, NeuralFeedback):
             features = torch.vmap(torch.vmap(policy.hidden_units, (None, 0)))(policy.times, states[:, :64])
             features = features.flatten(0, 1).to("cpu", torch.float64).nan_to_num(0, 0, 0)
@@ -56,17 +56,19 @@ class Whitening:
         return torch.cat([part.flatten() for part in parts])
 
 
-def _moments(states: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(states: Tensor, first: bool) -> tuple[Tensor, Tensor]:
     """The mean (knots, n), and the inverse of the covariance with correlations shrunk by their share of noise."""
     _, count, n = states.shape
     mean = states.mean(1)
     centred = states - mean[:, None]
     covariance = centred.mT @ centred / count
     variance = covariance.diagonal(dim1=1, dim2=2)
-    floor = _RIDGE * variance.mean(0) + 1e-6 * mean.square().mean(0)
+    # The mean moves as the policy learns, most of all in the first stage, and a gain must not chase that.
+    floor = _RIDGE * (variance.mean(0) + mean.var(0, correction=0)) + (0.1 if first else 1e-8) * mean.square().mean(0)
+    random = variance.amax(0) > 1e-24 * mean.square().amax(0)  # An offset serves as well as a gain on the others.
     scale = (variance + torch.where(floor > 0, floor, 1.0)).sqrt()
     scales = scale[:, :, None] * scale[:, None, :]
     identity = torch.eye(n, dtype=states.dtype)
     correlation = covariance / scales * (1 - identity)
     shrinkage = (n * n / count / correlation.square().sum((1, 2), keepdim=True)).clamp(_RIDGE, 1)
-    return mean, torch.linalg.inv(identity + (1 - shrinkage) * correlation) / scales
+    return mean, torch.linalg.inv(identity + (1 - shrinkage) * correlation) / scales * (random[:, None] & random)

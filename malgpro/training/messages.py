@@ -1,0 +1,22 @@
+"""Notes and warnings for the user. Under torchrun only rank 0 gives them."""
+
+import logging
+import sys
+import traceback
+import warnings
+
+from malgpro.engines import ranks
+from malgpro.errors import MalgproWarning
+
+
+def note(message: str) -> None:
+    if ranks.rank() == 0:
+        logging.getLogger("malgpro").warning(message)
+
+
+def warn(message: str) -> None:
+    """The warning points at the user's own line."""
+    if ranks.rank() == 0:
+        packages = [frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_stack(sys._getframe())]
+        outside = (level for level, name in enumerate(packages, 1) if name.split(".")[0] not in ("malgpro", "torch"))
+        warnings.warn(message, MalgproWarning, stacklevel=next(outside, 1))
