@@ -10,6 +10,7 @@ from experiments.bench.timing import STEPS, Effort
 from experiments.report import Table, Target
 from malgpro.problems import LQR, BlackScholes, ScalarNonlinear, VectorNonlinear, VectorTracking
 
+_PATHS = 1024
 _TARGETS = {"black_scholes": (BlackScholes, 1e-7), "vector_tracking": (VectorTracking, 1e-6), "lqr": (LQR, 1e-4)}
 
 
@@ -38,7 +39,7 @@ def coverage(effort: Effort) -> list[Table]:
         truth = float(quadrature.objective(problem, values))
         for sampling in ("iid", "antithetic", "sobol"):
             trainers = (malgpro.Trainer(sampling=sampling, extrapolate=False, seed=seed) for seed in range(seeds))
-            found = [trainer.evaluate(problem, values) for trainer in trainers]
+            found = [trainer.evaluate(problem, values, _PATHS) for trainer in trainers]
             covered = sum(abs(each.objective - truth) <= 1.96 * each.objective_stderr for each in found)
             rows.append(
                 {
@@ -49,5 +50,5 @@ def coverage(effort: Effort) -> list[Table]:
                     "Actual error (RMS)": statistics.fmean((each.objective - truth) ** 2 for each in found) ** 0.5,
                 }
             )
-    note = "objective ± 1.96 objective_stderr of a fixed control, against its value on the grid by quadrature."
+    note = f"objective ± 1.96 objective_stderr of a fixed control on {_PATHS:,} paths, against quadrature on the grid."
     return [Table("Coverage of the 95% interval", rows, note)]

@@ -81,7 +81,8 @@ class JaxGradient:
             return torch.randn(self.shape, generator=torch.Generator().manual_seed(counter)).numpy()
         if self.setup.generator == "numpy":
             return np.random.Generator(np.random.SFC64(counter)).standard_normal(self.shape, np.float32)
-        return jax.random.normal(jax.random.key(counter, impl=self.setup.generator), self.shape, jnp.float32)
+        normals = jax.random.normal(jax.random.key(counter, impl=self.setup.generator), self.shape, jnp.float32)
+        return jax.lax.optimization_barrier(normals)  # Or XLA may move the drawing into the loop.
 
     def _block(self, values: Array) -> np.ndarray:
         counter = next(self._counters)
@@ -127,8 +128,7 @@ class _Increments(diffrax.AbstractPath):
 
     normals: Array
     dt: float
-    t0: float = 0.0
-    t1: float = math.inf
+    t0, t1 = 0.0, math.inf
 
     def evaluate(self, t0: Array, t1: Array = None, left: bool = True, **_: object) -> Array:
         return _increment(self.normals[t0.astype(jnp.int32)], self.dt)

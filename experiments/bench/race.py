@@ -80,7 +80,7 @@ class _Referee(malgpro.Callback):
 
 def race(effort: Effort) -> list[Table]:
     target, cap = (1e-4, 2.0) if effort.quick else (1e-6, 25.0)
-    gradient, ours, theirs = _peer_gradient(_BEST.batch), [], []
+    gradient, ours, theirs = _peer_gradient(_BEST.batch, effort), [], []
     _ours(target, 0)
     for turn in range(1 if effort.quick else 3):
         ours += [_ours(target, seed) for seed in range(3 * turn, 3 * turn + 3)]
@@ -120,7 +120,7 @@ def tuning(effort: Effort) -> list[Table]:
     recipes += [_BEST._replace(batch=batch, burn_in=burn_in) for batch in (1024, 2048, 4096) for burn_in in (15, 50)]
     rows: list[dict[str, Any]] = []
     for recipe in recipes[:2] if effort.quick else recipes:
-        finish = _peer(gradients(recipe.batch), recipe, 0.0, lambda finish: finish.paths >= paths)
+        finish = _peer(gradients(recipe.batch, effort), recipe, 0.0, lambda finish: finish.paths >= paths)
         rows.append({**recipe._asdict(), "Squared distance": finish.distance, "Seconds": finish.seconds})
     note = (
         f"Each recipe has {paths:,} antithetic paths. The squared distance then falls as one over the number of paths."
@@ -140,8 +140,9 @@ def _ours(target: float, seed: int) -> Finish:
     return referee.finish
 
 
-def _peer_gradient(batch: int) -> JaxGradient:
-    return JaxGradient(VectorNonlinear(), STEPS, batch, setups.starting_setup("diffrax", batch), antithetic=True)
+def _peer_gradient(batch: int, effort: Effort) -> JaxGradient:
+    setup = setups.fastest(VectorNonlinear(), batch, "diffrax", effort).gradient.setup
+    return JaxGradient(VectorNonlinear(), STEPS, batch, setup, antithetic=True)
 
 
 def _peer(gradient: JaxGradient, recipe: Recipe, target: float, spent: Callable[[Finish], bool]) -> Finish:

@@ -13,14 +13,22 @@ _COMMON: dict[str, list[Any]] = {
     "block": [0, 128, 256, 1024, 2048],
     "generator": ["threefry2x32", "rbg", "unsafe_rbg", "numpy"],
     "layout": ["vmap"],
-    "wide": [True],
+    "wide": [False],
 }
 # Euler's method has no `scan_kind`, and diffrax has no unrolling. BacksolveAdjoint gives another gradient.
 _EVERY_OPTION = {
     "diffrax": {**_COMMON, "adjoint": ["direct"], "terms": ["ode"], "saved": [True]},
     "scan": {**_COMMON, "remat": [False], "unroll": [2, 4, 10]},
 }
-_WINNING_OPTIONS = _EVERY_OPTION
+# Each set-up costs a compilation, so without --search only the options that are likely to win are tried.
+_FEW_PATHS: dict[str, dict[str, list[Any]]] = {
+    "diffrax": {"inline_loops": [False], "layout": ["vmap"], "terms": ["ode"]},
+    "scan": {"inline_loops": [False], "wide": [False], "remat": [False], "unroll": [4]},
+}
+_MANY_PATHS: dict[str, dict[str, list[Any]]] = {
+    "diffrax": {"inline_loops": [False], "block": [256, 1024], "terms": ["ode"]},
+    "scan": {"inline_loops": [False], "block": [256, 1024], "remat": [False]},
+}
 
 
 class Tuned(NamedTuple):
@@ -33,16 +41,13 @@ def compiled(problem: malgpro.Problem, paths: int, setup: Setup) -> Tuned:
     return Tuned(gradient, seconds(lambda: gradient(some_control(problem).numpy())))
 
 
-def starting_setup(library: str, paths: int) -> Setup:
-    block = _BLOCK if paths > _BLOCK else 0
-    return Setup(library, generator="torch", block=block, inline_loops=True, remat=library == "scan")
-
-
 def fastest(problem: malgpro.Problem, paths: int, library: str, effort: Effort) -> Tuned:
     """Each change is timed in turns with the best set-up so far, and is kept if it wins."""
     values = some_control(problem).numpy()
-    best = compiled(problem, paths, starting_setup(library, paths))
-    options = _EVERY_OPTION[library] if effort.search else {} if effort.quick else _WINNING_OPTIONS[library]
+    start = Setup(library, generator="torch", inline_loops=True, wide=True, remat=library == "scan")
+    best = compiled(problem, paths, start._replace(block=_BLOCK if paths > _BLOCK else 0))
+    likely = {} if effort.quick else (_MANY_PATHS if paths > _BLOCK else _FEW_PATHS)[library]
+    options = _EVERY_OPTION[library] if effort.search else likely
     for option, choices in options.items():
         for choice in choices:
             setup = best.gradient.setup._replace(**{option: choice})

@@ -20,7 +20,7 @@ Key = TypeVar("Key")
 
 class Effort(NamedTuple):
     quick: bool = False  # Small sizes, to check that the benchmark runs. Its figures mean nothing.
-    search: bool = False  # Try every set-up of the peers, not only those that have won somewhere.
+    search: bool = False  # Try every set-up of the peers, not only the likely ones.
 
 
 def seconds(call: Callable[[], object]) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from experiments.report import Table, cell
 from experiments.reproduce import paper
-from experiments.reproduce.results import Results, slope
+from experiments.reproduce.results import Results, relative_error, slope
 
 _LABELS = tuple(paper.SOLVERS.values())
 
@@ -85,6 +85,8 @@ def _smaller_step(results: Results) -> Iterator[Finding]:
 def _nonlinear(results: Results) -> Iterator[Finding]:
     for problem in paper.NONLINEAR:
         distances = _percentages(results, problem)
+        if results.select("experiments", problem, paper.LARGE_BATCH):
+            distances[paper.LARGE_BATCH + ":"] = 100 * results.relative_distance(problem, paper.LARGE_BATCH)
         yield Finding(problem, _listing(distances, "%"), distances["Ad-SGD"] > 5 >= distances["Mal-GPro"])
 
 
@@ -118,7 +120,8 @@ def _dimension(results: Results) -> Iterator[Finding]:
     # Compilation is most of a small problem's time, so the growth is taken from the largest three.
     growth = slope(*([run[field] for run in runs[-3:]] for field in ("dim", "seconds")))
     evidence = (
-        f"{runs[-1]['iterations']} iterations and {cell(runs[-1]['seconds'])} s at n = {runs[-1]['dim']}; "
+        f"{runs[-1]['iterations']} iterations and {cell(runs[-1]['seconds'])} s at n = {runs[-1]['dim']}, "
+        f"where the grid leaves an error of {cell(100 * relative_error(runs[-1]))}%; "
         f"the time grows as n^{growth:.1f} from n = {runs[-3:][0]['dim']}"
     )
     yield Finding("lqr", evidence, growth < 3 and all(run["converged"] for run in runs))

@@ -31,6 +31,11 @@ def _panels(rows: int, columns: int, width: float = 4.0) -> tuple[Figure, list[A
     return figure, panels
 
 
+def _mark_steps(panel: Axes, dt: list[float]) -> None:
+    panel.set_xticks(dt, [f"1/{1 / step:.0f}" for step in dt])
+    panel.set_xticks([], minor=True)
+
+
 def _experiment(results: Results, problem: str) -> Figure:
     """The first seed: the objective of all three solvers, then each one's control beside the reference."""
     figure, (objective, *controls) = _panels(1, 4, 3.3)
@@ -46,7 +51,7 @@ def _experiment(results: Results, problem: str) -> Figure:
         if panel is not controls[0]:
             panel.sharey(controls[0])
     controls[0].autoscale()
-    objective.set(xlabel="iteration", ylabel="objective on the batch", title=problem)
+    objective.set(xlabel="iteration", ylabel="objective, smoothed", title=problem)
     objective.legend(frameon=False)
     return figure
 
@@ -57,7 +62,8 @@ def _convergence(results: Results) -> Figure:
         dt, error = (results.column(field, problem, "Mal-GPro", "convergence") for field in ("dt", "control_error"))
         panel.loglog(dt, np.sqrt(error), "o-", label=f"{problem}: slope {results.order(problem):.2f}")
     panel.set(xlabel="Δt", ylabel="√control_error", title="Mal-GPro's error against the time step")
-    panel.legend(frameon=False)
+    _mark_steps(panel, dt)
+    panel.legend(frameon=False, loc="lower right")
     return figure
 
 
@@ -94,5 +100,7 @@ def _estimators(results: Results) -> Figure:
         left.axhline(0, color="black", linewidth=0.8)
         left.set(xscale="log", xlabel="Δt", ylabel="bias ± 2 standard errors", title=f"{problem}: bias")
         right.set(xlabel="Δt", ylabel="variance per path and step", title=f"{problem}: variance")
-    panels[0].legend(frameon=False)
+        _mark_steps(left, dt.tolist())
+        _mark_steps(right, dt.tolist())
+    panels[-2].legend(frameon=False, loc=(0.25, 0.12))
     return figure

@@ -12,7 +12,7 @@ from experiments import quadrature
 
 Values = dict[str, Any]
 
-_KEPT_RECORDS = 300
+_WINDOWS = 50  # The objective is averaged over windows of iterations that are equal on a logarithmic axis.
 
 
 def fit(settings: Values) -> Values:
@@ -22,14 +22,14 @@ def fit(settings: Values) -> Values:
     reference = (
         None if problem.optimal_control(midpoints[0]) is None else torch.vmap(problem.optimal_control)(midpoints)
     )
-    history = result.history
-    kept = np.unique(np.geomspace(1, len(history), _KEPT_RECORDS).round().astype(int)) - 1
+    history = np.array([(record.iteration, record.objective) for record in result.history])
+    windows = np.split(history, np.unique(np.geomspace(1, len(history), _WINDOWS).round().astype(int))[:-1])
     fields = "control_error control_error_grid objective objective_stderr converged status iterations seconds dt engine"
     return {
         **{field: getattr(result, field) for field in fields.split()},
         "dim": len(problem.x0),
         "iteration_seconds": result.seconds_per_iteration,
-        "history": [[int(index) + 1, history[index].objective] for index in kept],
+        "history": [window.mean(0).tolist() for window in windows],
         "control": result.control(midpoints).tolist(),
         "reference": None if reference is None else reference.tolist(),
     }

@@ -43,6 +43,9 @@ def experiments(quick: bool) -> Iterator[Job]:
                 if solver == "malgpro" and paper.HALF_STEP in paper.CONTROL_ERRORS.get(problem, {}):
                     settings = _settings(problem, solver, quick, seed=seed, dt=dt / 2)
                     yield Job("experiments", problem, paper.HALF_STEP, "fit", settings)
+    if not quick:  # A larger batch tells noise from bias.
+        settings = _settings("vector_nonlinear", "adsgd", quick, seed=0, batch_size=40_000)
+        yield Job("experiments", "vector_nonlinear", paper.LARGE_BATCH, "fit", settings)
     yield Job("reference", "vector_nonlinear", "quadrature", "optimum", {"steps": round(1 / dt)})
 
 
@@ -58,10 +61,10 @@ def estimators(quick: bool) -> Iterator[Job]:
     """Both problems have a diffusion that depends on the control. Elsewhere the three estimators are one number."""
     points = {"merton": [0.5]} if quick else {"vector_nonlinear": [0.0, 0.2], "merton": [0.5]}
     for problem, control in points.items():
-        for steps in (5, 10) if quick else (10, 25, 50, 100, 200):
+        for steps in (5, 10) if quick else (5, 10, 20, 50, 100):
             for label in ("Ad-SGD", "Mal-GPro", paper.PUBLISHED):
-                settings = _settings(problem, label, quick, dt=1 / steps, batch_size=256)
-                batches = 8 if quick else 50 if label == paper.PUBLISHED else 2000
+                size, batches = (64, 8) if quick else (64, 300) if label == paper.PUBLISHED else (512, 2000)
+                settings = _settings(problem, label, quick, dt=1 / steps, batch_size=size)
                 yield Job("estimators", problem, label, "moments", {**settings, "control": control, "batches": batches})
 
 
@@ -83,7 +86,7 @@ def dimension(quick: bool) -> Iterator[Job]:
     for n in (2, 3) if quick else (2, 5, 10, 20, 50, 100):
         variants = {
             "Mal-GPro": _timing("lqr", "Mal-GPro", quick, 3 if quick else 2000 // n),
-            "Ad-GPro": _timing("lqr", "Ad-GPro", quick, 3 if quick else 10),
+            "Ad-GPro": _timing("lqr", "Ad-GPro", quick, 3 if quick else 200 // n),
             "default fit": _settings("lqr", "malgpro", quick, preset="default"),
         }
         for label, settings in variants.items():

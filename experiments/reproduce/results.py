@@ -61,6 +61,11 @@ class Results:
         return slope(dt, np.sqrt(error).tolist())
 
 
+def relative_error(run: Values) -> float:
+    """√control_error over the L² norm of the reference. The horizon is 1."""
+    return math.sqrt(run["control_error"] / np.square(run["reference"]).sum(1).mean())
+
+
 def slope(x: list[float], y: list[float]) -> float:
     """By least squares, on logarithmic axes."""
     return float(np.polyfit(np.log(x), np.log(y), 1)[0])

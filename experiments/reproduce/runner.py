@@ -6,10 +6,12 @@ import hashlib
 import json
 import logging
 import multiprocessing
+import os
 import signal
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import torch
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -44,7 +46,10 @@ def _complete(due: list[tuple[Job, Path]], workers: int) -> Iterator[Job]:
     shared = [each for each in due if workers > 1 and not each[0].timed]
     if shared:
         longest_first = sorted(shared, key=lambda each: each[0].label != "Ad-GPro")
-        with multiprocessing.get_context("spawn").Pool(workers, _start_worker) as pool:
+        # Only the environment reaches the BLAS that NumPy loads in a new process.
+        with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+            pool = multiprocessing.get_context("spawn").Pool(workers, _start_worker)
+        with pool:
             yield from pool.imap_unordered(_execute, longest_first)
     yield from map(_execute, [each for each in due if each not in shared])  # Timed runs have the machine to themselves.
 
@@ -79,5 +84,10 @@ def _quiet() -> Iterator[None]:
 def _code_digest() -> str:
     """A run made by other code is as stale as one made with other settings."""
     package = Path(malgpro.__file__).parent
-    files = [*sorted(package.rglob("*.py")), *sorted(package.rglob("*.c")), measurements.__file__, quadrature.__file__]
-    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files) + torch.__version__.encode()).hexdigest()
+    files = [
+        *sorted(package.rglob("*.py")),
+        *sorted(package.rglob("*.c")),
+        Path(measurements.__file__),
+        Path(quadrature.__file__),
+    ]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files) + torch.__version__.encode()).hexdigest()

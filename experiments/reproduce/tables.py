@@ -7,7 +7,7 @@ import numpy as np
 
 from experiments.report import Table, Target, cell, mean_and_deviation
 from experiments.reproduce import paper
-from experiments.reproduce.results import Results, slope
+from experiments.reproduce.results import Results, relative_error, slope
 
 Row = dict[str, object]
 
@@ -53,7 +53,7 @@ def _nonlinear(results: Results) -> Table:
             "Roughness": results.roughness(problem, label),
         }
         for problem in paper.NONLINEAR
-        for label in paper.SOLVERS.values()
+        for label in results.distinct("label", "experiments", problem)
     ]
     note = (
         "The paper has no reference for these. Ours comes from the moment equations for scalar_nonlinear, and from "
@@ -121,7 +121,6 @@ def _dimension(results: Results) -> Table:
     rows: list[Row] = []
     series = (results.select("dimension", label=label) for label in ("Mal-GPro", "Ad-GPro", "default fit"))
     for ours, network, whole in zip(*series, strict=True):
-        size = np.square(whole["reference"]).sum(1).mean()
         rows.append(
             {
                 "n": ours["dim"],
@@ -130,13 +129,14 @@ def _dimension(results: Results) -> Table:
                 "Ad-GPro, ms": 1e3 * network["iteration_seconds"],
                 "Default fit: iterations": whole["iterations"],
                 "Seconds": whole["seconds"],
-                "Relative error, %": 100 * math.sqrt(whole["control_error"] / size),
+                "Relative error, %": 100 * relative_error(whole),
                 "Converged": whole["converged"],
             }
         )
     note = (
         "Milliseconds per iteration under `trainer=paper`, then a whole Mal-GPro fit with the default trainer. "
-        "Ad-SGD is the same computation as Mal-GPro on lqr."
+        "Ad-SGD is the same computation as Mal-GPro on lqr. Δt is the same at every n, while the problem grows stiffer "
+        "with n, so the error is that of the grid."
     )
     return Table("Cost against the dimension of lqr", rows, note)
 
