@@ -27,6 +27,40 @@ static inline void box_muller(const uint32_t *restrict radial, const uint32_t *r
     }
 }
 
+/* Compilers do not find the widening multiply, and <immintrin.h> would double the time to compile. */
+#if defined(__AVX512F__)
+typedef uint32_t word __attribute__((vector_size(64), aligned(4), may_alias));
+typedef uint64_t pair __attribute__((vector_size(64)));
+static inline pair widening(pair x, uint32_t factor) {
+    pair product;
+    __asm__("vpmuludq %2, %1, %0" : "=v"(product) : "v"(x), "v"((pair){0} + factor));
+    return product;
+}
+static inline void multiply(word x, uint32_t factor, word *high, word *low) {
+    *high = (word)(widening((pair)x, factor) >> 32 | (widening((pair)x >> 32, factor) & 0xFFFFFFFF00000000u));
+    *low = x * factor;
+}
+#else
+typedef uint32_t word;
+static inline void multiply(word x, uint32_t factor, word *high, word *low) {
+    *high = (uint32_t)((uint64_t)x * factor >> 32);
+    *low = x * factor;
+}
+#endif
+
+static inline void philox(uint32_t words[4][WIDTH], uint32_t key0, uint32_t key1) {
+    word *restrict a = (word *)words[0], *restrict b = (word *)words[1];
+    word *restrict c = (word *)words[2], *restrict d = (word *)words[3];
+    for (int round = 0; round < 10; round++, key0 += 0x9E3779B9u, key1 += 0xBB67AE85u)
+        for (int i = 0; i < (int)(sizeof words[0] / sizeof(word)); i++) {
+            word left_high, left_low, right_high, right_low;
+            multiply(a[i], 0xD2511F53u, &left_high, &left_low);
+            multiply(c[i], 0xCD9E8D57u, &right_high, &right_low);
+            a[i] = right_high ^ b[i] ^ key0, b[i] = right_low;
+            c[i] = left_high ^ d[i] ^ key1, d[i] = left_low;
+        }
+}
+
 void normals(float *out, int64_t first_row, int64_t rows, int64_t draws, uint64_t seed, uint64_t stream) {
     for (int64_t row = 0; row < rows; row++)
         for (int64_t start = 0; start < draws; start += 4 * BATCH) {
@@ -38,18 +72,13 @@ void normals(float *out, int64_t first_row, int64_t rows, int64_t draws, uint64_
                 words[2][i] = (uint32_t)stream;
                 words[3][i] = (uint32_t)(stream >> 32);
             }
-            uint32_t key0 = (uint32_t)seed, key1 = (uint32_t)(seed >> 32);
-            for (int round = 0; round < 10; round++, key0 += 0x9E3779B9u, key1 += 0xBB67AE85u)
-                for (int i = 0; i < WIDTH; i++) {
-                    uint64_t left = (uint64_t)words[0][i] * 0xD2511F53u, right = (uint64_t)words[2][i] * 0xCD9E8D57u;
-                    words[0][i] = (uint32_t)(right >> 32) ^ words[1][i] ^ key0;
-                    words[1][i] = (uint32_t)right;
-                    words[2][i] = (uint32_t)(left >> 32) ^ words[3][i] ^ key1;
-                    words[3][i] = (uint32_t)left;
-                }
+            philox(words, (uint32_t)seed, (uint32_t)(seed >> 32));
             box_muller(words[0], words[1], values[0], values[1]);
             box_muller(words[2], words[3], values[2], values[3]);
-            for (int i = 0; i < 4 * BATCH && start + i < draws; i++)
-                memcpy(out + (row * draws + start + i) * LANES, values[i % 4] + i / 4 * LANES, LANES * sizeof(float));
+            const int count = draws - start < 4 * BATCH ? draws - start : 4 * BATCH;
+#pragma GCC unroll 32
+            for (int i = 0; i < 4 * BATCH; i++)
+                if (i < count)
+                    memcpy(out + (row * draws + start + i) * LANES, values[i % 4] + i / 4 * LANES, 4 * LANES);
         }
 }

@@ -79,8 +79,8 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
 
     # Going backwards, the next state is read rather than computed again.
     stored = {node: f"next[{i}]" for i, node in enumerate(program.next_state) if node.tier == Tier.PATH}
-    forward = into("next[#] = {}", program.next_state) + into("cost += {}", program.step_cost)
-    terminal = into("cost += {}", program.terminal_cost) + into("ADD(terminal, #, {})", program.terminal_moments)
+    forward = into("next[#] = {}", program.next_state) + into("costs[g] += {}", program.step_cost)
+    terminal = into("costs[g] += {}", program.terminal_cost) + into("ADD(terminal, #, {})", program.terminal_moments)
     backward = into("earlier[#] = {}", program.carry) + into("ADD(gradient, j * ROW + #, {})", program.gradient)
     blocks = {
         "forward": emitter.block(Tier.PATH, forward + into("ADD(path, j * 2 * PATH + #, {})", program.path_moments)),

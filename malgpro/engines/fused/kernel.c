@@ -75,7 +75,12 @@ $timed
 }
 
 #define AT(array, index) (*(vec *)((array) + (index) * LANES + lane))
-#define ADD(array, index, value) (AT(array, index) += choose(real, value, splat(0)))
+#define ADD(array, index, value) (AT(array, index) += choose(reals[g], value, splat(0)))
+/* Each step waits for the one before, so up to GROUP vectors of paths take turns and the processor overlaps them. */
+#define GROUP (STATE <= 4 ? 8 : STATE <= 16 ? 2 : 1)
+#define ENTER(j) \
+    const uint64_t first = (start + g) * WIDTH, r = first / LANES, lane = first % LANES; \
+    vec *x = states + ((j) * group + g) * STATE, *weight = weights_of[g], *carry = carries[g]
 
 INLINE void read_noise(vec *noise, const float *normals, int64_t stride, double scale) {
     for (int l = 0; l < NOISE; l++) {
@@ -99,45 +104,53 @@ int run(int64_t steps, int64_t stride, int64_t paths, int64_t x0_stride, int64_t
     const int64_t rows = (paths + LANES - 1) / LANES;
     double *path = out + rows * LANES, *terminal = path + steps * 2 * PATH * LANES;
     double *gradient = terminal + 2 * TERMINAL * LANES;
-    vec *states = aligned_alloc(sizeof(vec), (steps + 1) * STATE * sizeof(vec));
+    const int64_t end = record ? rows * LANES : paths;
+    const int64_t vectors = (end + WIDTH - 1) / WIDTH, group = vectors < GROUP ? vectors : GROUP;
+    vec *states = aligned_alloc(sizeof(vec), (steps + 1) * group * STATE * sizeof(vec));
     if (!states) return 1;
-    for (int64_t first = 0; first < (record ? rows * LANES : paths); first += WIDTH) {
-        const int64_t r = first / LANES, lane = first % LANES;
-        const float *own = normals + r * steps * stride * NOISE * LANES + lane;
-        vec noise[NOISE], weight[2], carry[CARRY], earlier[CARRY], cost = splat(0);
-        bits real;
-        for (int i = 0; i < WIDTH; i++) real[i] = -(first + i < paths);
-        for (int i = 0; i < STATE; i++) states[i] = AT(x0, r * x0_stride + i);
-        for (int i = 0; i < 2; i++) weight[i] = weights ? AT(weights, 2 * r + i) : splat(i == 0);
-
-        for (int64_t j = 0; j < steps; j++) {
-            const double *timed = fixed + FIXED + j * TIMED;
-            const vec *x = states + j * STATE;
-            vec next[STATE];
-            read_noise(noise, own + j * stride * NOISE * LANES, stride, scale);
+    for (int64_t start = 0; start < vectors; start += group) {
+        const int count = vectors - start < group ? vectors - start : group;
+        vec weights_of[GROUP][2], carries[GROUP][CARRY], costs[GROUP];
+        bits reals[GROUP];
+        for (int g = 0; g < count; g++) {
+            ENTER(0);
+            for (int i = 0; i < WIDTH; i++) reals[g][i] = -(first + i < paths);
+            for (int i = 0; i < STATE; i++) x[i] = AT(x0, r * x0_stride + i);
+            for (int i = 0; i < 2; i++) weight[i] = weights ? AT(weights, 2 * r + i) : splat(i == 0);
+            costs[g] = splat(0);
+        }
+        for (int64_t j = 0; j < steps; j++)
+            for (int g = 0; g < count; g++) {
+                ENTER(j);
+                const double *timed = fixed + FIXED + j * TIMED;
+                vec noise[NOISE], next[STATE];
+                read_noise(noise, normals + (r * steps + j) * stride * NOISE * LANES + lane, stride, scale);
 $forward
-            memcpy(states + (j + 1) * STATE, next, sizeof next);
-        }
-        const vec *x = states + steps * STATE;
-        const double *timed = fixed + FIXED; /* A table of constants is the same at every step. */
-        {
+                memcpy(x + group * STATE, next, sizeof next);
+            }
+        for (int g = 0; g < count; g++) {
+            ENTER(steps);
+            const double *timed = fixed + FIXED; /* A table of constants is the same at every step. */
+            {
 $terminal
-        }
-        for (int i = 0; i < STATE; i++) cost += 0 * x[i]; /* A state that is not finite spoils the path. */
-        AT(out, r) = cost;
-        if (!backwards) continue;
-        {
+            }
+            for (int i = 0; i < STATE; i++) costs[g] += 0 * x[i]; /* A state that is not finite spoils the path. */
+            AT(out, r) = costs[g];
+            if (!backwards) continue;
 $last
+            if (record) keep(record + first, steps, rows * LANES, x, carry);
         }
-        if (record) keep(record + first, steps, rows * LANES, x, carry);
-        for (int64_t j = steps - 1; j >= 0; j--) {
-            const double *timed = fixed + FIXED + j * TIMED;
-            const vec *x = states + j * STATE, *next = x + STATE;
-            read_noise(noise, own + j * stride * NOISE * LANES, stride, scale);
+        for (int64_t j = steps - 1; backwards && j >= 0; j--)
+            for (int g = 0; g < count; g++) {
+                ENTER(j);
+                const double *timed = fixed + FIXED + j * TIMED;
+                const vec *next = x + group * STATE;
+                vec noise[NOISE], earlier[CARRY];
+                read_noise(noise, normals + (r * steps + j) * stride * NOISE * LANES + lane, stride, scale);
 $backward
-            memcpy(carry, earlier, sizeof carry);
-            if (record) keep(record + first, j, rows * LANES, x, carry);
-        }
+                memcpy(carry, earlier, sizeof earlier);
+                if (record) keep(record + first, j, rows * LANES, x, carry);
+            }
     }
     free(states);
     return 0;
