@@ -99,6 +99,8 @@ def explain(error: BaseException) -> str:
         text = str(error).split("Config search path:")[0].strip()
         if isinstance(error, CompactHydraException) and isinstance(error.__cause__, OmegaConfBaseException):
             text += f"\n{error.__cause__}"
+        if plugin := re.search(r"Could not find 'hydra/launcher/(joblib|submitit)", text):
+            return f"That launcher is not installed. Run: pip install hydra-{plugin[1]}-launcher"
         return text
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]

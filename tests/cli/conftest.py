@@ -76,7 +76,7 @@ def snapshot():
 
 @pytest.fixture
 def own_module():
-    """plant.py in the working folder. Its optimal control is −price/2 = u*, at the cost −price²/4."""
+    """plant.py in the working folder. Its optimal control is −price/2, at the cost −price²/4."""
     Path("plant.py").write_text(
         """
 import torch
@@ -99,6 +99,9 @@ class Plant(malgpro.Problem):
 
     def terminal_cost(self, x):
         return self.price * x[0]
+
+    def optimal_control(self, t):
+        return t.new_full((1,), -self.price / 2)
 
 
 class Delivery(Plant):

@@ -92,7 +92,8 @@ def test_execution_is_within_one_percent_by_default(command):
 
 
 def test_a_class_runs_by_its_import_path(command, own_module):
-    assert command(f"{PLANT} problem.price=3").result()["problem"] == "Plant"
+    result = command(f"{PLANT} problem.price=3").result()
+    assert result["problem"] == "Plant" and result["control_error"] < 1e-4
     assert controls() == pytest.approx([-1.5] * 4, abs=1e-2)
 
 
@@ -111,11 +112,7 @@ def test_a_constraint_and_a_risk_come_from_their_groups(command, own_module):
     result = command(line, "risk=mean_variance", "risk.weight=2").result()
     assert controls() == pytest.approx([-0.5] * 4)
     assert result["objective"] == pytest.approx(0.25 - 1.5 + 2 * 0.6**2, abs=5 * result["objective_stderr"])
-
-
-def test_an_added_constraint_drops_the_reference(command):
-    line = "problem=black_scholes trainer.dt=0.1 constraint=box constraint.high=0.1 hydra.run.dir=run"
-    assert command(line).result()["control_error"] is None
+    assert result["control_error"] is None  # The class's reference is that of the unconstrained problem.
 
 
 def test_the_summary_gives_multipliers_and_violation(command, own_module):
