@@ -110,10 +110,15 @@ def test_multipliers_resume_bit_for_bit(tmp_path, feedback):
 
 
 @pytest.mark.parametrize(
-    "options", [{"engine": "fused", "tolerance": None, "max_iterations": None}, {"dtype": "float32", "sampling": "iid"}]
+    ("risk", "options"),
+    [
+        (malgpro.CVaR(0.5), {"engine": "fused", "tolerance": None, "max_iterations": None}),
+        (None, {"engine": "fused", "solver": SOLVERS["adgpro"](), "lr": 0.05}),
+        (malgpro.Entropic(1.0), {"dtype": "float32", "sampling": "iid"}),
+    ],
 )
-def test_other_settings_resume_bit_for_bit(tmp_path, options):
-    assert_resumes(tmp_path, compose(risk=malgpro.CVaR(0.5)), **options)
+def test_other_settings_resume_bit_for_bit(tmp_path, risk, options):
+    assert_resumes(tmp_path, compose(risk=risk), **options)
 
 
 @pytest.mark.parametrize("lr", ["auto", 0.05])
