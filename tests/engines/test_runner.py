@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import malgpro
+from malgpro.engines import ranks
 from malgpro.engines.base import Job
 from malgpro.engines.runner import run
 from malgpro.problems import LQR
@@ -28,6 +29,20 @@ def test_results_do_not_depend_on_threads(monkeypatch):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         results.append(rig.sums(engine, 2001))
     assert_same_sums(*results, tolerance=0)
+
+
+@pytest.mark.parametrize(("sampling", "paths"), [("iid", 75), ("sobol", 80)])
+def test_the_shares_of_three_ranks_add_up_to_the_whole(sampling, paths, monkeypatch):
+    """Ten rows make shares of 3, 3 and 4, which part an antithetic pair."""
+    rig = Rig(ConstrainedEverything(), steps=4)
+    engine, shares = rig.engine("fused"), []
+    whole = rig.sums(engine, paths, sampling)
+    monkeypatch.setattr(ranks, "size", lambda: 3)
+    monkeypatch.setattr(ranks, "add_up", list)
+    for rank in range(3):
+        monkeypatch.setattr(ranks, "rank", lambda rank=rank: rank)
+        shares.append(rig.sums(engine, paths, sampling))
+    assert_same_sums(whole._make(map(sum, zip(*shares, strict=True))), whole, 1e-13)
 
 
 @pytest.mark.parametrize("dim", [2, 5])

@@ -29,7 +29,7 @@ def test_an_unsupported_operation(caplog):
     assert_falls_back(Rig(compose(terminal_cost=lambda x: torch.lgamma(9 + x[0]))), "lgamma", caplog)
 
 
-@pytest.mark.parametrize("dim", [48, 100])
+@pytest.mark.parametrize("dim", [64, 100])
 def test_a_problem_that_is_too_large(dim, caplog):
     assert_falls_back(Rig(LQR(dim=dim), steps=3), "too large", caplog)
 

@@ -11,6 +11,7 @@ from malgpro.engines.fused.graph import Node, Tier
 from malgpro.engines.fused.operations import LIBM
 from malgpro.engines.fused.program import Program
 
+_TEMPLATE = Template(Path(__file__).with_name("kernel.c").read_text(encoding="utf-8"))
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _OLDEST_VECTOR_MATHS = ("exp", "log", "sin", "cos")
 
@@ -93,7 +94,7 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     fixed, timed = (len(emitter.slots[tier]) for tier in (Tier.FIXED, Tier.TIMED))
     table = sum(len(operation.results) for operation in program.tabulated)
     sizes = {**sizes, "CARRY": len(program.carry), "FIXED": fixed, "TIMED": timed, "TABLE": table}
-    code = Template(Path(__file__).with_name("kernel.c").read_text(encoding="utf-8")).substitute(
+    code = _TEMPLATE.substitute(
         sizes="\n".join(f"#define {name} {size:d}" for name, size in sizes.items()),
         functions="\n".join(f"{'OLD' if name in _OLDEST_VECTOR_MATHS else 'NEW'}_MATHS({name})" for name in LIBM),
         **blocks,

@@ -20,6 +20,9 @@ from malgpro.solvers.base import Estimator
 
 _CHUNK_NANOSECONDS = 8e5
 _CHECKED_STEPS = 24
+# Full optimisation of a long kernel takes seconds and gains nothing. The second flag keeps fused multiply-adds.
+_LONG_SOURCE = 2500
+_LESS_EFFORT = ("-O1", "-fexpensive-optimizations")
 
 
 class FusedEngine(Engine):
@@ -37,7 +40,8 @@ class FusedEngine(Engine):
         sizes = {"STATE": model.state_dim, "NOISE": model.noise_dim, "ROW": len(self.system.row), "LANES": LANES}
         self.source = emit(program, {**sizes, "PATH": model.path_count, "TERMINAL": model.terminal_count})
         self.tabulated = program.tabulated
-        self.library = native.load(self.source.code, "-ffp-contract=fast")
+        effort = _LESS_EFFORT if self.source.code.count("\n") > _LONG_SOURCE else ()
+        self.library = native.load(self.source.code, "-ffp-contract=fast", *effort)
         self.library.prepare.argtypes = [ctypes.c_int64, ctypes.c_double, *[ctypes.c_void_p] * 7]
         self.library.prepare.restype = None
         self.library.run.argtypes = [*[ctypes.c_int64] * 5, ctypes.c_double, *[ctypes.c_void_p] * 6]

@@ -21,7 +21,9 @@ def test_engines_agree_on_the_built_in_problems(name):
     assert_engines_agree(Rig(getattr(problems, name)(), steps=20), paths=24)
 
 
-@pytest.mark.parametrize("problem", [problems.HJB(dim=5), Portfolio(), Kink(), ConstrainedEverything()], ids=type)
+@pytest.mark.parametrize(
+    "problem", [problems.HJB(dim=5), problems.LQR(dim=16), Portfolio(), Kink(), ConstrainedEverything()], ids=type
+)
 def test_engines_agree_on_other_problems(problem):
     assert_engines_agree(Rig(problem))
 
