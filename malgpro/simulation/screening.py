@@ -13,7 +13,7 @@ _REMEDIES = {
     "data-dependent control flow": "A Python `if`, `min` or `max` cannot depend on t, x or u; use torch.where, "
     "torch.minimum or torch.maximum.",
     ".item()": "t, x and u must stay tensors: use torch.exp rather than math.exp, no float() or .item(), and "
-    "torch.stack([a, b]) rather than torch.tensor([a, b]).",
+    "torch.stack([a, b]) rather than torch.tensor([a, b]). To look up a table in t, use malgpro.TimeSeries.",
     "storage": "NumPy and .tolist() cannot be used on t, x or u; use the torch function of the same name.",
     "numpy": "Do not mix NumPy with t, x and u; use torch functions, and store arrays as tensors.",
     "random": "It must not draw random numbers; put the noise in `diffusion`.",

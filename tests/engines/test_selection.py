@@ -29,6 +29,10 @@ def test_an_unsupported_operation(caplog):
     assert_falls_back(Rig(compose(terminal_cost=lambda x: torch.lgamma(9 + x[0]))), "lgamma", caplog)
 
 
+def test_a_scalar_index_that_changes_with_time(caplog):
+    assert_falls_back(Rig(compose(drift=lambda t, x, u: torch.arange(3)[(2 * t).long()] * u)), "as an index", caplog)
+
+
 @pytest.mark.parametrize("dim", [64, 100])
 def test_a_problem_that_is_too_large(dim, caplog):
     assert_falls_back(Rig(LQR(dim=dim), steps=3), "too large", caplog)

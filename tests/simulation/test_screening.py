@@ -104,6 +104,7 @@ ACCEPTED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
 @pytest.mark.parametrize("slip", REFUSED)
 def test_a_slip_is_refused_with_the_method_and_the_remedy(slip):
     method, function, remedy = REFUSED[slip]

@@ -52,6 +52,11 @@ def test_jumps_and_only_jumps_are_found(name, argument):
         assert "sigmoid" in message
 
 
+def test_a_fit_refuses_a_jump_in_the_cost():
+    with pytest.raises(malgpro.InputError, match=r"Composed\.terminal_cost has a jump"):
+        malgpro.solve(compose(terminal_cost=lambda x: (x[0] > 0.6).double()))
+
+
 def test_a_jump_beyond_the_paths_is_found_with_more_reach():
     rig = controlled(terminal_cost=lambda x: (x[0] > 8).double())
     assert find_jump(rig.system, rig.paths(64), "x", 1) is None

@@ -57,7 +57,8 @@ class Graph:
             ("div", self.one),
         ):
             return first
-        if op == "div" and last.tier < first.tier:  # Division is slow, so do it in the outer loop.
+        # Division is slow, so do it in the outer loop. Terms in t keep their rounding, as floor(t / 0.1) shows it.
+        if op == "div" and last.tier < first.tier == Tier.PATH:
             return first * (1 / last)
         if op == "where" and (first.op == "constant" or rest[0] is last):
             return last if first is self.zero else rest[0]

@@ -60,7 +60,11 @@ BY_LANE_2(pow)
 BY_LANE(sqrt) BY_LANE(fabs) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc) BY_LANE_2(atan2)
 $functions
 
-/* Compute what all paths share: FIXED values, then TIMED values for each step. */
+/* Compute what all paths share: FIXED values, then TIMED values for each step.
+   It rounds as PyTorch does, so that a switch at a grid time falls on the same side. */
+#if defined(__GNUC__) && !defined(__clang__)
+__attribute__((optimize("fp-contract=off", "no-math-errno", "no-trapping-math")))
+#endif
 void prepare(int64_t steps, double step, double *restrict fixed, const double *constants, const double *times,
              const double *row, const double *table, const double *path_multipliers,
              const double *terminal_multipliers) {

@@ -123,8 +123,9 @@ class Tracer(Observer):
     def _tabulate(self, func: Any, args: Any, kwargs: Any, result: Any) -> None:
         outputs = list(tensors_in(result))
         varies = any(node.tier == Tier.PATH for operand in operands_in((args, kwargs)) for node in operand.nodes.flat)
-        escapes = result is not None and not outputs  # As a Python number. A check, which returns nothing, is kept.
-        if varies or escapes or func._schema.is_mutable or any(output.is_complex() for output in outputs):
+        if result is not None and not outputs:  # A Python number would be frozen into the kernel.
+            raise Unsupported("a scalar tensor is used as an index (write table[i[None]][0], or use a TimeSeries)")
+        if varies or func._schema.is_mutable or any(output.is_complex() for output in outputs):
             raise Unsupported(f"the operation {func.overloadpacket.__name__} is not supported on the state")
         start = sum(len(done.results) for done in self.tabulated)
         results: list[Node] = []

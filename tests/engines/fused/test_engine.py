@@ -109,3 +109,13 @@ def test_a_nan_reaches_the_cost_on_both_engines(function):
     fused, eager = (np.isnan(rig.sums(name, 32).costs) for name in ("fused", "torch"))
     assert 0 < eager.sum() < 32
     assert (fused == eager).all()
+
+
+def test_a_switch_at_a_grid_time_falls_on_the_same_side_on_both_engines():
+    """0.3 / 0.1 is below 3 but 0.3 · (1 / 0.1) is not, and a fused multiply-add makes 0.7 · 10 − 7 negative."""
+    prices = torch.arange(11.0) % 3
+
+    def running_cost(t, x, u):
+        return (x @ x) * ((t / 0.1).floor() + (t * 10 - 7 >= 0) + prices[(t * 10).long()[None]][0])
+
+    assert_engines_agree(Rig(compose(running_cost=running_cost), steps=100))
