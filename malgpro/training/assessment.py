@@ -49,7 +49,7 @@ def assess(rule: Rule, first_objective: float) -> Assessment:
         engine, grid, control, settings, paths // 8, Stream.DISCRETISATION, _BIAS[tuple(evaluation._weights)]
     )
     # An objective that the control has driven to zero is no measure of its own error.
-    scale = abs(evaluation.objective) + evaluation._spread + 1e-4 * abs(first_objective)
+    scale = abs(evaluation.objective) + evaluation._spread + 1e-2 * abs(first_objective)
     coarse = abs(bias.objective) - 3 * bias.objective_stderr > 0.1 * scale
 
     prices = None if rule.current is None else rule.current.prices

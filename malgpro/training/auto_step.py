@@ -86,11 +86,6 @@ class AutoStep(Rule):
             return self.aim
         return _RELAXED if self.paths < self.limit else ACCEPTABLE
 
-    @property
-    def feasibility(self) -> float:
-        """How closely the constraints on means must hold on a stage's sample."""
-        return 0.1 * self.aim
-
     def step(self) -> Verdict | None:
         if self.fresh:
             self.fresh = False
@@ -100,7 +95,7 @@ class AutoStep(Rule):
         direction = model.step(self.point, self.here.gradient, self.variables.project)
         if self.failures < 2 and not self.solved(model, direction):
             self._descend(direction)
-        elif self.multipliers is not None and self.multipliers.unmet(self.here) > max(self.feasibility, 1e-12):
+        elif self.multipliers is not None and self.multipliers.unmet(self.here) > max(0.1 * self.aim, 1e-12):
             return self._update_multipliers(self.multipliers)
         else:
             return self.review(model, direction)

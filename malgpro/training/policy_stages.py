@@ -38,10 +38,6 @@ class PolicyStages(AutoStep):
         self._whitening: Whitening | None = None
 
     @property
-    def feasibility(self) -> float:
-        return self.aim
-
-    @property
     def worth(self) -> float:
         """What a gain is measured against: the objective or its improvement, whichever is smaller."""
         here = self.here

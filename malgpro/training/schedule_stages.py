@@ -65,19 +65,19 @@ class ScheduleStages(AutoStep):
         if self.anchor_paths:  # The last sample's answer is an independent check on the replicates.
             moved = self._relative(self.point - self.anchor)
             noise = max(noise, moved / math.sqrt(1 + self.paths / self.anchor_paths) / 1.5)
+        distance = self._distance(direction)
+        stuck = self.failures >= 2 and distance > max(self.allowed, noise, 1e-10)
         if noise > 0.3 and self.here.spread > 0:  # An optimum at zero has no size, so the noise is judged by its cost.
             excess = float((shifts * self.here.deviations).sum().abs()) / 2
             if self.point.norm() <= 3 * shifts.norm() or excess < self.rounding * self.here.spread:
-                noise = min(noise, math.sqrt(excess / self.here.spread))
+                share = min(1.0, math.sqrt(excess / self.here.spread) / noise)
+                noise, distance = noise * share, distance * share
         if self.multipliers is not None:
             noise = max(noise, self.multipliers.noise(self.here))
-        distance = self._distance(direction)
         error = max(noise, distance)
         if self.anchor_paths and error <= self.allowed and self.aim > 0:
-            return Verdict(
-                "converged", f"The control is within about {error:.1g} of the optimum, relative to its size."
-            )
-        if self.anchor_paths and distance > max(self.allowed, noise, 1e-10):
+            return Verdict("converged", f"The control is about {error:.1g} of its size from this grid's optimum.")
+        if self.anchor_paths and stuck:
             return Verdict(
                 "stalled",
                 "No step improves the objective, yet its gradient is not zero. A kink in u, such as abs(u), does "

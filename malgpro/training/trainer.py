@@ -2,10 +2,12 @@
 
 import difflib
 import inspect
+import itertools
 import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,13 +25,13 @@ from malgpro.solvers.malgpro import MalGPro
 from malgpro.training.callbacks import Callback, as_callback
 from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
-from malgpro.training.fingerprint import fingerprint
 from malgpro.training.messages import warn
 from malgpro.training.objective import FINEST, Objective
 from malgpro.training.preparation import make_engine, make_grid, make_model, read_control
 from malgpro.training.result import Result
 from malgpro.training.run import Run
 from malgpro.training.settings import Settings, Stream
+from malgpro.training.snapshot import Snapshot
 from malgpro.training.variables import ScheduleVariables
 
 _WORTH_COMPILING = 2e6  # Steps of paths.
@@ -97,8 +99,8 @@ class Trainer:
             seed=seed,
         )
         self._callbacks = [as_callback(callback) for callback in callbacks]
-        self._gradients = 0
-        self._cached: tuple[list[Any], Objective] | None = None
+        self._gradients = itertools.count()
+        self._cached: tuple[Snapshot, Objective] | None = None
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in _KEYWORDS:
@@ -125,13 +127,17 @@ class Trainer:
 
         It is the gradient of the objective as written, whatever its sense, and takes no account of constraints.
         """
-        values = checks.array("values", values)
-        key = [values.shape, *fingerprint(problem)]
-        if self._cached is None or self._cached[0] != key:
-            self._cached = key, self._objective(problem, values)
-        objective = self._cached[1]
-        sample = objective.sample(self._settings.batch_size, Stream.GRADIENT + self._gradients % Stream.GRADIENT)
-        self._gradients += 1
+        ready = (
+            isinstance(values, Tensor) and values.dtype == torch.float64 and values.is_cpu and not values.requires_grad
+        )
+        if not (ready and np.isfinite(values.numpy()).all()):
+            values = checks.array("values", values)
+        cached = self._cached
+        if cached is None or cached[1].variables.table != values.shape or not cached[0].matches(problem):
+            objective = self._objective(problem, values)
+            self._cached = cached = Snapshot(problem), objective
+        objective = cached[1]
+        sample = objective.sample(self._settings.batch_size, Stream.GRADIENT + next(self._gradients) % Stream.GRADIENT)
         gradient = objective.gradient(values, sample) * (objective.model.sign / objective.variables.grid.dt)
         return objective.model.tensor(torch.from_numpy(gradient.reshape(values.shape)))
 

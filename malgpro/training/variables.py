@@ -64,7 +64,7 @@ class ScheduleVariables(Variables):
         self.start = self.project(values.flatten())
 
     def rows(self, point: Tensor, factor: int = 1) -> Tensor:
-        rows = point.view(self.table)
+        rows = point if point.ndim == 2 else point.view(self.table)
         return rows if factor == 1 else rows.repeat_interleave(factor, 0)
 
     def pull_back(self, sums: Sums) -> np.ndarray:
