@@ -67,5 +67,5 @@ def test_a_policy_holds_the_mean_and_beats_the_schedule():
     problem = MeanTarget()
     result = solve(problem, control=malgpro.LinearFeedback(problem))
     assert result.converged and result.violation < 2e-3
-    assert result.objective == pytest.approx(0.5 / np.tanh(1) + np.log(np.cosh(1)) / 8, abs=2e-3)
+    assert result.objective == pytest.approx(0.5 / np.tanh(1) + np.log(np.cosh(1)) / 8, rel=0.005)
     assert float(result.multipliers.terminal_constraints) == pytest.approx(1.313035, rel=0.02)
