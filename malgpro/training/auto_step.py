@@ -95,6 +95,8 @@ class AutoStep(Rule):
         direction = model.step(self.point, self.here.gradient, self.variables.project)
         if self.failures < 2 and not self.solved(model, direction):
             self._descend(direction)
+        elif self.reopen():
+            self.failures = 0
         elif self.multipliers is not None and self.multipliers.unmet(self.here) > max(0.1 * self.aim, 1e-12):
             return self._update_multipliers(self.multipliers)
         else:
@@ -110,6 +112,10 @@ class AutoStep(Rule):
             if self.multipliers is not None:
                 self.multipliers.begin(self.here, self._typical_cost())
                 self.settle(self.point)
+
+    def reopen(self) -> bool:
+        """Whether a stage that looked solved has been given more room to descend."""
+        return False
 
     def next_stage(self, paths: float) -> None:
         wanted = self.paths * 2 ** math.ceil(math.log2(max(1.0, paths / self.paths)))

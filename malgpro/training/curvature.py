@@ -51,6 +51,7 @@ def _probe(
         return vector[: times * k].view(times, k)[:, group]
 
     size, slope = float(table(point).abs().max()), table(here.gradient).norm(dim=1)
+    size = size if size > variables.margin else 0.0
     reach, profile = 0.01 * size or 0.01, point.new_zeros(times)
     for _ in range(_RETRIES):
         step = _comb(variables, table(point), group, reach)
@@ -82,15 +83,16 @@ def _probe(
 
 
 def _comb(variables: Variables, values: Tensor, group: slice, reach: float) -> Tensor:
-    """A move of every second value that stays within the bounds, up or down as there is room."""
+    """A move of every second value that stays within the bounds, and leads away from zero if there is room."""
     constraint = variables.model.constraint
     signs = torch.cos(math.pi * torch.arange(values.shape[1], dtype=values.dtype))
+    signs = torch.where(values == 0, signs, values.sign()) if type(constraint) in (Box, type(None)) else signs
     moves = [sign * reach * signs.expand_as(values) for sign in (1, -1)]
     if isinstance(constraint, Budget | Box):
         box = constraint.box if isinstance(constraint, Budget) else constraint
         low, high = (bound.expand(variables.model.control_dim)[group] for bound in (box.low, box.high))
         moves = [(values + move).clamp(low, high) - values.clamp(low, high) for move in moves]
-    elif variables.policy is None:
+    elif constraint is not None and variables.policy is None:
         moves = [variables.project((values + move).flatten()).view_as(values) - values for move in moves]
     up, down = moves
     step = torch.where(up.norm(dim=1, keepdim=True) >= 0.5 * down.norm(dim=1, keepdim=True), up, down)

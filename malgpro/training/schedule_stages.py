@@ -6,19 +6,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from malgpro.problems.sets import Box
 from malgpro.training.auto_step import AutoStep
 from malgpro.training.objective import Objective
 from malgpro.training.quasi_newton import QuasiNewton
 from malgpro.training.rule import Verdict
+from malgpro.training.variables import ScheduleVariables
 
 _MARGIN = 0.01  # A quasi-Newton step can understate the distance, so a stage is solved this far below the tolerance.
 _STALE = 150  # After this many steps, the curvature is measured again.
 
 
 class ScheduleStages(AutoStep):
-    STATE = (*AutoStep.STATE, "largest", "anchor_paths", "flattest", "lowest")
+    STATE = (*AutoStep.STATE, "largest", "anchor_paths", "flattest", "lowest", "sides")
     DEAR_SECONDS = 0.1
     GROWTH = 32
+    variables: ScheduleVariables
 
     def __init__(self, objective: Objective, before_estimate: Callable[[], None]) -> None:
         super().__init__(objective, before_estimate)
@@ -32,6 +35,32 @@ class ScheduleStages(AutoStep):
     def stiffness(self) -> Tensor:
         assert self.curvature is not None
         return self.curvature.flatten()
+
+    @property
+    def sides(self) -> Tensor | None:
+        return self.variables.sides
+
+    @sides.setter
+    def sides(self, sides: Tensor | None) -> None:
+        self.variables.sides = sides
+
+    def measure_curvature(self) -> None:
+        if self.kinked and self.curvature is None and type(self.objective.model.constraint) in (Box, type(None)):
+            self._choose_sides()
+        super().measure_curvature()
+
+    def reopen(self) -> bool:
+        """Let entries that rest on a kink at zero cross it, where the slope on the far side leads away."""
+        if self.sides is None:
+            return False
+        resting = (self.sides != 0) & (self.point.abs() <= self.variables.margin)
+        if not resting.any():
+            return False
+        crossing = resting & (self.evaluate(torch.where(resting, -self.point, self.point)).gradient * self.sides > 0)
+        if crossing.any():
+            self.sides = torch.where(crossing, -self.sides, self.sides)
+            self.settle(self.variables.project(self.point))
+        return bool(crossing.any())
 
     def precondition(self, gradients: Tensor) -> Tensor:
         return gradients / self.stiffness
@@ -80,8 +109,8 @@ class ScheduleStages(AutoStep):
         if self.anchor_paths and stuck:
             return Verdict(
                 "stalled",
-                "No step improves the objective, yet its gradient is not zero. A kink in u, such as abs(u), does "
-                "this: smooth it, or split u into two parts that are not negative.",
+                "No step improves the objective, yet its gradient is not zero. A kink in u can do this: smooth it, "
+                "or choose the control so that the kink lies at zero, as in abs(u).",
             )
         if self.anchor_paths >= self.limit / 2 and self.paths >= self.limit and self.aim > 0:
             return Verdict(
@@ -92,6 +121,20 @@ class ScheduleStages(AutoStep):
         self.anchor, self.anchor_paths, self.gain = self.point, self.paths, 0.0
         self.next_stage(self.paths * min(16.0, max(2.0, (noise / (self.allowed or 1e-16)) ** 1.5)))
         return None
+
+    def _choose_sides(self) -> None:
+        """Find the components whose slope jumps at zero, and hold each of their entries on its present side."""
+        above, below = (
+            self.evaluate(self.variables.project(torch.full_like(self.point, sign * self.variables.margin))).gradient
+            for sign in (1, -1)
+        )
+        jumps = ((above - below).abs() > 1e3 * self.rounding * above.abs()).view(self.variables.table).any(0)
+        if isinstance(box := self.objective.model.constraint, Box):
+            jumps &= (box.low < 0) & (box.high > 0)
+        if jumps.any():
+            downhill = torch.where(self.point == 0, -self.here.gradient, self.point)
+            self.sides = torch.where(downhill < 0, -1, 1) * jumps.repeat(self.variables.grid.steps).to(self.point)
+            self.settle(self.variables.project(self.point))
 
     def _distance(self, direction: Tensor) -> float:
         """The quasi-Newton step, checked by a gradient step as long as the flattest direction seen would need."""
@@ -115,7 +158,7 @@ class ScheduleStages(AutoStep):
     def _noise(self, model: QuasiNewton) -> Tensor:
         """How far each lane's deviation would move the optimum."""
         deviations = self.here.deviations
-        if self.objective.model.constraint is not None:
+        if self.objective.model.constraint is not None or self.sides is not None:
             metric = self.scale / self.stiffness
             target = self.point - metric * self.here.gradient
             deviations = (

@@ -29,6 +29,7 @@ class Variables(ABC):
 
     def __init__(self, model: Model, grid: TimeGrid) -> None:
         self.model, self.grid = model, grid
+        self.margin = torch.finfo(model.dtype).tiny ** 0.4  # As good as zero, yet its square still has a root.
 
     @abstractmethod
     def rows(self, point: Tensor, factor: int = 1) -> Tensor:
@@ -61,6 +62,8 @@ class ScheduleVariables(Variables):
         super().__init__(model, grid)
         self.table, self.duration, self.linear = (grid.steps, model.control_dim), grid.dt, linear
         self.kind = "piecewise linear" if linear else "piecewise constant"
+        # With a kink at zero, as in abs(u), each entry is held just to one side of it (+1 or −1), where all is smooth.
+        self.sides: Tensor | None = None
         self.start = self.project(values.flatten())
 
     def rows(self, point: Tensor, factor: int = 1) -> Tensor:
@@ -76,12 +79,14 @@ class ScheduleVariables(Variables):
         return from_steps(self.rows(point), self.grid.horizon, self.model.constraint, self.linear)
 
     def project(self, points: Tensor) -> Tensor:
+        if self.sides is not None:
+            points = torch.where(self.sides * points < self.margin * self.sides.abs(), self.margin * self.sides, points)
         if self.model.constraint is None:
             return points
         return project(self.model.constraint, points.unflatten(-1, self.table), self.grid.dt).flatten(-2)
 
     def projected(self, point: Tensor, gradients: Tensor) -> Tensor:
-        largest = 0.0 if self.model.constraint is None else float(gradients.abs().max())
+        largest = 0.0 if self.model.constraint is None and self.sides is None else float(gradients.abs().max())
         if largest == 0:
             return gradients
         step = (1e-3 * float(point.abs().max()) or 1e-12) / largest

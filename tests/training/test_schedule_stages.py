@@ -99,7 +99,20 @@ def test_a_kink_in_the_state():
     assert torch.allclose(result.control(TIMES), tensor(Kink.optimum), atol=2e-3)
 
 
-def test_a_kink_in_the_control_does_not_pass_for_convergence():
+@pytest.mark.parametrize("constraint", [None, malgpro.Box(-0.4, 1)])
+def test_a_proportional_cost_leaves_the_control_at_zero_where_it_does_not_pay(constraint):
+    def cost(t, x, u):
+        return 0.5 * (u[0] - torch.cos(6 * t)) ** 2 + 0.3 * u[0].abs()
+
+    result = solve(compose(running_cost=cost, constraint=constraint), control=torch.ones(100, 1))
+    expected = torch.nn.functional.softshrink(torch.cos(6 * result.control.times[1:-1, None]), 0.3)
+    assert result.converged and result.projected_gradient < 1e-4
+    assert torch.allclose(
+        result.control.values[1:-1], constraint.project(expected) if constraint else expected, atol=1e-3
+    )
+
+
+def test_another_kink_in_the_control_does_not_pass_for_convergence():
     problem = compose(x0=[2.0], running_cost=lambda t, x, u: x @ x + 0.3 * (u[0] + 0.5).abs() + 0.05 * u @ u)
     with pytest.warns(MalgproWarning, match="kink in u"):
         assert solve(problem, dt=0.05).status == "stalled"
