@@ -38,11 +38,11 @@ if TYPE_CHECKING:
     from malgpro.solvers.base import Solver as Solver
     from malgpro.solvers.malgpro import MalGPro as MalGPro
     from malgpro.training.callbacks import Callback as Callback
-    from malgpro.training.checkpoint import Checkpoint as Checkpoint
     from malgpro.training.evaluation import Evaluation as Evaluation
     from malgpro.training.result import Result as Result
     from malgpro.training.run import Run as Run
-    from malgpro.training.storage import load as load
+    from malgpro.training.storage.checkpoint import Checkpoint as Checkpoint
+    from malgpro.training.storage.results import load as load
     from malgpro.training.trainer import Trainer as Trainer
     from malgpro.training.trainer import solve as solve
 
@@ -64,11 +64,11 @@ _EXPORTS = {
     "solvers.base": ["Solver"],
     "solvers.malgpro": ["MalGPro"],
     "training.callbacks": ["Callback"],
-    "training.checkpoint": ["Checkpoint"],
+    "training.storage.checkpoint": ["Checkpoint"],
     "training.evaluation": ["Evaluation"],
     "training.result": ["Result"],
     "training.run": ["Run"],
-    "training.storage": ["load"],
+    "training.storage.results": ["load"],
     "training.trainer": ["Trainer", "solve"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -20,6 +20,7 @@ _METHOD = (
     "N = 100, float64, independent paths, no extrapolation. Every time includes drawing the noise, in float32 and in "
     "advance. Medians of interleaved repeats. `diffrax` and `scan` are in the fastest set-up found for each case. "
     "`diffrax, vmap` is the usual way to write it: one path under `jax.vmap`, with JAX's generator and XLA's defaults. "
+    "`torchsde, own noise` takes its increments from torchsde's default Brownian motion. "
     "All peers have the diagonal matrices and the split of the cost worked into their equations by hand."
 )
 
@@ -51,6 +52,7 @@ def small_problems(effort: Effort) -> list[Table]:
                 "fused over diffrax, vmap": case.speedup("fused", "diffrax, vmap"),
                 "fused over scan": Target(case.speedup("fused", "scan"), "≥", 2),
                 "torch over torchsde": Target(over_torchsde, "≥", 3) if case.label["Batch"] == 100 else over_torchsde,
+                "torch over torchsde, own noise": case.speedup("torch", "torchsde, own noise"),
             }
         )
     means = {
@@ -68,7 +70,14 @@ def large_problem(effort: Effort) -> list[Table]:
         _measure("lqr, n = 100", LQR(dim=100), paths, ("auto",), ("diffrax",), effort)
         for paths in ((16,) if effort.quick else (100, 1024))
     ]
-    ratios = [{**case.label, "ours over diffrax": Target(case.speedup("auto", "diffrax"), "≥", 1)} for case in cases]
+    ratios: list[dict[str, object]] = [
+        {
+            **case.label,
+            "ours over diffrax": Target(case.speedup("auto", "diffrax"), "≥", 1),
+            "ours over diffrax, vmap": case.speedup("auto", "diffrax, vmap"),
+        }
+        for case in cases
+    ]
     return [Table("Speed-up of one gradient at n = 100", ratios), *_details(cases, " at n = 100")]
 
 
@@ -119,13 +128,12 @@ def _measure(
     if "torchsde" in peers:
         torchsde = TorchsdeGradient(problem, STEPS, paths)
         calls["torchsde"] = functools.partial(torchsde, values)
+        calls["torchsde, own noise"] = functools.partial(torchsde.with_own_noise, values)
         first_calls["torchsde"] = seconds(calls["torchsde"])
         noise, *ours = reference(paths)
         differences.append(agreement.on_same_noise("torchsde", ours[0], torchsde.on_noise(values, noise)))
     checks = {"Same noise": max(differences)}
-    if isinstance(
-        problem, VectorNonlinear
-    ):  # In the others the diffusion ignores the control, so Mal-GPro is pathwise.
+    if isinstance(problem, VectorNonlinear):  # In the others Mal-GPro is pathwise.
         on_engines = (plain_trainer(paths, engine).gradient(problem, values) for engine in engines)
         agreement.on_same_noise("The torch engine", *on_engines)
         checks["Standard errors"] = agreement.in_the_mean("diffrax", calls["fused"], calls["diffrax"])

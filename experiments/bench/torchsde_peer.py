@@ -21,6 +21,12 @@ class TorchsdeGradient:
     def __call__(self, values: Tensor) -> Tensor:
         return self.on_noise(values, torch.randn(self.shape, generator=self.generator))
 
+    def with_own_noise(self, values: Tensor) -> Tensor:
+        """The same, with the increments of torchsde's BrownianInterval, which is what `sdeint` uses by default."""
+        steps, *size = self.shape
+        motion = torchsde.BrownianInterval(0.0, float(steps), tuple(size), torch.float32, dt=1.0)
+        return self.on_noise(values, torch.stack([motion(float(j), j + 1.0) for j in range(steps)]))
+
     def on_noise(self, values: Tensor, normals: Tensor) -> Tensor:
         values = values.detach().requires_grad_()
         x0 = self.model.x0[:, None].expand(-1, normals.shape[2])

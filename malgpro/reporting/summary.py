@@ -22,7 +22,7 @@ from malgpro.simulation.system import Paths, System
 from malgpro.training.preparation import pilot
 from malgpro.training.reference import reference
 from malgpro.training.result import Record, Result
-from malgpro.training.storage_archive import writing_to
+from malgpro.training.storage.archive import writing_to
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

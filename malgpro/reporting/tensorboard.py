@@ -14,7 +14,7 @@ from malgpro.engines import ranks
 from malgpro.reporting.summary import control_image
 from malgpro.training.callbacks import Callback
 from malgpro.training.result import Record, Result
-from malgpro.training.storage_archive import as_folder, writing_to
+from malgpro.training.storage.archive import as_folder, writing_to
 
 if TYPE_CHECKING:
     from malgpro.training.run import Run

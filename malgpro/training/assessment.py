@@ -11,7 +11,7 @@ from malgpro.solvers.malgpro import MalGPro, Malliavin
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.objective import FINEST, RICHARDSON, Objective
 from malgpro.training.preparation import make_engine, pilot
-from malgpro.training.rule import ACCEPTABLE, Rule, Verdict
+from malgpro.training.rules.base import ACCEPTABLE, Rule, Verdict
 from malgpro.training.settings import Stream
 
 _SAMPLES = 4

@@ -14,19 +14,19 @@ from malgpro.problems.base import Problem
 from malgpro.simulation.system import System
 from malgpro.solvers.base import Solver
 from malgpro.training.assessment import assess
-from malgpro.training.auto_step import AutoStep
 from malgpro.training.callbacks import Callback
-from malgpro.training.fixed_step import FixedStep
 from malgpro.training.messages import warn
 from malgpro.training.objective import Objective
-from malgpro.training.policy_stages import PolicyStages
 from malgpro.training.preparation import make_engine, make_grid, make_model, make_variables, pilot
 from malgpro.training.reference import ControlError
 from malgpro.training.result import Record, Result
-from malgpro.training.rule import Rule, Verdict
-from malgpro.training.schedule_stages import ScheduleStages
+from malgpro.training.rules.auto_step import AutoStep
+from malgpro.training.rules.base import Rule, Verdict
+from malgpro.training.rules.fixed_step import FixedStep
+from malgpro.training.rules.policy_stages import PolicyStages
+from malgpro.training.rules.schedule_stages import ScheduleStages
+from malgpro.training.rules.whitening import standardise
 from malgpro.training.settings import Settings
-from malgpro.training.whitening import standardise
 
 
 class _Halt(Exception):

@@ -23,7 +23,6 @@ from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Solver
 from malgpro.solvers.malgpro import MalGPro
 from malgpro.training.callbacks import Callback, as_callback
-from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.messages import warn
 from malgpro.training.objective import FINEST, Objective
@@ -32,6 +31,7 @@ from malgpro.training.result import Result
 from malgpro.training.run import Run
 from malgpro.training.settings import Settings, Stream
 from malgpro.training.snapshot import Snapshot
+from malgpro.training.storage.checkpoint import restore
 from malgpro.training.variables import ScheduleVariables
 
 _WORTH_COMPILING = 2e6  # Steps of paths.

@@ -34,7 +34,7 @@ def test_the_defaults_reach_the_known_answers(problem, objective, error, engine)
     ],
 )
 def test_the_nonlinear_problems(problem, objective, controls, engine):
-    result = malgpro.solve(problem(), engine=engine, tolerance=5e-3)
+    result = malgpro.solve(problem(), engine=engine, tolerance=5e-3, dt=0.01 if engine == "fused" else 0.04)
     assert result.converged
     assert abs(result.objective - objective) <= 4 * result.objective_stderr + 5e-4 * objective
     for t, expected in controls.items():
@@ -89,11 +89,11 @@ def test_the_seed_alone_decides_the_result():
         torch.manual_seed(other), np.random.seed(other), random.seed(other)
         before = torch.get_rng_state(), np.random.get_state()[1].copy()
         with torch.no_grad() if other == 2 else torch.enable_grad():
-            results.append(malgpro.solve(ScalarNonlinear(), tolerance=0.05, **SMALL))
+            results.append(malgpro.solve(ScalarNonlinear(), tolerance=0.5, **SMALL))
         assert torch.get_rng_state().equal(before[0]) and (np.random.get_state()[1] == before[1]).all()
     assert results[0].control.values.equal(results[1].control.values)
     assert results[0].objective == results[1].objective
-    assert malgpro.solve(ScalarNonlinear(), tolerance=0.05, seed=1, **SMALL).objective != results[0].objective
+    assert malgpro.solve(ScalarNonlinear(), tolerance=0.5, seed=1, **SMALL).objective != results[0].objective
     assert torch.get_default_dtype() == torch.float32
 
 

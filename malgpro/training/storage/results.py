@@ -14,9 +14,8 @@ from malgpro.data.writing import write_atomically, write_csv
 from malgpro.engines import ranks
 from malgpro.errors import InputError
 from malgpro.problems.sets import ConstraintSet
-from malgpro.training import storage_archive as archive
-from malgpro.training import storage_controls as controls
 from malgpro.training.result import Constraints, Result
+from malgpro.training.storage import archive, controls
 
 SUMMARY, TENSORS, TABLE = "result.json", "result.pt", "control.csv"
 

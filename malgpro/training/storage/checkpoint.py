@@ -11,12 +11,12 @@ from malgpro import checks
 from malgpro.data.writing import write_atomically
 from malgpro.engines import ranks
 from malgpro.errors import InputError
-from malgpro.training import storage_archive as archive
 from malgpro.training.callbacks import Callback
-from malgpro.training.checkpoint_identity import changes, identity
-from malgpro.training.checkpoint_signals import Deferral
 from malgpro.training.result import Result
-from malgpro.training.storage_description import listing
+from malgpro.training.storage import archive
+from malgpro.training.storage.description import listing
+from malgpro.training.storage.identity import changes, identity
+from malgpro.training.storage.signals import Deferral
 
 if TYPE_CHECKING:
     from malgpro.training.run import Run

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from malgpro.problems.sets import Box
-from malgpro.training.auto_step import AutoStep
 from malgpro.training.objective import Objective
-from malgpro.training.quasi_newton import QuasiNewton
-from malgpro.training.rule import Verdict
+from malgpro.training.rules.auto_step import AutoStep
+from malgpro.training.rules.base import Verdict
+from malgpro.training.rules.quasi_newton import QuasiNewton
 from malgpro.training.variables import ScheduleVariables
 
 _MARGIN = 0.01  # A quasi-Newton step can understate the distance, so a stage is solved this far below the tolerance.

@@ -11,7 +11,7 @@ from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Sched
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import Ball, Box, Simplex
-from malgpro.training.storage_description import describe, differences, listing
+from malgpro.training.storage.description import describe, differences, listing
 
 _OWN = "own"
 _MAX_GAINS = 200_000

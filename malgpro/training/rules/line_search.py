@@ -9,7 +9,7 @@ from torch import Tensor
 from malgpro.errors import NumericalError
 from malgpro.solvers.base import Estimator
 from malgpro.training.objective import Estimate
-from malgpro.training.rule import UNBOUNDED
+from malgpro.training.rules.base import UNBOUNDED
 
 _RETREATS = 16
 

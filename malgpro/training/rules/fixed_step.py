@@ -8,7 +8,7 @@ from torch import Tensor
 
 from malgpro.errors import InputError, NumericalError
 from malgpro.training.objective import Objective
-from malgpro.training.rule import ACCEPTABLE, Rule, Verdict
+from malgpro.training.rules.base import ACCEPTABLE, Rule, Verdict
 
 _FIRST_WINDOW = 8
 _WINDOW_SHARE = 0.3  # Each window is this share of the iterations before it.

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.simulation.noise import Sample
-from malgpro.training.curvature import local_curvature
-from malgpro.training.line_search import Trial, search
 from malgpro.training.multipliers import Multipliers
 from malgpro.training.objective import Estimate, Objective
-from malgpro.training.quasi_newton import QuasiNewton
-from malgpro.training.rule import ACCEPTABLE, Rule, Verdict
+from malgpro.training.rules.base import ACCEPTABLE, Rule, Verdict
+from malgpro.training.rules.curvature import local_curvature
+from malgpro.training.rules.line_search import Trial, search
+from malgpro.training.rules.quasi_newton import QuasiNewton
 
 _MEMORY = 50
 _MEMORY_NUMBERS = 5e6

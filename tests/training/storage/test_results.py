@@ -11,7 +11,7 @@ from torch import nn
 import malgpro
 from malgpro.controls.conversion import from_file, from_steps
 from malgpro.controls.policies import ModulePolicy
-from malgpro.training import storage
+from malgpro.engines import ranks
 from malgpro.training.result import Constraints, Record
 from tests.problems import compose
 
@@ -209,7 +209,7 @@ def test_a_save_that_fails_halfway_leaves_no_result(tmp_path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     result_of(schedule()).save(tmp_path)
-    monkeypatch.setattr(storage, "write_csv", full_disk)
+    monkeypatch.setattr("malgpro.training.storage.results.write_csv", full_disk)
     with pytest.raises(malgpro.InputError, match="No space left"):
         result_of(schedule(linear=False)).save(tmp_path, overwrite=True)
     with pytest.raises(malgpro.InputError, match=r"holds no result\.json"):
@@ -217,7 +217,7 @@ def test_a_save_that_fails_halfway_leaves_no_result(tmp_path, monkeypatch):
 
 
 def test_other_ranks_write_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage.ranks, "rank", lambda: 1)
+    monkeypatch.setattr(ranks, "rank", lambda: 1)
     result_of(schedule()).save(tmp_path / "run")
     assert not os.listdir(tmp_path)
 

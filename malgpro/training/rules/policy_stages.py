@@ -12,14 +12,14 @@ from torch import Tensor
 from malgpro.controls.policies import LinearFeedback
 from malgpro.problems.sets import Box
 from malgpro.simulation.system import Paths
-from malgpro.training.auto_step import AutoStep
-from malgpro.training.line_search import difference_error
 from malgpro.training.objective import Objective
 from malgpro.training.preparation import pilot
-from malgpro.training.quasi_newton import QuasiNewton
-from malgpro.training.rule import Verdict
+from malgpro.training.rules.auto_step import AutoStep
+from malgpro.training.rules.base import Verdict
+from malgpro.training.rules.line_search import difference_error
+from malgpro.training.rules.quasi_newton import QuasiNewton
+from malgpro.training.rules.whitening import Whitening, states_at_knots
 from malgpro.training.variables import PolicyVariables
-from malgpro.training.whitening import Whitening, states_at_knots
 
 _STAGE_STEPS = 20
 

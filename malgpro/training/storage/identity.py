@@ -12,7 +12,7 @@ from malgpro.controls.policies import ModulePolicy, Policy
 from malgpro.problems import base
 from malgpro.problems.sets import project
 from malgpro.simulation.model import draw
-from malgpro.training.storage_description import Description, Entry, describe, differences, sketch
+from malgpro.training.storage.description import Description, Entry, describe, differences, sketch
 
 if TYPE_CHECKING:
     from malgpro.training.run import Run

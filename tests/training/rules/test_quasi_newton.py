@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy import optimize
 
-from malgpro.training.quasi_newton import QuasiNewton
+from malgpro.training.rules.quasi_newton import QuasiNewton
 
 
 @pytest.fixture

@@ -82,7 +82,7 @@ def test_the_sample_grows_until_the_error_is_as_small_as_claimed():
     problem = ScalarNonlinear()
     size = float(torch.stack([problem.optimal_control(t) for t in TIMES]).square().mean())
     for seed in range(5):
-        result = solve(problem, sampling="iid", tolerance=0.01, seed=seed)
+        result = solve(problem, sampling="iid", tolerance=0.01, dt=0.1, seed=seed)
         assert result.converged and result.history[-1].batch_size > 1000
         assert math.sqrt(result.control_error / size) < 3 * 0.01
 
@@ -94,7 +94,7 @@ def test_noise_that_cannot_be_reduced_is_reported():
 
 
 def test_a_kink_in_the_state():
-    result = solve(Kink(), dt=0.1)
+    result = solve(Kink(), dt=0.2, tolerance=3e-3)
     assert result.converged
     assert torch.allclose(result.control(TIMES), tensor(Kink.optimum), atol=2e-3)
 

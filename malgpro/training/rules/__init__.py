@@ -1,0 +1,1 @@
+"""Step rules: how the control moves, and when it has arrived."""
