@@ -9,14 +9,18 @@ from torch import Tensor
 from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
 from malgpro.solvers.malgpro import MalGPro, Malliavin
 from malgpro.training.evaluation import Evaluation
+from malgpro.training.messages import percent
 from malgpro.training.objective import FINEST, RICHARDSON, Objective
 from malgpro.training.preparation import make_engine, pilot
-from malgpro.training.rules.base import ACCEPTABLE, Rule, Verdict
+from malgpro.training.rules.base import ACCEPTABLE, AIM, Rule, Verdict
+from malgpro.training.rules.schedule_stages import ScheduleStages
 from malgpro.training.settings import Stream
+from malgpro.training.variables import ScheduleVariables
 
 _SAMPLES = 4
 _FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS = 1024, 16384, 2**22
 _NANOSECONDS = 1e9
+_REFINEMENT_PATHS = 128
 # For each way to combine grids, the change from halving Δt once more, scaled by the order of the method.
 _BIAS = {(1.0,): (-2.0, 2.0), FINEST: (0.0, -2.0, 2.0), RICHARDSON: (4 / 3, -4.0, 8 / 3)}
 
@@ -26,11 +30,12 @@ class Assessment(NamedTuple):
     discretisation_error: float
     projected_gradient: float
     projected_gradient_stderr: float
+    remark: str  # On the effect of the time step, if it is worth one.
     coarse: bool  # Whether the time step is too long for the result to be trusted.
     objection: Verdict | None  # A reason to overrule a verdict of convergence.
 
 
-def assess(rule: Rule, first_objective: float) -> Assessment:
+def assess(rule: Rule, first_objective: float, converged: bool) -> Assessment:
     objective, variables, settings, point = rule.objective, rule.variables, rule.settings, rule.point
     engine, grid = objective.engine, variables.grid
     trusted = engine.estimator.unbiased
@@ -51,6 +56,12 @@ def assess(rule: Rule, first_objective: float) -> Assessment:
     # An objective that the control has driven to zero is no measure of its own error.
     scale = abs(evaluation.objective) + evaluation._spread + 1e-2 * abs(first_objective)
     coarse = abs(bias.objective) - 3 * bias.objective_stderr > 0.1 * scale
+    remark = f"The time step moves the objective by about {abs(bias.objective):.2g}." if coarse else ""
+    if converged and not coarse and isinstance(rule, ScheduleStages) and rule.multipliers is None:
+        moved, worth = _refinement(rule, objective)
+        remark = f"Halving the time step would move the control by about {percent(moved)}." if moved > AIM else ""
+        # A switch between two bounds moves far in L² when it moves by one step, but that is worth next to nothing.
+        coarse = moved > ACCEPTABLE and worth > 1e-4 * scale
 
     prices = None if rule.current is None else rule.current.prices
     samples = [objective.sample(paths // 4 // _SAMPLES, Stream.OPTIMALITY + index) for index in range(_SAMPLES)]
@@ -69,7 +80,22 @@ def assess(rule: Rule, first_objective: float) -> Assessment:
     objection = _roughness(rule)
     if objection is None and not trusted and norm > 3 * stderr:
         objection = _bias(objective, point, projected[0], prices, samples[0].paths)
-    return Assessment(evaluation, abs(bias.objective), norm, stderr, coarse, objection)
+    return Assessment(evaluation, abs(bias.objective), norm, stderr, remark, coarse, objection)
+
+
+def _refinement(rule: ScheduleStages, objective: Objective) -> tuple[float, float]:
+    """Compare the gradient with that of the returned control on a halved grid, under the same noise."""
+    variables, grid = rule.variables, rule.variables.grid.refined(2)
+    halved = ScheduleVariables(objective.model, grid, variables.control(rule.point)(grid.midpoints), linear=False)
+    finer = Objective(objective.engine, halved, objective.settings)
+    finer.weights = objective.weights
+    sample = finer.sample(_REFINEMENT_PATHS, Stream.DISCRETISATION)
+    before, after = objective.estimate(rule.point, sample), finer.estimate(halved.start, sample)
+    change, deviations = (
+        fine.unflatten(-1, (-1, 2, objective.model.control_dim)).sum(-2).flatten(-2) - coarse
+        for fine, coarse in ((after.gradient, before.gradient), (after.deviations, before.deviations))
+    )
+    return rule.sensitivity(change, deviations)
 
 
 def _roughness(rule: Rule) -> Verdict | None:
@@ -97,5 +123,5 @@ def _bias(objective: Objective, point: Tensor, gradient: Tensor, prices: Tensor 
     return Verdict(
         "biased",
         f"The solver's estimate of the gradient has vanished, but the true gradient has not: the optimum is about "
-        f"{distance / (size or math.nan):.2g} of the control's size away. MalGPro() and AdSGD() are unbiased.",
+        f"{percent(distance / (size or distance))} away. MalGPro() and AdSGD() are unbiased.",
     )

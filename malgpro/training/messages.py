@@ -9,6 +9,11 @@ from malgpro.engines import ranks
 from malgpro.errors import MalgproWarning
 
 
+def percent(share: float) -> str:
+    """A rough share, which is never shown as less than a thousandth of a percent."""
+    return f"{float(f'{max(100 * share, 1e-3):.2g}'):g}%"
+
+
 def note(message: str) -> None:
     if ranks.rank() == 0:
         logging.getLogger("malgpro").warning(message)

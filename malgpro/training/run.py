@@ -55,6 +55,7 @@ class Run:
         if isinstance(variables.policy, NeuralFeedback):
             standardise(variables.policy, pilot(System(model, variables.policy), grid, rows))
         engine = make_engine(solver, System(model, variables.policy), grid, rows, settings)
+        engine.rows_per_chunk(4 * grid.steps)  # A grid too large for the final checks is refused now.
         kind = FixedStep if settings.lr != "auto" else ScheduleStages if variables.policy is None else PolicyStages
         self._rule: Rule = kind(Objective(engine, variables, settings), self._before_estimate)
         self._model, self._variables, self._estimator = model, variables, engine.estimator
@@ -168,15 +169,12 @@ class Run:
 
     def _result(self, verdict: Verdict) -> Result:
         rule, control = self._rule, self.control
-        assessment = assess(rule, self.history[0].objective if self.history else 0.0)
+        assessment = assess(rule, self.history[0].objective if self.history else 0.0, verdict.status == "converged")
         if verdict.status == "converged":
             verdict = assessment.objection or verdict
-        if assessment.coarse:
-            error = assessment.discretisation_error
-            advice = f"The time step is too coarse: it moves the objective by about {error:.2g}. Use a smaller dt."
-            verdict = verdict._replace(message=f"{verdict.message} {advice}")
-            if verdict.status == "converged":
-                warn(advice)
+        remark = assessment.remark + " The grid is too coarse: use a smaller dt." * assessment.coarse
+        if assessment.coarse and verdict.status == "converged":
+            warn(remark)
         multipliers = None
         if isinstance(rule, AutoStep) and rule.multipliers is not None and rule.current is not None:
             multipliers = rule.multipliers.named(rule.current.prices)
@@ -194,7 +192,7 @@ class Run:
             violation=assessment.evaluation.violation,
             converged=verdict.status == "converged",
             status=verdict.status,
-            message=verdict.message,
+            message=f"{verdict.message} {remark}".strip(),
             iterations=len(self.history),
             dt=self.dt,
             steps=self.steps,

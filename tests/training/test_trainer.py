@@ -54,6 +54,14 @@ def test_the_discretisation_error_is_the_distance_to_the_limit():
     assert result.discretisation_error == pytest.approx(result.objective - 0.500148, rel=0.05)
 
 
+def test_a_grid_that_misses_the_control_is_reported():
+    with pytest.warns(MalgproWarning, match="move the control by about 7") as caught:
+        result = malgpro.solve(LQR(dim=3, R=0.002), dt=0.03)
+    finer = malgpro.solve(LQR(dim=3, R=0.002), dt=0.002)
+    assert str(caught[0].message) in result.message and "coarse" not in finer.message
+    assert result.control_error > 0.05**2 * finer.control.values.square().sum(1).mean() > 100 * finer.control_error
+
+
 def test_the_projected_gradient_vanishes_on_an_active_bound_but_not_short_of_the_optimum():
     problem = compose(x0=[5.0], constraint=malgpro.Box(-0.1, 0.1))
     assert malgpro.solve(problem, **SMALL).projected_gradient == 0

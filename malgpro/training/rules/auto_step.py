@@ -86,12 +86,15 @@ class AutoStep(Rule):
             return self.aim
         return _RELAXED if self.paths < self.limit else ACCEPTABLE
 
+    def model(self) -> QuasiNewton:
+        return QuasiNewton(self.steps, self.changes, self.precondition, self.scale)
+
     def step(self) -> Verdict | None:
         if self.fresh:
             self.fresh = False
             self.open_stage()
             return None
-        model = QuasiNewton(self.steps, self.changes, self.precondition, self.scale)
+        model = self.model()
         direction = model.step(self.point, self.here.gradient, self.variables.project)
         if self.failures < 2 and not self.solved(model, direction):
             self._descend(direction)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from malgpro.errors import InputError, NumericalError
+from malgpro.training.messages import percent
 from malgpro.training.objective import Objective
 from malgpro.training.rules.base import ACCEPTABLE, Rule, Verdict
 
@@ -87,11 +88,11 @@ class FixedStep(Rule):
             excess = float((self.rate * self.current.gradient.square()).sum()) / 4
             error = min(error, math.sqrt(excess / self.current.spread))
         if error <= (self.settings.tolerance or ACCEPTABLE):
-            return Verdict("converged", f"The control has settled, with a jitter of {error:.2g} of its size.")
+            return Verdict("converged", f"The control has settled, to within about {percent(error)}.")
         self.halt()
         return Verdict(
             "noise",
-            f'The control keeps jumping by {error:.2g} of its size. Lower lr, raise batch_size, or use lr="auto".',
+            f'The control keeps jumping by {percent(error)}. Lower lr, raise batch_size, or use lr="auto".',
         )
 
     def _frozen(self) -> bool:

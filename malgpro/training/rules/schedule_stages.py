@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from malgpro.problems.sets import Box
+from malgpro.training.messages import percent
 from malgpro.training.objective import Objective
 from malgpro.training.rules.auto_step import AutoStep
 from malgpro.training.rules.base import Verdict
@@ -86,10 +87,12 @@ class ScheduleStages(AutoStep):
         if distance <= wanted:
             return True
         # There is no use in solving a sample far beyond its own noise.
-        return self.count > 1 and distance <= min(0.01, 0.05 * self._relative(self._noise(model)))
+        return self.count > 1 and distance <= min(
+            0.01, 0.05 * self._relative(self._shifts(model, self.here.deviations))
+        )
 
     def review(self, model: QuasiNewton, direction: Tensor) -> Verdict | None:
-        shifts = self._noise(model)
+        shifts = self._shifts(model, self.here.deviations)
         noise = self._relative(shifts)
         if self.anchor_paths:  # The last sample's answer is an independent check on the replicates.
             moved = self._relative(self.point - self.anchor)
@@ -105,7 +108,7 @@ class ScheduleStages(AutoStep):
             noise = max(noise, self.multipliers.noise(self.here))
         error = max(noise, distance)
         if self.anchor_paths and error <= self.allowed and self.aim > 0:
-            return Verdict("converged", f"The control is about {error:.1g} of its size from this grid's optimum.")
+            return Verdict("converged", f"The control is within about {percent(error)} of this grid's optimum.")
         if self.anchor_paths and stuck:
             return Verdict(
                 "stalled",
@@ -115,12 +118,22 @@ class ScheduleStages(AutoStep):
         if self.anchor_paths >= self.limit / 2 and self.paths >= self.limit and self.aim > 0:
             return Verdict(
                 "noise",
-                f"Noise leaves an error of {noise:.2g} of the control's size at {self.paths:,} paths. "
+                f"Noise leaves an error of {percent(noise)} in the control at {self.paths:,} paths. "
                 "Raise max_batch_size or tolerance, or use a larger dt.",
             )
         self.anchor, self.anchor_paths, self.gain = self.point, self.paths, 0.0
         self.next_stage(self.paths * min(16.0, max(2.0, (noise / (self.allowed or 1e-16)) ** 1.5)))
         return None
+
+    def sensitivity(self, change: Tensor, deviations: Tensor) -> tuple[float, float]:
+        """How far a change in the gradient moves the optimum, relative to its size, and what that is worth.
+
+        The part that the noise in `deviations` explains is left out.
+        """
+        changes = torch.cat([change[None], deviations])
+        shifts = self._shifts(self.model(), changes)
+        moved = self._relative(shifts[0]) ** 2 - 4 * self._relative(shifts[1:]) ** 2
+        return math.sqrt(moved) if 0 < moved < math.inf else 0.0, float(shifts[0] @ change) / 2
 
     def _choose_sides(self) -> None:
         """Find the components whose slope jumps at zero, and hold each of their entries on its present side."""
@@ -155,16 +168,13 @@ class ScheduleStages(AutoStep):
         allowance = 0.02 * self.gain + 0.1 * here.spread + 1e-3 * abs(here.plain)
         return self.abandon_extrapolation(here, self.multipliers is None and here.plain > self.lowest + allowance)
 
-    def _noise(self, model: QuasiNewton) -> Tensor:
-        """How far each lane's deviation would move the optimum."""
-        deviations = self.here.deviations
+    def _shifts(self, model: QuasiNewton, changes: Tensor) -> Tensor:
+        """How far each of these changes in the gradient would move the optimum."""
         if self.objective.model.constraint is not None or self.sides is not None:
             metric = self.scale / self.stiffness
             target = self.point - metric * self.here.gradient
-            deviations = (
-                self.variables.project(target) - self.variables.project(target - metric * deviations)
-            ) / metric
-        return model.solve(deviations)
+            changes = (self.variables.project(target) - self.variables.project(target - metric * changes)) / metric
+        return model.solve(changes)
 
     def _relative(self, moves: Tensor) -> float:
         """Their joint size relative to the point: plainly, and weighted by curvature so that no component hides."""
