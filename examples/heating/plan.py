@@ -67,6 +67,7 @@ def thermostat(t: Tensor, x: Tensor) -> Tensor:
 
 def main() -> None:
     problem = Heating()
+    # The tariff changes on the hour, so the grid must have a point there, and the power may jump with it.
     trainer = malgpro.Trainer(dt=0.25, interpolation="constant")
     result = trainer.fit(problem)
     planned, today = trainer.evaluate(problem, result.control), trainer.evaluate(problem, thermostat)
@@ -78,7 +79,7 @@ def main() -> None:
     for hour in range(24):
         print(f"{hour:4}  {problem.price(hour):7.2f}  {power[hour]:4.1f}  {air[hour]:6.1f}")
     print(f"Electricity, wear and discomfort: {planned.objective:.2f} EUR, or {today.objective:.2f} by thermostat")
-    print(f"Saving: {saving.value:.3f} ± {saving.stderr:.1g} EUR")
+    print(f"Saving: {saving.value:.2f} EUR, though the thermostat also ends {today.violation:.2f} °C too cold")
 
 
 if __name__ == "__main__":

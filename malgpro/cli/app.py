@@ -1,8 +1,10 @@
 """The `malgpro` command."""
 
+import logging
 import os
 import sys
 from collections.abc import Sequence
+from importlib import metadata
 from pathlib import Path
 
 import hydra
@@ -16,6 +18,9 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the command line `argv`, by default the process's own. Any failure ends in SystemExit."""
     original = sys.argv
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would print its notes on building a font cache.
+    if "--version" in (original[1:] if argv is None else argv):
+        return terminal.say(f"malgpro {_version()}")
     try:
         sys.argv = [original[0], *arguments.prepare(original[1:] if argv is None else argv)]
         with env_override(_environment()):
@@ -31,6 +36,13 @@ def main(argv: Sequence[str] | None = None) -> None:
 def config_folder() -> Path:
     """The configs lie inside an installed package, and beside the package in a checkout."""
     return _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def _version() -> str:
+    try:
+        return metadata.version("malgpro")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
 
 
 def _environment() -> dict[str, str]:

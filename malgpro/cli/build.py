@@ -2,6 +2,8 @@
 
 import difflib
 import inspect
+import logging
+import sys
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -103,6 +105,7 @@ def _locate(key: str, node: Any) -> Any:
             f"{key} has the settings {node!r}, but nothing that takes them. Choose one with {key}=NAME (--help lists "
             "the names), or give its config a _target_."
         )
+    logging.getLogger("hydra.utils").disabled = True  # It would repeat the error below, less clearly.
     try:
         target: Callable[..., Any] = get_object(node["_target_"])
     except (ImportError, ValueError) as error:
@@ -112,11 +115,21 @@ def _locate(key: str, node: Any) -> Any:
             raise cause from None
         raise InputError(
             f"{key}={node['_target_']} was not found. Give module.Class, where the module is installed or lies in "
-            f"{Path.cwd()}."
+            f"{Path.cwd()}.{_contents(node['_target_'].rpartition('.')[0])}"
         ) from None
     if not callable(target):
         raise InputError(f"{key}={node['_target_']} is a {type(target).__name__}; expected a class: module.Class.")
     return target
+
+
+def _contents(name: str) -> str:
+    """What the module of that name holds. It may be another than the user meant, such as Python's own `test`."""
+    if (module := sys.modules.get(name)) is None:
+        return ""
+    classes = [
+        f"{name}.{key}" for key, value in inspect.getmembers(module, inspect.isclass) if value.__module__ == name
+    ]
+    return f" {getattr(module, '__file__', name)} has {', '.join(classes[:5]) or 'no class'}."
 
 
 def _check_keys(prefix: str, given: Iterable[str], known: Collection[str]) -> None:

@@ -50,6 +50,8 @@ def resumed_setup(source: Path, config: DictConfig, overrides: Sequence[str], di
     """The settings saved in `source`, changed by the overrides of this command line."""
     saved = saved_setup(source)
     if saved is None and not (source / CHECKPOINT).exists():
+        if job := next(source.glob(f"*/{SETTINGS}"), None):
+            raise InputError(f"{source} holds several runs. Resume each on its own, as in resume={job.parent}.")
         raise InputError(f"There is no run to resume in {source}. Check the path, or start afresh without resume=.")
     keys = {arguments.split(override)[0] for override in overrides} - {"resume"}
     current = cast(Settings, OmegaConf.to_container(config))
@@ -70,4 +72,4 @@ def refuse_if_used(folder: Path) -> None:
     if (folder / RESULT).exists() or (folder / EVALUATION).exists():
         raise InputError(f"{folder} already holds a finished run. Choose another folder, or delete this one.")
     if (folder / CHECKPOINT).exists():
-        raise InputError(f"{folder} holds an unfinished run. Continue it with resume={folder}, or choose another.")
+        raise InputError(f"{folder} holds an unfinished run. Continue it with resume={folder}, or delete the folder.")

@@ -11,6 +11,7 @@ _SHOWN = 6
 
 
 def of_result(result: Result, folder: Path) -> str:
+    start = f" (from {result.history[0].gradient_norm:.1e} at the start)" if result.history else ""
     rows = [
         ("problem", result.problem),
         ("solver", f"{result.solver}, on the {result.engine} engine"),
@@ -18,7 +19,7 @@ def of_result(result: Result, folder: Path) -> str:
         ("iterations", f"{result.iterations} in {result.seconds:.3g} s"),
         ("objective", _estimate(result.objective, result.objective_stderr)),
         ("discretisation error", f"{result.discretisation_error:.1e}"),
-        ("projected gradient", f"{result.projected_gradient:.1e} ± {result.projected_gradient_stderr:.1e}"),
+        ("projected gradient", f"{result.projected_gradient:.1e} ± {result.projected_gradient_stderr:.1e}{start}"),
     ]
     if result.control_error is not None:
         rows.append(("control error", f"{result.control_error:.1e} ({result.control_error_grid:.1e} on the grid)"))

@@ -54,7 +54,10 @@ def check(root: Path) -> None:
         raise InputError("A sweep cannot run under torchrun. Run its jobs in parallel with hydra/launcher=joblib.")
     for name in (_RECORD, folder.RESULT, folder.CHECKPOINT):
         if found := next(root.rglob(name), None):
-            raise InputError(f"{found.parent} already holds a run. Choose another hydra.sweep.dir, or delete {root}.")
+            raise InputError(
+                f"{found.parent} already holds a run. Continue it with resume={found.parent}, "
+                "or choose another hydra.sweep.dir."
+            )
 
 
 def record(job_folder: Path, job: Job) -> None:

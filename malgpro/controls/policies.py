@@ -52,7 +52,9 @@ class Policy(nn.Module):
             raise InputError(f"{type(self).__name__} is a feedback control and needs the state: call control(t, x).")
         like = next(self.parameters(), torch.zeros((), dtype=torch.float64))
         t = torch.as_tensor(t, dtype=like.dtype, device=like.device)
-        x = torch.as_tensor(x, dtype=like.dtype, device=like.device)
+        x = torch.atleast_1d(torch.as_tensor(x, dtype=like.dtype, device=like.device))
+        if isinstance(self, LinearFeedback) and x.shape[-1] != self.gain.shape[2]:
+            raise InputError(f"x has shape {tuple(x.shape)}; expected ({self.gain.shape[2]},), or (..., n) for many.")
         if x.ndim == 1:
             return self.act(self.rows(t.reshape(1))[0], t.reshape(()), x)
         if t.ndim == 0:

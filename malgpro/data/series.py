@@ -1,5 +1,6 @@
 """A measured series as a function of time."""
 
+from collections.abc import Iterator, Sequence
 from datetime import date
 
 import torch
@@ -64,7 +65,8 @@ class TimeSeries(torch.nn.Module):
         self.interpolation = interpolation
         self.register_buffer("times", torch.from_numpy(samples.times))
         self.register_buffer("values", torch.from_numpy(samples.values))
-        self._unit = unit if samples.from_timestamps else None
+        self._unit = None if samples.origin is None else unit
+        self._assumed_start = samples.origin if start is None else None
         # Plain floats, so that casting the module to float32 and back cannot shrink the range.
         self._first, self._last = float(samples.times[0]), float(samples.times[-1])
         if interpolation == "previous":
@@ -114,6 +116,23 @@ class TimeSeries(torch.nn.Module):
             f"{self.path} covers t = {self._first:.15g} to {self._last:.15g}{unit}, but t = {t:.15g} was asked for. "
             f"Add rows so that it covers 0 to the horizon, or shorten the horizon{options}."
         )
+
+
+def cautions(series: Sequence[TimeSeries], horizon: float, dt: float) -> Iterator[str]:
+    """Ways in which one problem's series may not line up with each other, or with the time grid."""
+    starts = {each._assumed_start: each.path for each in series if each._assumed_start is not None}
+    if len(starts) > 1:
+        listed = "; ".join(f"{path} at {start}" for start, path in starts.items())
+        yield f"Each series takes its own first row as t = 0, and these differ: {listed}. Give them all one start=."
+    for each in series:
+        if each.interpolation == "previous":
+            changes = each.times[1:][each.values.diff() != 0]
+            steps = changes[(changes > 0) & (changes < horizon)] / dt
+            if ((steps - steps.round()).abs() > 0.01).any():
+                yield (
+                    f"{each.path} has steps that fall between the grid's times at dt={dt:g}, which blurs them. "
+                    "Choose a dt that divides the interval between its rows."
+                )
 
 
 def _is_eager(t: torch.Tensor) -> bool:

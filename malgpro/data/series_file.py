@@ -1,6 +1,6 @@
 """Find and read the times and the values in the table of a time series."""
 
-from datetime import date
+from datetime import date, datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +18,11 @@ _SMALLEST_DATE_NUMBER = 10_000
 
 
 class Samples(NamedTuple):
-    """Strictly increasing `times` and their `values`, both of shape (M,) with M ≥ 2, and whether times had dates."""
+    """Strictly increasing `times` and their `values`, both of shape (M,) with M ≥ 2, and the timestamp of t = 0."""
 
     times: np.ndarray
     values: np.ndarray
-    from_timestamps: bool
+    origin: datetime | None  # None if the times are numbers.
 
 
 def read_samples(
@@ -44,9 +44,9 @@ def read_samples(
         wanted = _find_values(table, time_columns)
     elif wanted in time_columns:
         raise table.error(0, wanted, "this column holds the times; expected values. Pass another name as column=.")
-    stamped = _holds_timestamps(table, clock)
-    if stamped:
-        times = elapsed_times(table, time_columns, unit, start, day_first)
+    origin = None
+    if _holds_timestamps(table, clock):
+        times, origin = elapsed_times(table, time_columns, unit, start, day_first)
         values = table.numbers([wanted], decimal)[:, 0]
     else:
         times, values = table.numbers([clock, wanted], decimal).T.copy()
@@ -54,7 +54,7 @@ def read_samples(
     if len(times) < 2:
         raise table.error(0, clock, "this is the only row; expected at least two. Add rows up to the horizon.")
     check_increasing(table, time_columns[-1], times)
-    return Samples(times, values, stamped)
+    return Samples(times, values, origin)
 
 
 def _holds_timestamps(table: Table, column: int) -> bool:

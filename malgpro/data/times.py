@@ -58,8 +58,8 @@ def refuse_numbered_header(table: Table) -> None:
 
 def elapsed_times(
     table: Table, columns: list[int], unit: str, start: str | date | None, day_first: bool | None
-) -> np.ndarray:
-    """Return the time since `start` (default: the first row) in `unit`, shape (rows,).
+) -> tuple[np.ndarray, datetime]:
+    """Return the time since `start` (default: the first row) in `unit`, shape (rows,), and that start.
 
     `columns` is one column of timestamps, or one of dates and one of times of day.
     """
@@ -84,7 +84,7 @@ def elapsed_times(
         raise table.error(
             0, column, f"only one of {shown(texts[0])} and start={start!r} has a UTC offset. Give both one, or neither."
         )
-    return np.array([(moment - origin) / UNITS[unit] for moment in moments])
+    return np.array([(moment - origin) / UNITS[unit] for moment in moments]), origin
 
 
 def _split(table: Table, row: int, columns: list[int], text: str) -> Fields:

@@ -1,6 +1,8 @@
 """The class that users subclass."""
 
 import difflib
+import inspect
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,14 @@ from malgpro.problems.sets import Budget, ConstraintSet, check_set
 
 RUNNING = ("drift", "diffusion", "running_cost", "path_constraints")
 TERMINAL = ("terminal_cost", "terminal_constraints", "terminal_equalities")
+# Names that other libraries use. A method with one of them would be left out without a word.
+_ALIASES = {
+    "running_cost": "running_reward stage_cost stage_reward instantaneous_cost",
+    "terminal_cost": "terminal_reward terminal_utility final_cost final_reward",
+    "terminal_constraints": "final_constraints terminal_inequalities",
+    "terminal_equalities": "terminal_equality final_equalities",
+    "path_constraints": "state_constraints running_constraints",
+}
 
 
 class Problem(nn.Module):
@@ -117,13 +127,21 @@ def check_class(problem: object) -> None:
     own = [key for key in dir(type(problem)) if key[0] != "_" and not hasattr(Problem, key)]
     for method in RUNNING + TERMINAL:
         if defines(problem, method):
+            _check_order(f"{name}.{method}", getattr(problem, method))
             continue
-        for near in difflib.get_close_matches(method, own, 1, cutoff=0.9):
+        aliases = [alias for alias in _ALIASES.get(method, "").split() if alias in own]
+        for near in aliases or difflib.get_close_matches(method, own, 1, cutoff=0.9):
             raise InputError(f"{name}.{near} would be ignored. Name it {method}, or start a helper's name with _.")
         if method in ("drift", "diffusion"):
             raise InputError(f"{name}.{method} is missing. Define {method}(self, t, x, u); it may return zeros.")
     if not defines(problem, "running_cost") and not defines(problem, "terminal_cost"):
         raise InputError(f"{name} has no cost. Define running_cost(self, t, x, u), terminal_cost(self, x) or both.")
+
+
+def _check_order(name: str, method: Callable[..., object]) -> None:
+    given = list(inspect.signature(method).parameters) if inspect.ismethod(method) else []
+    if sorted(given) == ["t", "u", "x"] and given != ["t", "x", "u"]:
+        raise InputError(f"{name} takes ({', '.join(given)}); it is called with (t, x, u). Reorder its arguments.")
 
 
 def normalise(problem: Problem) -> None:

@@ -22,7 +22,17 @@ if TYPE_CHECKING:
 _POINTS = 128  # Logged per doubling of the iteration count.
 _FIRST_FIGURE_SECONDS = 10.0
 _MAX_TEXT = 100
-_FINAL = ("objective", "objective_stderr", "control_error", "control_error_grid", "converged", "iterations", "seconds")
+_FINAL = (
+    "objective",
+    "objective_stderr",
+    "discretisation_error",
+    "control_error",
+    "control_error_grid",
+    "violation",
+    "converged",
+    "iterations",
+    "seconds",
+)
 
 
 class TensorBoard(Callback):

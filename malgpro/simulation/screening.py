@@ -1,13 +1,18 @@
 """Try each of a user's functions before training, and explain the usual mistakes."""
 
+import os
+import traceback
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from malgpro import checks
 from malgpro.errors import InputError, MalgproError
 from malgpro.problems.base import RUNNING, TERMINAL, Problem, defines
 
+_DTYPE = "Give constants the state's dtype: create them in __init__ as floats, or pass dtype=x.dtype."
 # A fragment of PyTorch's or Python's message, and the remedy.
 _REMEDIES = {
     "data-dependent control flow": "A Python `if`, `min` or `max` cannot depend on t, x or u; use torch.where, "
@@ -21,7 +26,12 @@ _REMEDIES = {
     "dynamic shape": "Boolean masks cannot select from x or u; use torch.where.",
     "too many indices": "It sees one path, with no batch dimension: write x[0] rather than x[:, 0].",
     "dimension out of range": "It sees one path, with no batch dimension: write x.sum() rather than x.sum(1).",
-    "float": "Give constants the state's dtype: create them in __init__, or pass dtype=x.dtype.",
+    "bitwise_xor": "Write a power as x**2, not x^2.",
+    "not float": "Torch functions take tensors: use math.exp for a plain number, and x.new_tensor(1.0) in a stack.",
+    "but got float": "torch.stack takes tensors only: write a constant as x.new_tensor(1.0).",
+    "'str'": "A parameter holds text where a number is needed.",
+    "long": _DTYPE,
+    "float": _DTYPE,
     "positional argument": "Its signature must be (self, t, x, u), or (self, x) at the terminal time.",
 }
 
@@ -61,11 +71,20 @@ def screen_function(name: str, function: Callable[..., Tensor], *arguments: Tens
         message = str(error).strip().split("\n")[0].split(". ")[0]
         remedy = next((text for clue, text in _REMEDIES.items() if clue in str(error).lower()), None)
         shapes = ", ".join(str(tuple(argument.shape)) for argument in arguments)
-        remedy = remedy or f"It is called for one path, on tensors of shapes {shapes}."
-        raise InputError(f"{name} failed. {remedy} ({type(error).__name__}: {message})") from error
+        if remedy is None and isinstance(error, RuntimeError | IndexError | ValueError):
+            remedy = f"It is called for one path, on tensors of shapes {shapes}."
+        cause = f"{type(error).__name__}: {message}{_place(error)}"
+        raise InputError(f"{name} failed. {remedy} ({cause})" if remedy else f"{name} failed. {cause}") from error
     if not torch.allclose(value, again, rtol=0, atol=0, equal_nan=True):
         raise InputError(f"{name} gave two different results for the same arguments. {_REMEDIES['random']}")
     return value
+
+
+def _place(error: Exception) -> str:
+    """The last line of the user's own code that the error passed through."""
+    libraries = tuple(os.path.dirname(file) + os.sep for file in (torch.__file__, np.__file__, checks.__file__))
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
+    return f", at {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}" if frames else ""
 
 
 def _call_batched(function: Callable[..., Tensor], arguments: tuple[Tensor, ...]) -> None:

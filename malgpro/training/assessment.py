@@ -55,11 +55,12 @@ def assess(rule: Rule, first_objective: float, converged: bool) -> Assessment:
     )
     # An objective that the control has driven to zero is no measure of its own error.
     scale = abs(evaluation.objective) + evaluation._spread + 1e-2 * abs(first_objective)
-    coarse = abs(bias.objective) - 3 * bias.objective_stderr > 0.1 * scale
-    remark = f"The time step moves the objective by about {abs(bias.objective):.2g}." if coarse else ""
+    excess = abs(bias.objective) - 3 * bias.objective_stderr
+    coarse = excess > 0.1 * scale
+    remark = f"The time step moves the objective by about {abs(bias.objective):.2g}." if excess > 0.005 * scale else ""
     if converged and not coarse and isinstance(rule, ScheduleStages) and rule.multipliers is None:
         moved, worth = _refinement(rule, objective)
-        remark = f"Halving the time step would move the control by about {percent(moved)}." if moved > AIM else ""
+        remark = f"Halving the time step would move the control by about {percent(moved)}." if moved > AIM else remark
         # A switch between two bounds moves far in L² when it moves by one step, but that is worth next to nothing.
         coarse = moved > ACCEPTABLE and worth > 1e-4 * scale
 

@@ -9,6 +9,7 @@ from malgpro import checks
 from malgpro.controls.conversion import TimeFunction, interpret
 from malgpro.controls.policies import LinearFeedback, ModulePolicy, Policy
 from malgpro.controls.schedules import PiecewiseLinear, Schedule
+from malgpro.data.series import TimeSeries, cautions
 from malgpro.engines import ranks
 from malgpro.engines.base import Engine
 from malgpro.engines.eager import simulate
@@ -23,6 +24,7 @@ from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
 from malgpro.simulation.system import Paths, System
 from malgpro.solvers.base import Solver
 from malgpro.training.messages import note, warn
+from malgpro.training.result import Result
 from malgpro.training.settings import Settings, Stream
 from malgpro.training.variables import PolicyVariables, ScheduleVariables, Variables
 
@@ -41,11 +43,16 @@ def make_grid(model: Model, settings: Settings) -> TimeGrid:
     checks.fits_in_memory(f"A control of {grid.steps:,} steps", size, "Use a larger dt.")
     if settings.dt is not None and abs(grid.dt / settings.dt - 1) > 1e-6:
         note(f"Using dt={grid.dt:g}, which divides the horizon {grid.horizon:g} into {grid.steps} equal steps.")
+    series = [module for module in model.original.modules() if isinstance(module, TimeSeries)]
+    for caution in cautions(series, grid.horizon, grid.dt):
+        warn(caution)
     return grid
 
 
 def read_control(model: Model, control: object, settings: Settings) -> Policy | TimeFunction:
     """A function of times, or a checked copy of a policy in the model's dtype."""
+    if isinstance(control, Result):
+        raise InputError("control is a Result; pass its control, as in result.control.")
     found = interpret(control, model.horizon, model.control_dim, model.constraint, settings.linear)
     if not isinstance(found, Policy):
         return found
@@ -86,6 +93,8 @@ def pilot(system: System, grid: TimeGrid, rows: Tensor, count: int = 256) -> Pat
 def make_engine(
     solver: Solver, system: System, grid: TimeGrid, rows: Tensor, settings: Settings, announce: bool = True
 ) -> Engine:
+    if announce and not any("u" in part.depends_on for part in system.structure.values()):
+        warn(f"No method of {system.model.name} uses u, so every control is as good as any other.")
     paths = pilot(system, grid, rows) if needs_probing(system) else None
     if paths is not None and announce:
         if jump := find_jump(system, paths, "x", 1):

@@ -105,8 +105,7 @@ class PolicyVariables(Variables):
         if isinstance(policy, LinearFeedback):
             policy.match_steps(grid.steps)
             timed = [policy.offset, policy.gain]
-            if not all(parameter.requires_grad for parameter in policy.parameters()):
-                raise InputError(f"Every parameter of {self.kind} is trained. To freeze some, write your own module.")
+            policy.requires_grad_()
         self.timed, self.parameters = timed, [*timed, *policy.shared()]
         if not self.parameters:
             raise InputError(
@@ -140,7 +139,9 @@ class PolicyVariables(Variables):
 
     def control(self, point: Tensor) -> nn.Module:
         self.rows(point)
-        return copy.deepcopy(self.policy).to("cpu", torch.float64)
+        policy = copy.deepcopy(self.policy).to("cpu", torch.float64)
+        # Frozen, its output can be plotted. A user's own module keeps the flags that say what to train.
+        return policy.requires_grad_(False) if self.timed else policy
 
     def _rows(self, grid: TimeGrid) -> Tensor:
         return self.policy.rows(self.model.tensor(grid.times[:-1]))

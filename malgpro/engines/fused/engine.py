@@ -98,7 +98,7 @@ class FusedEngine(Engine):
         if self.model.device.type != "cpu" or self.model.dtype != torch.float64:
             return "the fused engine computes in float64 on the CPU"
         if self.system.shared:
-            return "the policy has a network of its own to train"
+            return "the policy has parameters that are shared over time"
         if self.system.size + self.model.state_dim**2 > MAX_NODES / 4:
             return "the problem is too large to expand into scalars"
         return self.estimator.unfusable

@@ -114,7 +114,7 @@ def restore(run: "Run", folder: str | os.PathLike[str]) -> None:
     if found := changes(stored["identity"], run):
         raise InputError(
             f"{path} is from a different run: {listing(found)}. Resume with the original problem, control and "
-            "settings (max_iterations may change), or start again without resume."
+            "settings (max_iterations may change), or start again in another folder."
         )
     run._restore(stored["state"], archive.history_records(stored["history"]))
     _RESUMED_FROM[run] = path.resolve()

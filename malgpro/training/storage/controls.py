@@ -135,7 +135,7 @@ def _feedback(record: dict[str, Any], constraint: Any) -> LinearFeedback:
     policy = NeuralFeedback(sizes, record["hidden"], knots) if neural else LinearFeedback(sizes, knots)
     policy.fixed_knots = record["fixed_knots"]
     policy.load_state_dict(record["weights"], assign=True)
-    return policy
+    return policy.requires_grad_(False)
 
 
 def _fill(module: nn.Module, weights: dict[str, Any]) -> nn.Module:

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from tests.training.test_checkpoint import Gain, fit
+from tests.training.storage.test_checkpoint import Gain, fit
 from torch import nn
 
 import malgpro
