@@ -100,7 +100,8 @@ def explain(error: BaseException) -> str:
         if isinstance(error, CompactHydraException) and isinstance(error.__cause__, OmegaConfBaseException):
             text += f"\n{error.__cause__}"
         if text.startswith("Ambiguous value") and re.search(r"=\d+,\d+'", text):
-            return f"{text.splitlines()[0].replace('++', '')}. Write a decimal with a point, or add --multirun for a sweep."
+            first = text.splitlines()[0].replace("++", "")
+            return f"{first}. Write a decimal with a point, or add --multirun for a sweep."
         if plugin := re.search(r"Could not find 'hydra/launcher/(joblib|submitit)", text):
             return f"That launcher is not installed. Run: pip install hydra-{plugin[1]}-launcher"
         return text

@@ -29,6 +29,10 @@ class Risk(ABC):
     @abstractmethod
     def linearise(self, costs: Tensor) -> Linearisation: ...
 
+    def caution(self, costs: Tensor) -> str | None:
+        """Why the measure of this sample cannot be trusted, if it cannot."""
+        return None
+
     def __call__(self, costs: Tensor) -> Tensor:
         """The measure of a sample of costs, (paths,) to ()."""
         return self.linearise(costs).value.mean()
@@ -65,6 +69,15 @@ class Entropic(Risk):
         risk = worst + torch.expm1(self.aversion * (costs - worst)).mean().log1p() / self.aversion
         excess = torch.expm1(self.aversion * (costs - risk))
         return Linearisation(risk + excess / self.aversion, 1 + excess, self.aversion * (1 + excess))
+
+    def caution(self, costs: Tensor) -> str | None:
+        effective = float(len(costs) / self.linearise(costs).slope.square().mean())
+        if effective >= min(200, len(costs) / 20):
+            return None
+        return (
+            f"The entropic risk rests on about {effective:.0f} of {len(costs):,} paths, so both it and its standard "
+            "error are likely to be too low. Lower the aversion, or use MeanVariance or CVaR."
+        )
 
 
 @dataclass

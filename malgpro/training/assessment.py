@@ -23,6 +23,8 @@ _NANOSECONDS = 1e9
 _REFINEMENT_PATHS = 128
 # For each way to combine grids, the change from halving Δt once more, scaled by the order of the method.
 _BIAS = {(1.0,): (-2.0, 2.0), FINEST: (0.0, -2.0, 2.0), RICHARDSON: (4 / 3, -4.0, 8 / 3)}
+_SLOW = 'A fixed lr is too slow in some direction. Use lr="auto".'
+_BIASED = "The solver's gradient is biased here; those of MalGPro() and AdSGD() are not."
 
 
 class Assessment(NamedTuple):
@@ -54,7 +56,7 @@ def assess(rule: Rule, first_objective: float, converged: bool) -> Assessment:
         engine, grid, control, settings, paths // 8, Stream.DISCRETISATION, _BIAS[tuple(evaluation._weights)]
     )
     # An objective that the control has driven to zero is no measure of its own error.
-    scale = abs(evaluation.objective) + evaluation._spread + 1e-2 * abs(first_objective)
+    scale = abs(evaluation.objective) + evaluation._spread + 1e-12 * abs(first_objective)
     excess = abs(bias.objective) - 3 * bias.objective_stderr
     coarse = excess > 0.1 * scale
     remark = f"The time step moves the objective by about {abs(bias.objective):.2g}." if excess > 0.005 * scale else ""
@@ -79,8 +81,16 @@ def assess(rule: Rule, first_objective: float, converged: bool) -> Assessment:
     norm, stderr = variables.norm(projected[0]), variables.norm(projected[1:] - projected[0])
 
     objection = _roughness(rule)
-    if objection is None and not trusted and norm > 3 * stderr:
-        objection = _bias(objective, point, projected[0], prices, samples[0].paths)
+    if objection is None and evaluation._caution:
+        objection = Verdict("noise", evaluation._caution)
+    unchecked = not trusted or (settings.lr != "auto" and variables.policy is None)
+    if converged and objection is None and unchecked and norm > 3 * stderr:
+        share = _distance(objective, point, projected[0], prices, samples[0].paths)
+        if share > max(ACCEPTABLE, settings.tolerance or 0.0):
+            status, advice = ("stalled", _SLOW) if trusted else ("biased", _BIASED)
+            objection = Verdict(
+                status, f"The control has settled about {percent(share)} short of the optimum. {advice}"
+            )
     return Assessment(evaluation, abs(bias.objective), norm, stderr, remark, coarse, objection)
 
 
@@ -112,17 +122,13 @@ def _roughness(rule: Rule) -> Verdict | None:
     return None
 
 
-def _bias(objective: Objective, point: Tensor, gradient: Tensor, prices: Tensor | None, paths: int) -> Verdict | None:
-    """A Newton step along the true gradient shows how far a biased solver has stopped from the optimum."""
+def _distance(objective: Objective, point: Tensor, gradient: Tensor, prices: Tensor | None, paths: int) -> float:
+    """A Newton step along the true gradient shows how far the point is from the optimum, relative to its size."""
     size, sample = float(point.norm()), objective.sample(paths, Stream.OPTIMALITY)
     step = objective.variables.project(point - gradient * (0.01 * (size or 1.0) / gradient.norm())) - point
-    here, there = (objective.estimate(where, sample, prices).gradient for where in (point, point + step))
-    bend = float((there - here) @ step)
-    distance = float(step.norm()) * -float(gradient @ step) / bend if bend > 0 else math.inf
-    if distance <= max(ACCEPTABLE, objective.settings.tolerance or 0.0) * size:
-        return None
-    return Verdict(
-        "biased",
-        f"The solver's estimate of the gradient has vanished, but the true gradient has not: the optimum is about "
-        f"{percent(distance / (size or distance))} away. MalGPro() and AdSGD() are unbiased.",
-    )
+    here, there = (objective.estimate(where, sample, prices) for where in (point, point + step))
+    bend = float((there.gradient - here.gradient) @ step)
+    distance = float(step.norm()) * -float(gradient @ step) / bend if bend > 0 else 0.0
+    # A control at zero has no size, so there the step is judged by what it gains.
+    worthwhile = distance * float(gradient.norm()) > 1e-6 * (abs(here.objective) + here.spread)
+    return distance / max(size, distance) if worthwhile else 0.0

@@ -87,6 +87,7 @@ class Evaluation:
 
         self.objective, self.objective_stderr = self._mean(self._sums)
         self.costs = model.sign * levels[-1]
+        self._caution = None if model.risk is None else model.risk.caution(levels[-1])
         self.violation = None
         if model.has_mean_constraints:
             totals = torch.tensor(np.asarray(weights) @ np.sum(constraints, 0))

@@ -11,7 +11,7 @@ from malgpro.simulation.model import Model
 from malgpro.training.objective import Estimate
 from malgpro.training.result import Constraints
 
-_FUTILE_UPDATES = 4
+_FUTILE_UPDATES = 5
 
 
 def floors(model: Model, steps: int) -> Tensor:
@@ -31,7 +31,9 @@ class Multipliers:
     Each ρ is one strength divided by the square of its constraint's size, so the units do not matter.
     """
 
-    def __init__(self, model: Model, grid: TimeGrid) -> None:
+    def __init__(self, model: Model, grid: TimeGrid, pathwise: bool) -> None:
+        # Only a pathwise gradient can steer a sample's own mean more closely than its standard error.
+        self.slack = 0.1 if pathwise else 1.0
         self.model, self.grid, self.floors = model, grid, floors(model, grid.steps)
         self.along = grid.steps * model.path_count
         self.values, self.sizes = torch.zeros_like(self.floors), torch.zeros_like(self.floors)
@@ -67,7 +69,9 @@ class Multipliers:
 
     def unmet(self, estimate: Estimate) -> float:
         """How far feasibility and complementarity are from holding, beyond noise and relative to each size."""
-        return float(((self._shift(estimate.means).abs() - 0.1 * estimate.errors) / self.units).max().clamp(min=0))
+        return float(
+            ((self._shift(estimate.means).abs() - self.slack * estimate.errors) / self.units).max().clamp(min=0)
+        )
 
     def noise(self, estimate: Estimate) -> float:
         """The largest relative standard error among the constraints that bind."""

@@ -16,11 +16,13 @@ from malgpro.engines.eager import simulate
 from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
+from malgpro.problems.sets import project
 from malgpro.simulation.grid import TimeGrid
 from malgpro.simulation.model import Model
 from malgpro.simulation.noise import Sample
 from malgpro.simulation.screening import screen_function
 from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
+from malgpro.simulation.steps import derivative
 from malgpro.simulation.system import Paths, System
 from malgpro.solvers.base import Solver
 from malgpro.training.messages import note, warn
@@ -70,7 +72,7 @@ def read_control(model: Model, control: object, settings: Settings) -> Policy | 
 
 def make_variables(model: Model, grid: TimeGrid, control: object, settings: Settings) -> Variables:
     if control is None:
-        return ScheduleVariables(model, grid, model.rest.repeat(grid.steps, 1), settings.linear)
+        return ScheduleVariables(model, grid, _default_start(model).repeat(grid.steps, 1), settings.linear)
     found = read_control(model, control, settings)
     if isinstance(found, Policy):
         found.constraint = Policy(model.constraint).constraint  # The constructor refuses a Budget.
@@ -79,6 +81,19 @@ def make_variables(model: Model, grid: TimeGrid, control: object, settings: Sett
     if isinstance(control, Schedule) and settings.interpolation == "auto":
         linear = isinstance(control, PiecewiseLinear)
     return ScheduleVariables(model, grid, found(grid.midpoints).to("cpu", torch.float64), linear)
+
+
+@torch.enable_grad()
+def _default_start(model: Model) -> Tensor:
+    """The feasible control nearest to zero, unless the problem has a pole there, as log(u) and sqrt(u) do."""
+    t, x = model.tensor(0.0), model.tensor(model.start)
+    for shift in (0.0, 0.1, -0.1):
+        start = project(model.constraint, model.rest[None] + shift, model.horizon)[0]
+        u = model.tensor(start).clone().requires_grad_()
+        total = sum(model.call(method, t, x, u).sum() for method in ("drift", "diffusion", "running_cost"))
+        if (total + derivative(model.tensor(total), u)).isfinite().all():
+            return start
+    return model.rest
 
 
 def pilot(system: System, grid: TimeGrid, rows: Tensor, count: int = 256) -> Paths:

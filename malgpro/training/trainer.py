@@ -154,6 +154,8 @@ class Trainer:
         small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING
         engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
         evaluation = Evaluation(engine, grid, found, settings, paths, Stream.EVALUATION)
+        if evaluation._caution:
+            warn(evaluation._caution)
         if evaluation._weights == FINEST:
             message = "Halving the time step changes the objective by more than a quarter. Use a smaller dt."
             warn(message)

@@ -63,6 +63,12 @@ def test_the_optimum_under_each_risk_measure(risk, expected):
     assert float(result.control(0.5)) == pytest.approx(expected, rel=0.01)
 
 
+def test_an_entropic_risk_that_rests_on_a_few_paths_is_not_trusted():
+    problem = compose(running_cost=lambda t, x, u: u @ u, terminal_cost=lambda x: x[0], risk=malgpro.Entropic(20.0))
+    with pytest.warns(MalgproWarning, match="rests on about"):
+        assert malgpro.solve(problem, dt=0.25, max_batch_size=256).status == "noise"
+
+
 def test_costs_quantiles_and_paths():
     evaluation = Trainer(dt=0.1, sampling="iid").evaluate(gaussian(), ZERO, 5003)
     assert evaluation.costs.shape == (5003,) and evaluation.states.shape == (1000, 11, 1)

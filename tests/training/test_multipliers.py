@@ -63,6 +63,25 @@ def test_an_infeasible_problem_is_reported(problem, violation):
     assert result.violation == pytest.approx(violation, rel=0.02)
 
 
+def test_a_start_at_a_saddle_of_the_constraint():
+    problem = compose(x0=[0.0], running_cost=lambda t, x, u: u @ u, terminal_equalities=lambda x: x * x - 1)
+    assert solve(problem, dt=0.25).objective == pytest.approx(1 - 0.09, rel=3e-3)
+
+
+def test_markowitz_with_feedback():
+    problem = compose(
+        x0=[1.0],
+        drift=lambda t, x, u: 0.06 * u,
+        diffusion=lambda t, x, u: 0.3 * u,
+        running_cost=None,
+        terminal_cost=lambda x: (x[0] - 1.1) ** 2,
+        terminal_equalities=lambda x: x - 1.1,
+    )
+    result = solve(problem, control=malgpro.LinearFeedback(problem), dt=0.05)
+    assert result.converged
+    assert result.objective == pytest.approx(0.01 / np.expm1(0.04), rel=0.01)
+
+
 def test_a_policy_holds_the_mean_and_beats_the_schedule():
     problem = MeanTarget()
     result = solve(problem, control=malgpro.LinearFeedback(problem))

@@ -62,6 +62,11 @@ def test_a_grid_that_misses_the_control_is_reported():
     assert result.control_error > 0.05**2 * finer.control.values.square().sum(1).mean() > 100 * finer.control_error
 
 
+def test_unstable_dynamics_on_a_coarse_grid_are_reported():
+    with pytest.warns(MalgproWarning, match="too coarse"):
+        malgpro.solve(compose(horizon=7.0, drift=lambda t, x, u: x + u, diffusion=lambda t, x, u: 0 * x))
+
+
 def test_the_projected_gradient_vanishes_on_an_active_bound_but_not_short_of_the_optimum():
     problem = compose(x0=[5.0], constraint=malgpro.Box(-0.1, 0.1))
     assert malgpro.solve(problem, **SMALL).projected_gradient == 0

@@ -46,7 +46,12 @@ class AutoStep(Rule):
         if self.settings.max_batch_size is not None:
             self.dear = self.limit = max(self.paths, self.settings.max_batch_size)
         self.memory = int(min(_MEMORY, max(4, _MEMORY_NUMBERS / len(self.point))))
-        self.multipliers = Multipliers(model, self.variables.grid) if model.has_mean_constraints else None
+        self.multipliers = None
+        if model.has_mean_constraints:
+            self.multipliers = Multipliers(model, self.variables.grid, objective.engine.estimator.pathwise)
+        parts, risk = objective.engine.system.structure.values(), model.risk
+        # A sample's objective may then have a kink for every path, and steps across kinks look infinitely curved.
+        self.rough = any(part.switches_on or part.roots_of for part in parts) or not (risk is None or risk.smooth)
         self.rounding = torch.finfo(model.dtype).eps
         self.curvature: Tensor | None = None
         self.fresh = True  # Whether the stage's sample is still unused.
@@ -84,7 +89,7 @@ class AutoStep(Rule):
         """The error that counts as converged on this sample. The default relaxes as paths become dear."""
         if self.settings.tolerance is not None or self.paths < self.dear:
             return self.aim
-        return _RELAXED if self.paths < self.limit else ACCEPTABLE
+        return _RELAXED if self.paths < self.limit / 4 else ACCEPTABLE
 
     def model(self) -> QuasiNewton:
         return QuasiNewton(self.steps, self.changes, self.precondition, self.scale)
@@ -187,11 +192,13 @@ class AutoStep(Rule):
         if multipliers.infeasible:
             return Verdict(
                 "infeasible",
-                "The constraints on means look infeasible: a penalty a million times stiffer did not reduce their "
+                "The constraints on means look infeasible: a far stiffer penalty did not reduce their "
                 "violation. Relax them, or widen the set that the control lies in.",
             )
         self.solved_at, self.count, self.failures = self.point, 0, 0
         self.settle(self.point)
+        if multipliers.futile >= 2:  # The point may be a saddle of a constraint.
+            self._nudge()
         return None
 
     def _typical_cost(self) -> float:

@@ -15,7 +15,8 @@ AIM = 1e-3  # The default tolerance.
 ACCEPTABLE = 5e-2  # With no tolerance given, the most error that noise may leave in a converged result.
 UNBOUNDED = (
     "The iteration diverged: the objective keeps improving as the control grows, so the problem has no optimum. "
-    "Check `sense` and the signs of the costs, or add a cost or a constraint on the control."
+    "Check `sense` and the signs of the costs, or add a cost or a constraint on the control. "
+    "If the dynamics are stiff, Euler's steps may be unstable instead: use a smaller dt."
 )
 
 

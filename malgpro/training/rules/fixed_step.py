@@ -22,7 +22,7 @@ class FixedStep(Rule):
     the tolerance and is slowing down. A tiny lr does neither, so it is never mistaken for convergence.
     """
 
-    STATE = (*Rule.STATE, "first", "window", "origin", "total", "squares", "mean", "middle", "speed", "calm")
+    STATE = (*Rule.STATE, "first", "window", "origin", "total", "squares", "mean", "middle", "speed", "jitter", "calm")
     DEFAULT_ITERATIONS = 20_000
     total: Tensor  # The window's sum of the points' offsets from its origin, and likewise of their squares.
     squares: Tensor
@@ -36,7 +36,7 @@ class FixedStep(Rule):
         self.first: tuple[float, float] | None = None  # The objective at the start, and a scale for its changes.
         self.mean: Tensor | None = None
         self.speed: Tensor | None = None
-        self.middle = 0.0
+        self.middle = self.jitter = 0.0
         self.calm = 0  # Windows in a row that looked settled.
         self._open_window()
 
@@ -67,7 +67,7 @@ class FixedStep(Rule):
         offset = self.total / count
         mean, jitter = self.origin + offset, self._norms((self.squares / count - offset.square()).clamp(min=0).sqrt())
         before, elapsed, earlier_speed = self.mean, middle - self.middle, self.speed
-        self.mean, self.middle = mean, middle
+        self.mean, self.middle, earlier_jitter, self.jitter = mean, middle, self.jitter, float(jitter.norm())
         self._open_window()
         if before is None:
             return None
@@ -80,8 +80,9 @@ class FixedStep(Rule):
         slowing = (shift <= 0.3 * self.aim * size) & (self.speed <= 0.6 * earlier_speed)
         # A steady drift moves the mean by three times the jitter, and a random walk by two.
         steady = (slowing | (shift <= 2 * jitter)).all() and shift[~slowing].norm() <= 0.9 * jitter.norm()
+        steady &= slowing.all() or self.jitter > 0.5 * earlier_jitter  # An oscillation that is dying away is not noise.
         self.calm = self.calm + 1 if steady and not self._frozen() else 0
-        if self.calm < (1 if slowing.all() else 2):
+        if self.calm < 2:
             return None
         error = float(jitter.norm()) / size if jitter.any() else 0.0
         if error > 1 and self.current is not None and self.current.spread > 0:

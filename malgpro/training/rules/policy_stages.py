@@ -32,6 +32,8 @@ class PolicyStages(AutoStep):
 
     def __init__(self, objective: Objective, before_estimate: Callable[[], None]) -> None:
         super().__init__(objective, before_estimate)
+        if self.multipliers is not None:  # On a few paths a policy would meet the constraints by fitting their noise.
+            self.paths = max(self.paths, min(self.dear, 2048))
         self.first = math.nan  # The objective at the start.
         self.noisy = 0  # Stages at the largest sample whose gain was mostly noise.
         self.calm = 0  # Steps in a row that promised next to nothing.
@@ -60,17 +62,23 @@ class PolicyStages(AutoStep):
             return
         self.anchor, self.gain, self.calm, self._whitening = self.point, 0.0, 0, None
         self._release()
+        if self.rough and self.curvature is not None:  # The last sample's kinks would hold the point still.
+            self.scale = max(self.scale, 0.1)
+            self._forget()
 
     def solved(self, model: QuasiNewton, direction: Tensor) -> bool:
         promised = -float(self.here.gradient @ direction) / 2
         self.calm = self.calm + 1 if promised <= 0.005 * max(self.gain, self.allowed * self.worth) else 0
+        if self.curvature is None:  # With no preconditioner, a calm spell may only precede a flat direction.
+            return promised <= 1e-3 * self.rounding * self.worth or self.count >= 2 * _STAGE_STEPS
         return promised <= 0 or self.count >= _STAGE_STEPS or (self.calm >= 3 and self.count >= 3)
 
     def review(self, model: QuasiNewton, direction: Tensor) -> Verdict | None:
         # The gain on a sample overstates both what was left at its start and what fitting its noise has cost.
         error = self.gain / self.worth
         if self.multipliers is not None:
-            error = max(error, self.multipliers.noise(self.here) / 3)
+            at_stake = float(self.here.prices.abs() @ self.here.errors) / self.worth
+            error = max(error, self.multipliers.noise(self.here) / 3, at_stake / 3)
         if self.stream > 0 and error <= self.allowed and self.aim > 0:
             if self.failures and -float(self.here.gradient @ direction) > self.allowed * self.worth:
                 return Verdict(
@@ -83,7 +91,8 @@ class PolicyStages(AutoStep):
                 f"The policy still fits the noise of {self.paths:,} paths, by up to {self.gain:.2g} in the objective. "
                 "Raise max_batch_size or tolerance, or use a policy with fewer parameters.",
             )
-        self.next_stage(self.paths * (4 if self.gain / self.worth <= self.allowed < error else 1))
+        self.noisy += self.paths >= self.limit and self.gain / self.worth < error
+        self.next_stage(self.paths * (4 if self.gain / self.worth < error else 1))
         return None
 
     def _overfitted(self) -> bool:
@@ -104,9 +113,9 @@ class PolicyStages(AutoStep):
 
     @torch.no_grad()
     def _release(self) -> None:
-        """Where the constraint cuts off every path, the gradient is zero even if the optimum lies inside.
+        """Where the constraint cuts off nearly every path, the gradient is zero even if the optimum lies inside.
 
-        So move such knots back to the boundary, and keep those whose gradient then points inwards.
+        So move such knots back until a few paths are free, and keep those whose gradient then points inwards.
         """
         policy = self.variables.policy
         if policy.constraint is None or not isinstance(policy, LinearFeedback):
@@ -115,7 +124,8 @@ class PolicyStages(AutoStep):
         arguments = policy.rows(policy.times), policy.times, states
         proposed, taken = (torch.vmap(torch.vmap(f, (None, None, 0)))(*arguments) for f in (policy.propose, policy.act))
         excess = (proposed - taken).to("cpu", torch.float64)
-        excess = 1.001 * excess.mean(1) * (excess.sign().sum(1).abs() == excess.shape[1])
+        side = excess.mean(1).sign()
+        excess = 1.001 * side * (side[:, None] * excess).quantile(0.02, dim=1).clamp(min=0)
         if not excess.any():
             return
         released = self.point.clone()

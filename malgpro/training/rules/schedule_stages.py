@@ -10,11 +10,12 @@ from malgpro.problems.sets import Box
 from malgpro.training.messages import percent
 from malgpro.training.objective import Objective
 from malgpro.training.rules.auto_step import AutoStep
-from malgpro.training.rules.base import Verdict
+from malgpro.training.rules.base import ACCEPTABLE, Verdict
 from malgpro.training.rules.quasi_newton import QuasiNewton
 from malgpro.training.variables import ScheduleVariables
 
 _MARGIN = 0.01  # A quasi-Newton step can understate the distance, so a stage is solved this far below the tolerance.
+_ROUGH_STEPS = 20
 _STALE = 150  # After this many steps, the curvature is measured again.
 
 
@@ -44,6 +45,13 @@ class ScheduleStages(AutoStep):
     @sides.setter
     def sides(self, sides: Tensor | None) -> None:
         self.variables.sides = sides
+
+    def open_stage(self) -> None:
+        collapsed = self.rough and self.stream > 0 and self._signal() > 0.3 and bool(self.here.deviations.any())
+        super().open_stage()
+        if collapsed:  # The model would hold the point at the last sample's kinks, and pass that for convergence.
+            self.flattest = 0.0
+            self.measure_curvature()
 
     def measure_curvature(self) -> None:
         if self.kinked and self.curvature is None and type(self.objective.model.constraint) in (Box, type(None)):
@@ -86,6 +94,10 @@ class ScheduleStages(AutoStep):
             wanted = max(wanted, min(1e-3, _MARGIN * self.multipliers.unmet(self.here)))
         if distance <= wanted:
             return True
+        if self.rough and self.count > 1 and self._signal() <= (3 if self.count >= _ROUGH_STEPS else 0.3):
+            noise = self._relative(self._shifts(model, self.here.deviations))
+            if self.count >= _ROUGH_STEPS or distance <= 0.3 * noise:
+                return True
         # There is no use in solving a sample far beyond its own noise.
         return self.count > 1 and distance <= min(
             0.01, 0.05 * self._relative(self._shifts(model, self.here.deviations))
@@ -97,8 +109,10 @@ class ScheduleStages(AutoStep):
         if self.anchor_paths:  # The last sample's answer is an independent check on the replicates.
             moved = self._relative(self.point - self.anchor)
             noise = max(noise, moved / math.sqrt(1 + self.paths / self.anchor_paths) / 1.5)
-        distance = self._distance(direction)
-        stuck = self.failures >= 2 and distance > max(self.allowed, noise, 1e-10)
+        distance, signal = self._distance(direction), self._signal()
+        stuck = self.failures >= 2 and distance > max(self.allowed, noise, 1e-10) and signal > 3
+        if self.rough and 0.5 < signal <= 3 and distance > _MARGIN * self.aim:  # Too few paths to smooth the kinks.
+            noise = max(noise, 2 * ACCEPTABLE)
         if noise > 0.3 and self.here.spread > 0:  # An optimum at zero has no size, so the noise is judged by its cost.
             excess = float((shifts * self.here.deviations).sum().abs()) / 2
             if self.point.norm() <= 3 * shifts.norm() or excess < self.rounding * self.here.spread:
@@ -112,8 +126,8 @@ class ScheduleStages(AutoStep):
         if self.anchor_paths and stuck:
             return Verdict(
                 "stalled",
-                "No step improves the objective, yet its gradient is not zero. A kink in u can do this: smooth it, "
-                "or choose the control so that the kink lies at zero, as in abs(u).",
+                "No step improves the objective, yet its gradient is not zero. A kink can do this, and so can an "
+                "unbounded slope such as that of sqrt(x) near 0. Smooth it, as in sqrt(x + 1e-4).",
             )
         if self.anchor_paths >= self.limit / 2 and self.paths >= self.limit and self.aim > 0:
             return Verdict(
@@ -151,10 +165,17 @@ class ScheduleStages(AutoStep):
 
     def _distance(self, direction: Tensor) -> float:
         """The quasi-Newton step, checked by a gradient step as long as the flattest direction seen would need."""
-        # Steps across a kink in u look infinitely curved, and would pass for convergence.
-        reach = 0.1 * self.flattest if self.kinked else _MARGIN * self._reach()
+        reach = _MARGIN * self._reach()
+        if self.rough and (signal := self._signal()) > 0.5:
+            reach = max(reach, 0.1 * self.flattest * (1 - 0.5 / signal))
         cautious = self.variables.project(self.point - reach * self.precondition(self.here.gradient))
         return max(self._relative(direction), self._relative(cautious - self.point))
+
+    def _signal(self) -> float:
+        """The size of the projected gradient, as a multiple of its noise."""
+        gradient, noise = self.variables.projected(self.point, self.here.gradient), self.here.deviations
+        signal, variance = (float((part.square() / self.stiffness).sum()) for part in (gradient, noise))
+        return math.sqrt(signal / variance) if variance > 0 else math.inf
 
     def _reach(self) -> float:
         if not len(self.steps):

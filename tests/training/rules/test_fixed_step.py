@@ -35,6 +35,12 @@ def test_a_slow_component_is_not_hidden_by_a_fast_one():
         assert not solve(problem, lr=0.3, dt=0.25, max_iterations=200).converged
 
 
+def test_a_dying_oscillation_does_not_hide_a_slow_drift():
+    problem = compose(running_cost=lambda t, x, u: 1e-4 * (u[0] - torch.cos(6 * t)) ** 2, terminal_cost=lambda x: x @ x)
+    with pytest.warns(MalgproWarning):
+        assert not solve(problem, lr=0.9, dt=0.1, max_iterations=300).converged
+
+
 def test_a_control_that_keeps_jumping_is_not_converged():
     with pytest.warns(MalgproWarning, match="keeps jumping"):
         assert solve(VectorNonlinear(), solver=malgpro.AdSGD(), lr=0.05, **PAPER).status == "noise"

@@ -62,6 +62,33 @@ def test_a_policy_that_starts_beyond_its_bounds_comes_back():
     assert float(result.control(0.1, [100.0]).detach()) == -0.8
 
 
+def test_a_bang_bang_policy_finds_its_switch():
+    problem = compose(
+        x0=[1.0],
+        diffusion=lambda t, x, u: torch.full_like(x, 0.5),
+        running_cost=None,
+        terminal_cost=lambda x: x @ x,
+        constraint=malgpro.Box(-1, 1),
+    )
+    trainer = Trainer()
+    found = trainer.evaluate(problem, trainer.fit(problem, LinearFeedback(problem)).control, 2048)
+    assert found.difference(trainer.evaluate(problem, lambda t, x: (-50 * x).clamp(-1, 1), 2048)).value < 1e-3
+
+
+def test_a_users_module_with_a_state_far_from_zero():
+    class Affine(torch.nn.Linear):
+        def forward(self, t, x):
+            return super().forward(x)
+
+    # With this terminal cost the Riccati solution is constant, and J = 1 + σ² T.
+    problem = compose(
+        x0=[294.0], running_cost=lambda t, x, u: (x[0] - 293) ** 2 + u @ u, terminal_cost=lambda x: (x[0] - 293) ** 2
+    )
+    start = Affine(1, 1)
+    torch.nn.init.zeros_(start.weight), torch.nn.init.zeros_(start.bias)
+    assert solve(problem, control=start, dt=0.05).objective == pytest.approx(1.09, abs=3e-3)
+
+
 def test_with_no_noise_the_gain_stays_at_zero():
     problem = VanDerPol(sigma=0.0)
     result = solve(problem, control=LinearFeedback(problem))

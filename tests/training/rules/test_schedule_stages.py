@@ -99,6 +99,26 @@ def test_a_kink_in_the_state():
     assert torch.allclose(result.control(TIMES), tensor(Kink.optimum), atol=2e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_kinks_of_a_small_sample_do_not_pass_for_convergence(seed):
+    hedge = compose(
+        x0=[0.0],
+        noise="general",
+        drift=lambda t, x, u: 0 * x,
+        diffusion=lambda t, x, u: torch.stack([0.3 * (1 - u), 0.1 + 0 * u], 1),
+        running_cost=None,
+        terminal_cost=lambda x: x[0].abs(),
+    )
+    with pytest.warns(MalgproWarning, match="Noise leaves"):
+        result = solve(hedge, seed=seed, max_batch_size=2048)
+    assert result.objective == pytest.approx(0.1 * math.sqrt(2 / math.pi), rel=0.1)
+
+
+def test_the_default_start_avoids_a_pole():
+    result = solve(compose(running_cost=lambda t, x, u: u[0] - u[0].sqrt(), constraint=malgpro.Box(0)), dt=0.25)
+    assert float(result.control(0.5)) == pytest.approx(0.25, rel=1e-3)
+
+
 @pytest.mark.parametrize("constraint", [None, malgpro.Box(-0.4, 1)])
 def test_a_proportional_cost_leaves_the_control_at_zero_where_it_does_not_pay(constraint):
     def cost(t, x, u):
@@ -114,7 +134,7 @@ def test_a_proportional_cost_leaves_the_control_at_zero_where_it_does_not_pay(co
 
 def test_another_kink_in_the_control_does_not_pass_for_convergence():
     problem = compose(x0=[2.0], running_cost=lambda t, x, u: x @ x + 0.3 * (u[0] + 0.5).abs() + 0.05 * u @ u)
-    with pytest.warns(MalgproWarning, match="kink in u"):
+    with pytest.warns(MalgproWarning, match="A kink can"):
         assert solve(problem, dt=0.05).status == "stalled"
 
 

@@ -4,11 +4,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from tests.training.storage.test_checkpoint import Gain, fit
 from torch import nn
 
 import malgpro
 from tests.problems import Portfolio, compose
+from tests.training.storage.test_checkpoint import Gain, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::malgpro.MalgproWarning")
 
