@@ -68,7 +68,9 @@ class PolicyStages(AutoStep):
 
     def solved(self, model: QuasiNewton, direction: Tensor) -> bool:
         promised = -float(self.here.gradient @ direction) / 2
-        self.calm = self.calm + 1 if promised <= 0.005 * max(self.gain, self.allowed * self.worth) else 0
+        # A stiff penalty turns a small error into a wrong price, but only a pathwise gradient can remove that error.
+        share = 1e-5 if self.multipliers is not None and self.objective.engine.estimator.pathwise else 0.005
+        self.calm = self.calm + 1 if promised <= share * max(self.gain, self.allowed * self.worth) else 0
         if self.curvature is None:  # With no preconditioner, a calm spell may only precede a flat direction.
             return promised <= 1e-3 * self.rounding * self.worth or self.count >= 2 * _STAGE_STEPS
         return promised <= 0 or self.count >= _STAGE_STEPS or (self.calm >= 3 and self.count >= 3)
