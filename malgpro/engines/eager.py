@@ -18,12 +18,12 @@ from malgpro.simulation.system import Paths, System
 from malgpro.solvers.base import Swept
 
 _CHUNK_NUMBERS = 3e7
+_BLOCK_NUMBERS = 3e5
 _MAX_DENSE_STATE = 3
 
 
 class Trajectories(NamedTuple):
     states: Tensor  # (N + 1, P, n)
-    controls: Tensor  # (N, P, k)
     adjoints: Tensor | None  # (N + 1, P, n)
 
 
@@ -51,7 +51,9 @@ class TorchEngine(Engine):
         # A step of PyTorch bookkeeping weighs about as much as a thousand numbers.
         size = 8 * steps * (3 * LANES * self.numbers + 1000)
         checks.fits_in_memory(f"A gradient over {steps:,} steps on the torch engine", size, "Use a larger dt.")
-        return max(2, int(_CHUNK_NUMBERS / (steps * LANES * (self.numbers + 50))))
+        # Each step of each chunk has a fixed cost, so a long grid gets more memory rather than narrower chunks.
+        numbers = _CHUNK_NUMBERS * min(max(1.0, steps / 100), 8.0)
+        return max(2, int(numbers / (steps * LANES * (self.numbers + 50))))
 
     def nanoseconds(self, steps: int) -> float:
         derivatives = 4.0 * (self.numbers + 10) * (self.model.state_dim if self.dense else 1) ** 0.5
@@ -74,13 +76,10 @@ class TorchEngine(Engine):
             leaf = model.tensor(job.rows).detach()
             leaf = (leaf.expand(LANES, -1, -1).clone() if by_lane else leaf).requires_grad_(job.gradient)
             rows = leaf.repeat(count // LANES, 1, 1) if by_lane else leaf
-            dense = job.gradient and self.dense
-            with torch.set_grad_enabled(job.gradient and not dense):
-                states, controls, adjoints = self._trajectories(job, chunk, rows, x0, increments)
-            final = states[-1].requires_grad_() if dense else states[-1]
-            end = End(model, final, terminal_multipliers, slope, over_points(1))
-
-            if dense:
+            if job.gradient and self.dense:
+                with torch.no_grad():
+                    states, adjoints = self._trajectories(job, chunk, rows, x0, increments)
+                end = End(model, states[-1].requires_grad_(), terminal_multipliers, slope, over_points(1))
                 shape = (grid.steps, count)
                 inputs = StepInputs(
                     times[:-1, None].expand(shape),
@@ -100,13 +99,8 @@ class TorchEngine(Engine):
                 costs = steps.running_cost if self.estimator.pathwise else steps.cost_to_end  # The one that it used.
                 constraints = steps.constraints(steps.end)
             else:
-                controls = controls if by_lane or self.system.policy else rows
-                spread = 1 if controls.ndim == 3 else None
-                cost = torch.vmap(torch.vmap(functools.partial(model.step_cost, dt=dt)), (None, None, 1, 1, spread))
-                costs, constraints = cost(times[:-1], times[1:], states[:-1], states[1:], controls).T, None
-                if model.path_count:
-                    constraint = torch.vmap(torch.vmap(model.path_constraints), (None, 1, spread))
-                    constraints = constraint(times[1:], states[1:], controls).transpose(0, 1)
+                final, costs, constraints = self._through_time(times, dt, rows, x0, increments)
+                end = End(model, final, terminal_multipliers, slope, over_points(1))
                 total = lagrangian(costs, slope, constraints, path_multipliers[:, None]).sum(0) + end.paid
 
             gradient = shared = NOTHING
@@ -117,14 +111,35 @@ class TorchEngine(Engine):
                 gradient = _array(first.permute(1, 2, 0) if by_lane else first[..., None])
                 shared = _array(torch.cat([part.flatten() for part in rest])) if rest else NOTHING
         # A state that has left the finite numbers spoils the path even if the cost ignores it.
-        totals = costs.sum(0) + end.cost + 0 * final.sum(-1)
+        totals = costs.sum(0) + end.cost + 0 * end.x.sum(-1)
         path, terminal = (_moments(values, real) for values in (constraints, end.constraints))
         return Sums(_array(totals).reshape(-1, LANES), path, terminal, gradient, shared)
 
     def _trajectories(self, job: Job, chunk: Chunk, rows: Tensor, x0: Tensor, increments: Tensor) -> Trajectories:
-        roll_out = functools.partial(self.system.roll_out, job.grid)
-        states, controls = torch.vmap(roll_out, (0 if rows.ndim == 3 else None, 0, 1))(rows, x0, increments)
-        return Trajectories(states.transpose(0, 1), controls.transpose(0, 1), None)
+        states, _ = _roll_out(self.system, job.grid, rows, x0, increments)
+        return Trajectories(states.transpose(0, 1), None)
+
+    def _through_time(
+        self, times: Tensor, dt: Tensor, rows: Tensor, x: Tensor, increments: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The final states, and each step's costs (N, P) and constraints, in blocks of steps that fit in the cache."""
+        model, own_rows = self.model, 0 if rows.ndim == 3 else None
+        spread = 0 if self.system.policy else own_rows
+        size = max(8, int(_BLOCK_NUMBERS / x.numel()))
+        roll_out = torch.vmap(self.system.roll_out, (None, None, own_rows, 0, 1))
+        by_step = 0 if spread is None else 1
+        cost = torch.vmap(functools.partial(model.step_cost, dt=dt), (None, None, 0, 0, spread))
+        cost = torch.vmap(cost, (0, 0, 1, 1, by_step))
+        constraint = torch.vmap(torch.vmap(model.path_constraints, (None, 0, spread)), (0, 1, by_step))
+        costs, constraints = [], []
+        blocks = times[:-1].split(size), times[1:].split(size), rows.split(size, -2), increments.split(size)
+        for starts, ends, block, noise in zip(*blocks, strict=True):
+            states, controls = roll_out(starts, dt, block, x, noise)
+            controls, x = controls if self.system.policy else block, states[:, -1]
+            costs.append(cost(starts, ends, states[:, :-1], states[:, 1:], controls))
+            if model.path_count:
+                constraints.append(constraint(ends, states[:, 1:], controls))
+        return x, torch.cat(costs), torch.cat(constraints) if constraints else None
 
     def _multipliers(self, values: np.ndarray | None, *shape: int) -> Tensor:
         return self.model.tensor(np.zeros(shape) if values is None else values)
@@ -145,9 +160,15 @@ def unpack(system: System, grid: TimeGrid, chunk: Chunk) -> tuple[Tensor, Tensor
 @torch.no_grad()
 def simulate(system: System, grid: TimeGrid, rows: Tensor, chunk: Chunk) -> Paths:
     x0, increments = unpack(system, grid, chunk)
-    roll_out = functools.partial(system.roll_out, grid, system.model.tensor(rows))
-    parts = (*torch.vmap(roll_out, (0, 1))(x0, increments), increments.transpose(0, 1))
+    parts = (*_roll_out(system, grid, system.model.tensor(rows), x0, increments), increments.transpose(0, 1))
     return Paths(system.model.tensor(grid.times), *(part[: chunk.paths].contiguous() for part in parts))
+
+
+def _roll_out(system: System, grid: TimeGrid, rows: Tensor, x0: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
+    times, dt = system.model.tensor(grid.times[:-1]), system.model.tensor(grid.dt)
+    return torch.vmap(system.roll_out, (None, None, 0 if rows.ndim == 3 else None, 0, 1))(
+        times, dt, rows, x0, increments
+    )
 
 
 def _sweep(rule: Callable[..., Tensor], last: Tensor, *local: Tensor) -> Swept:

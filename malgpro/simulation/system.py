@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from malgpro.controls.policies import Policy
 from malgpro.problems.base import RUNNING, TERMINAL, defines
-from malgpro.simulation.grid import TimeGrid
 from malgpro.simulation.model import Model
 from malgpro.simulation.structure import inspect
 
@@ -57,10 +56,10 @@ class System:
     def act(self, row: Tensor, t: Tensor, x: Tensor) -> Tensor:
         return row if self.policy is None else self.policy.act(row, t, x)
 
-    def roll_out(self, grid: TimeGrid, rows: Tensor, x: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
-        """The states (N + 1, n) and controls (N, k) of one path."""
-        dt, states, controls = self.model.tensor(grid.dt), [x], []
-        for t, row, increment in zip(self.model.tensor(grid.times[:-1]), rows, increments, strict=True):
+    def roll_out(self, times: Tensor, dt: Tensor, rows: Tensor, x: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
+        """The states (N + 1, n) and controls (N, k) of one path, over the steps that start at `times` (N,)."""
+        states, controls = [x], []
+        for t, row, increment in zip(times, rows, increments, strict=True):
             controls.append(self.act(row, t, states[-1]))
             states.append(self.model.transition(t, states[-1], controls[-1], increment, dt).next_state)
         return torch.stack(states), rows if self.policy is None else torch.stack(controls)

@@ -29,4 +29,4 @@ class GuidedEngine(TorchEngine):
         record = np.empty((job.grid.steps + 1, 2 * self.model.state_dim, len(x0)))
         self.kernel.prepare(job, record)(chunk, None)
         states, adjoints = (part.mT.contiguous() for part in torch.from_numpy(record).chunk(2, 1))
-        return Trajectories(states, rows.expand(len(x0), -1, -1).transpose(0, 1), adjoints)
+        return Trajectories(states, adjoints)
