@@ -39,7 +39,6 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes, only to check that it runs")
     options = parser.parse_args(arguments)
     options.output.mkdir(parents=True, exist_ok=True)
-    logging.getLogger("malgpro").setLevel(logging.ERROR)
     effort = Effort(options.quick, options.search)
     preface = f"Measured on {machine(*_PEERS)}; {torch.get_num_threads()} threads."
     preface += " Quick mode: the sizes are not those of the targets." * effort.quick
@@ -60,6 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    logging.getLogger("malgpro").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["MALGPRO_CACHE"] = cache  # First calls must include compilation.
         main()

@@ -32,6 +32,7 @@ def test_the_units_of_each_component_do_not_matter():
     assert torch.allclose(result.control(TIMES) / units, OPTIMUM, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The time step moves")  # Its optimal cost is zero.
 def test_heavily_discounted_times_are_solved_too():
     problem = compose(horizon=40.0, running_cost=lambda t, x, u: torch.exp(-t) * (u[0] - torch.sin(t / 9)) ** 2)
     result = solve(problem, dt=0.1)
