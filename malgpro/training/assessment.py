@@ -106,7 +106,14 @@ def _refinement(rule: ScheduleStages, objective: Objective) -> tuple[float, floa
         fine.unflatten(-1, (-1, 2, objective.model.control_dim)).sum(-2).flatten(-2) - coarse
         for fine, coarse in ((after.gradient, before.gradient), (after.deviations, before.deviations))
     )
-    return rule.sensitivity(change, deviations)
+    moved, worth = rule.sensitivity(change, deviations)
+    if moved < 0.01 or not variables.linear:
+        return moved, worth
+    # A layer thinner than a step shows mostly in the difference between a step's halves, where curvature is local.
+    halves = torch.cat([after.gradient[None], after.deviations]).unflatten(-1, (-1, 2, objective.model.control_dim))
+    steps = ((halves - halves.flip(-2)) / rule.stiffness.view(-1, 1, objective.model.control_dim)).flatten(1)
+    shifts = (halved.project(halved.start - steps) - halved.start).square().sum(1) / halved.start.square().sum()
+    return math.sqrt(moved**2 + max(0.0, float(shifts[0] - 4 * shifts[1:].sum()))), worth
 
 
 def _roughness(rule: Rule) -> Verdict | None:
