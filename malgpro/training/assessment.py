@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from malgpro.simulation.noise import Sample
 from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
 from malgpro.solvers.malgpro import MalGPro, Malliavin
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.messages import percent
-from malgpro.training.objective import FINEST, RICHARDSON, Objective
+from malgpro.training.objective import FINEST, RICHARDSON, Estimate, Objective
 from malgpro.training.preparation import make_engine, pilot
 from malgpro.training.rules.base import ACCEPTABLE, AIM, Rule, Verdict
 from malgpro.training.rules.schedule_stages import ScheduleStages
@@ -80,12 +81,12 @@ def assess(rule: Rule, first_objective: float, converged: bool) -> Assessment:
     projected = variables.projected(point, torch.cat([mean[None], mean + noise]))
     norm, stderr = variables.norm(projected[0]), variables.norm(projected[1:] - projected[0])
 
-    objection = _roughness(rule)
+    objection = _roughness(rule) if converged else None
     if objection is None and evaluation._caution:
         objection = Verdict("noise", evaluation._caution)
     unchecked = not trusted or (settings.lr != "auto" and variables.policy is None)
     if converged and objection is None and unchecked and norm > 3 * stderr:
-        share = _distance(objective, point, projected[0], prices, samples[0].paths)
+        share = _distance(objective, point, projected[0], samples[0], estimates[0])
         if share > max(ACCEPTABLE, settings.tolerance or 0.0):
             status, advice = ("stalled", _SLOW) if trusted else ("biased", _BIASED)
             objection = Verdict(
@@ -129,11 +130,11 @@ def _roughness(rule: Rule) -> Verdict | None:
     return None
 
 
-def _distance(objective: Objective, point: Tensor, gradient: Tensor, prices: Tensor | None, paths: int) -> float:
+def _distance(objective: Objective, point: Tensor, gradient: Tensor, sample: Sample, here: Estimate) -> float:
     """A Newton step along the true gradient shows how far the point is from the optimum, relative to its size."""
-    size, sample = float(point.norm()), objective.sample(paths, Stream.OPTIMALITY)
+    size = float(point.norm())
     step = objective.variables.project(point - gradient * (0.01 * (size or 1.0) / gradient.norm())) - point
-    here, there = (objective.estimate(where, sample, prices) for where in (point, point + step))
+    there = objective.estimate(point + step, sample, here.prices)
     bend = float((there.gradient - here.gradient) @ step)
     distance = float(step.norm()) * -float(gradient @ step) / bend if bend > 0 else 0.0
     # A control at zero has no size, so there the step is judged by what it gains.
