@@ -34,9 +34,12 @@ class Sums(NamedTuple):
 
 
 NOTHING = np.zeros(0)
+# Partial sums are formed in at most this many parts, whatever the number of threads, so results do not depend on it.
+PARTS = 32
 
 # Runs a job on a chunk, given φ′(C) and φ″(C) of a risk measure as (rows, 2, LANES). None stands for the mean.
-Task = Callable[[Chunk, np.ndarray | None], Sums]
+# The last argument is how many threads it may use.
+Task = Callable[[Chunk, np.ndarray | None, int], Sums]
 
 
 class Engine(ABC):

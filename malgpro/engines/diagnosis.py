@@ -24,7 +24,7 @@ def explain(engine: Engine, sample: Sample, jobs: list[Job]) -> NumericalError:
     for start in range(0, sample.rows, size):
         chunk = sample.chunk(range(start, min(start + size, sample.rows)))
         for job in jobs:
-            sums = engine.prepare(job._replace(gradient=engine.model.risk is None and job.gradient))(chunk, None)
+            sums = engine.prepare(job._replace(gradient=engine.model.risk is None and job.gradient))(chunk, None, 1)
             if all(torch.from_numpy(part).isfinite().all() for part in sums):
                 continue
             paths = simulate(system, job.grid, job.rows, chunk)

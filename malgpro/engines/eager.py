@@ -62,7 +62,7 @@ class TorchEngine(Engine):
     def prepare(self, job: Job) -> Task:
         return functools.partial(self._run, job)
 
-    def _run(self, job: Job, chunk: Chunk, weights: np.ndarray | None) -> Sums:
+    def _run(self, job: Job, chunk: Chunk, weights: np.ndarray | None, threads: int) -> Sums:
         model, grid = self.model, job.grid
         x0, increments = unpack(self.system, grid, chunk)
         count, by_lane = len(x0), job.gradient and job.by_lane

@@ -8,12 +8,9 @@ import numpy as np
 import torch
 
 from malgpro.engines import ranks
-from malgpro.engines.base import Engine, Job, Sums
+from malgpro.engines.base import PARTS, Engine, Job, Sums
 from malgpro.simulation.noise import Sample
 from malgpro.simulation.philox import LANES
-
-# Partial sums are formed in at most this many parts, whatever the number of threads, so results do not depend on it.
-_PARTS = 32
 
 
 def run(
@@ -29,6 +26,7 @@ def run(
     own = range(sample.rows * rank // size, sample.rows * (rank + 1) // size)
     chunks = -(-len(own) // engine.rows_per_chunk(sample.steps))
     starts = own[:: (-(-len(own) // chunks) + 1) // 2 * 2]  # Equal chunks that keep antithetic pairs together.
+    count, threads = min(PARTS, len(starts)) if engine.threaded else 1, torch.get_num_threads()
     kept = np.zeros((len(jobs), sample.rows, LANES)) if keep_costs else None
 
     def run_part(part: range) -> list[Sums]:
@@ -37,7 +35,7 @@ def run(
             rows = slice(start, min(start + starts.step, own.stop))
             chunk, results = sample.chunk(range(rows.start, rows.stop)), []
             for index, task in enumerate(tasks):
-                sums = task(chunk, None if weights is None else weights[index][rows])
+                sums = task(chunk, None if weights is None else weights[index][rows], 1 if count > 1 else threads)
                 sums.costs.reshape(-1)[chunk.paths :] = 0
                 if kept is not None:
                     kept[index, rows] = sums.costs
@@ -49,13 +47,12 @@ def run(
         with np.errstate(all="ignore"):  # The caller deals with a step that blew up.
             return run_part(part)
 
-    count = min(_PARTS, len(starts)) if engine.threaded else 1
     parts = [starts[len(starts) * index // count : len(starts) * (index + 1) // count] for index in range(count)]
     if count == 1:
         totals = run_quietly(starts)
     else:
         with np.errstate(all="ignore"):
-            totals = functools.reduce(_add, _pool(os.getpid(), torch.get_num_threads()).map(run_quietly, parts))
+            totals = functools.reduce(_add, _pool(os.getpid(), threads).map(run_quietly, parts))
     if kept is not None:
         totals = [sums._replace(costs=costs) for sums, costs in zip(totals, kept, strict=True)]
     return [Sums(*ranks.add_up(sums)) for sums in totals] if split else totals

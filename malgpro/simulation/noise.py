@@ -52,7 +52,7 @@ class Sample:
     def chunk(self, rows: range) -> Chunk:
         if rows in self._kept:
             return self._kept[rows]
-        noise, x0 = self._normals(rows), self._initial_states(rows)
+        noise, x0 = self._normals(rows), self.initial_states(rows)
         padding = max(0, rows.stop * LANES - self.paths)
         if padding:  # Copies of a real path cannot add a NaN of their own.
             noise[-1, ..., -padding:] = noise[-1, ..., :1]
@@ -76,7 +76,7 @@ class Sample:
         np.negative(drawn, out=both[1::2])
         return both[rows.start % 2 :][: len(rows)]
 
-    def _initial_states(self, rows: range) -> np.ndarray:
+    def initial_states(self, rows: range) -> np.ndarray:
         x0 = self.model.problem.x0
         if isinstance(x0, Tensor):
             return np.repeat(self.model.start.numpy()[None, :, None], LANES, axis=2)

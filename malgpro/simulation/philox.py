@@ -19,11 +19,11 @@ LANES = 8
 
 def normals(seed: int, stream: int, first_row: int, rows: int, draws: int) -> np.ndarray:
     """(rows, draws, LANES) standard normals. Path number row · LANES + lane owns [row, :, lane]."""
-    compiled = _compiled()
-    if compiled is None:
+    function = compiled()
+    if function is None:
         return portable_normals(seed, stream, first_row, rows, draws)
     out = np.empty((rows, draws, LANES), np.float32)
-    compiled(out.ctypes.data, first_row, rows, draws, seed, stream)
+    function(out.ctypes.data, first_row, rows, draws, seed, stream)
     return out
 
 
@@ -67,7 +67,7 @@ def _box_muller(radial: np.ndarray, angular: np.ndarray) -> tuple[np.ndarray, np
 
 
 @functools.cache
-def _compiled() -> Callable[..., None] | None:
+def compiled() -> Callable[..., None] | None:
     try:
         source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
         function = native.load(source, "-O3", "-ffp-contract=off").normals

@@ -21,6 +21,11 @@ class Swept(NamedTuple):
 Sweep = Callable[..., Swept]
 
 
+def one_step(rule: Callable[..., Tensor], last: Tensor, *local: Tensor) -> Swept:
+    """The sweep of an engine that takes the steps one at a time."""
+    return Swept(rule(last, *local), last)
+
+
 class Backward(NamedTuple):
     carry: tuple[Tensor, ...]
     hamiltonian: Tensor  # A scalar at each point, whose derivative in the control is Δt times the gradient.
@@ -86,6 +91,8 @@ def refuse(system: System, solver: str, *unsupported: str) -> None:
 
 def first_order(steps: Steps, paid: Tensor, last: Tensor, sweep: Sweep) -> Swept:
     """p_j = Φ_jᵀ p_{j+1} + ∇(what step j pays): the derivative of the cost to go along one path."""
+    if sweep is one_step:  # One vector–Jacobian product is cheaper than Φ.
+        return Swept(derivative(paid + dot(last, steps.next_state), steps.x), last)
     return sweep(_pull_back, last, steps.flow, derivative(paid, steps.x))
 
 

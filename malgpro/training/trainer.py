@@ -7,7 +7,6 @@ import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,22 +16,20 @@ from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
-from malgpro.simulation.grid import TimeGrid
 from malgpro.simulation.system import System
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Solver
 from malgpro.solvers.malgpro import MalGPro
 from malgpro.training.callbacks import Callback, as_callback
 from malgpro.training.evaluation import Evaluation
+from malgpro.training.gradient import Gradient
 from malgpro.training.messages import warn
-from malgpro.training.objective import FINEST, Objective
-from malgpro.training.preparation import make_engine, make_grid, make_model, read_control
+from malgpro.training.objective import FINEST
+from malgpro.training.preparation import make_grid, make_model, read_control
 from malgpro.training.result import Result
 from malgpro.training.run import Run
 from malgpro.training.settings import Settings, Stream
-from malgpro.training.snapshot import Snapshot
 from malgpro.training.storage.checkpoint import restore
-from malgpro.training.variables import ScheduleVariables
 
 _WORTH_COMPILING = 2e6  # Steps of paths.
 
@@ -99,8 +96,8 @@ class Trainer:
             seed=seed,
         )
         self._callbacks = [as_callback(callback) for callback in callbacks]
-        self._gradients = itertools.count()
-        self._cached: tuple[Snapshot, Objective] | None = None
+        self._calls = itertools.count()
+        self._gradient: Gradient | None = None
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in _KEYWORDS:
@@ -127,19 +124,12 @@ class Trainer:
 
         It is the gradient of the objective as written, whatever its sense, and takes no account of constraints.
         """
-        ready = (
-            isinstance(values, Tensor) and values.dtype == torch.float64 and values.is_cpu and not values.requires_grad
-        )
-        if not (ready and np.isfinite(values.numpy()).all()):
+        if not (type(values) is Tensor and values.dtype is torch.float64 and values.is_cpu) or values.requires_grad:
             values = checks.array("values", values)
-        cached = self._cached
-        if cached is None or cached[1].variables.table != values.shape or not cached[0].matches(problem):
-            objective = self._objective(problem, values)
-            self._cached = cached = Snapshot(problem), objective
-        objective = cached[1]
-        sample = objective.sample(self._settings.batch_size, Stream.GRADIENT + next(self._gradients) % Stream.GRADIENT)
-        gradient = objective.gradient(values, sample) * (objective.model.sign / objective.variables.grid.dt)
-        return objective.model.tensor(torch.from_numpy(gradient.reshape(values.shape)))
+        gradient = self._gradient
+        if gradient is None or not gradient.serves(problem, values):
+            gradient = self._gradient = Gradient(problem, values, self._solver, self._settings)
+        return gradient(values, next(self._calls))
 
     def evaluate(self, problem: Problem, control: object, paths: int = 10_000) -> Evaluation:
         """The objective of any control that `fit` accepts, or of a function of (t, x), exactly as it is given.
@@ -168,18 +158,6 @@ class Trainer:
                 message = f"The control lies up to {excess:.3g} outside {model.constraint}. It was evaluated as it is."
                 warn(message)
         return evaluation
-
-    def _objective(self, problem: Problem, values: Tensor) -> Objective:
-        settings = self._settings
-        model = make_model(problem, settings)
-        steps = len(values) if settings.dt is None and values.ndim and len(values) else make_grid(model, settings).steps
-        if values.shape != (steps, model.control_dim):
-            raise InputError(
-                f"values has shape {tuple(values.shape)}; expected {(steps, model.control_dim)}, one row per step."
-            )
-        grid = TimeGrid(model.horizon, steps)
-        engine = make_engine(self._solver, System(model), grid, values, settings)
-        return Objective(engine, ScheduleVariables(model, grid, values, linear=False), settings)
 
 
 _KEYWORDS = list(inspect.signature(Trainer).parameters)

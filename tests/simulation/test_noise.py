@@ -28,7 +28,7 @@ def test_philox_gives_its_known_answers(counter, key, expected):
 
 def test_the_compiled_generator_agrees_with_numpy_bit_for_bit():
     arguments = 2**40 + 5, 2**33 + 1, 3, 50, 101
-    assert philox._compiled() is not None
+    assert philox.compiled() is not None
     np.testing.assert_array_equal(philox.normals(*arguments), philox.portable_normals(*arguments))
 
 

@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from malgpro.engines.fused.algebra import along_paths
+from malgpro.engines.fused.driver import HEADER
 from malgpro.engines.fused.graph import Node, Tier
 from malgpro.engines.fused.operations import LIBM
 from malgpro.engines.fused.program import Program
 
 _TEMPLATE = Template(Path(__file__).with_name("kernel.c").read_text(encoding="utf-8"))
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_SLOW = (*LIBM, "pow", "div", "sqrt", "atan2")
 _OLDEST_VECTOR_MATHS = ("exp", "log", "sin", "cos")
 
 
@@ -21,6 +24,7 @@ class Source(NamedTuple):
     constants: np.ndarray  # Passed at run time, so problems that differ only in their numbers share a kernel.
     fixed: int  # How many values `prepare` stores once,
     timed: int  # and how many for each step.
+    kept: int  # How many values of one step of one path wait for the way back.
     work: int  # Roughly the vector instructions of one step of one path.
 
 
@@ -56,7 +60,7 @@ class _Emitter:
                     expression = self._expression(node, prefix, [name(arg) for arg in node.args])
                     names[node] = f"v{len(names)}"
                     lines.append(f"const {kind} {names[node]} = {expression};")
-                    self.work += (tier == Tier.PATH) * (30 if node.op in (*LIBM, "pow", "div", "sqrt") else 1)
+                    self.work += (tier == Tier.PATH) * (30 if node.op in _SLOW else 1)
             lines.append(statement.format(name(root)) + ";")
         return "\n".join(lines)
 
@@ -78,25 +82,36 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     def into(statement: str, nodes: list[Node]) -> list[tuple[str, Node]]:
         return [(statement.replace("#", str(i)), node) for i, node in enumerate(nodes)]
 
-    # Going backwards, the next state is read rather than computed again.
+    # Going backwards, the next state and the values that are slow to compute are read rather than computed again.
     stored = {node: f"next[{i}]" for i, node in enumerate(program.next_state) if node.tier == Tier.PATH}
+    computed = set(along_paths([*program.next_state, *program.step_cost, *program.path_moments]))
+    slow = {node for node in computed if node.op in _SLOW} - set(stored)
+    needed = along_paths([*program.carry, *program.terms], [*stored, *slow])
+    used = slow & {*program.carry, *program.terms, *(arg for node in needed for arg in node.args)}
+    kept = sorted(used, key=lambda node: node.index)
+    stored |= {node: f"x[STATE + {i}]" for i, node in enumerate(kept)}
+
     forward = into("next[#] = {}", program.next_state) + into("costs[g] += {}", program.step_cost)
+    forward += into("ADD(path, j * 2 * PATH + #, {})", program.path_moments) + into("x[STATE + #] = {}", kept)
     terminal = into("costs[g] += {}", program.terminal_cost) + into("ADD(terminal, #, {})", program.terminal_moments)
-    backward = into("earlier[#] = {}", program.carry) + into("ADD(gradient, j * ROW + #, {})", program.gradient)
+    backward = into("earlier[#] = {}", program.carry) + into("totals[#] += REAL({})", program.terms)
     blocks = {
-        "forward": emitter.block(Tier.PATH, forward + into("ADD(path, j * 2 * PATH + #, {})", program.path_moments)),
+        "forward": emitter.block(Tier.PATH, forward),
         "terminal": emitter.block(Tier.PATH, terminal),
         "last": emitter.block(Tier.PATH, into("carry[#] = {}", program.last_carry)),
         "backward": emitter.block(Tier.PATH, backward, stored),
+        "gradient": emitter.block(Tier.PATH, into("AT(gradient, j * ROW + #) += {}", program.gradient)),
         "timed": emitter.block(Tier.TIMED, into("timed[#] = {}", list(emitter.slots[Tier.TIMED]))),
         "fixed": emitter.block(Tier.FIXED, into("fixed[#] = {}", list(emitter.slots[Tier.FIXED]))),
     }
     fixed, timed = (len(emitter.slots[tier]) for tier in (Tier.FIXED, Tier.TIMED))
     table = sum(len(operation.results) for operation in program.tabulated)
-    sizes = {**sizes, "CARRY": len(program.carry), "FIXED": fixed, "TIMED": timed, "TABLE": table}
-    code = _TEMPLATE.substitute(
+    width = len(program.next_state) + len(kept)
+    sizes = {**sizes, "CARRY": len(program.carry), "TERMS": len(program.terms), "KEPT": width}
+    sizes |= {"FIXED": fixed, "TIMED": timed, "TABLE": table}
+    code = HEADER + _TEMPLATE.substitute(
         sizes="\n".join(f"#define {name} {size:d}" for name, size in sizes.items()),
         functions="\n".join(f"{'OLD' if name in _OLDEST_VECTOR_MATHS else 'NEW'}_MATHS({name})" for name in LIBM),
         **blocks,
     )
-    return Source(code, np.array(emitter.constants), fixed, timed, emitter.work)
+    return Source(code, np.array(emitter.constants), fixed, timed, width, emitter.work)

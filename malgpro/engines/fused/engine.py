@@ -1,14 +1,12 @@
 """Build a kernel, check it against the torch engine, and call it."""
 
-import ctypes
-import math
-
 import numpy as np
 import torch
 
 from malgpro import checks, native
-from malgpro.engines.base import NOTHING, Engine, Job, Sums, Task
+from malgpro.engines.base import NOTHING, PARTS, Engine, Job, Sums, Task
 from malgpro.engines.eager import TorchEngine
+from malgpro.engines.fused import driver
 from malgpro.engines.fused.emitter import emit
 from malgpro.engines.fused.graph import MAX_NODES, Unsupported
 from malgpro.engines.fused.program import trace
@@ -37,60 +35,71 @@ class FusedEngine(Engine):
         if reason := self._obstacle():
             raise Unsupported(reason)
         program = trace(estimator)
-        sizes = {"STATE": model.state_dim, "NOISE": model.noise_dim, "ROW": len(self.system.row), "LANES": LANES}
+        sizes = {"STATE": model.state_dim, "NOISE": model.noise_dim, "ROW": len(self.system.row)}
         self.source = emit(program, {**sizes, "PATH": model.path_count, "TERMINAL": model.terminal_count})
         self.tabulated = program.tabulated
         effort = _LESS_EFFORT if self.source.code.count("\n") > _LONG_SOURCE else ()
         self.library = native.load(self.source.code, "-ffp-contract=fast", *effort)
-        self.library.prepare.argtypes = [ctypes.c_int64, ctypes.c_double, *[ctypes.c_void_p] * 7]
-        self.library.prepare.restype = None
-        self.library.run.argtypes = [*[ctypes.c_int64] * 5, ctypes.c_double, *[ctypes.c_void_p] * 6]
+        self.simulate = driver.load()
+        self._plan = driver.Plan(
+            noise=model.noise_dim,
+            row=len(self.system.row),
+            path=model.path_count,
+            terminal=model.terminal_count,
+            **{name: getattr(self.source, name) for name in ("fixed", "timed", "kept")},
+            prepare=driver.entry(self.library.prepare),
+            run=driver.entry(self.library.run),
+            constants=driver.address(self.source.constants),
+            stride=1,
+            factor=1.0,
+            parts=PARTS,
+        )
         self._verify(grid)
 
     def nanoseconds(self, steps: int) -> float:
         return steps * (2 + 0.04 * self.source.work + 1.5 * self.model.noise_dim)
 
     def rows_per_chunk(self, steps: int) -> int:
-        size = 8 * steps * (self.source.timed + 40 * LANES * len(self.system.row) + LANES * self.model.state_dim)
+        source = self.source
+        size = 8 * steps * (source.timed + LANES * (40 * len(self.system.row) + driver.GROUP * source.kept))
         checks.fits_in_memory(f"A gradient over {steps:,} steps on the fused engine", size, "Use a larger dt.")
         return max(2, int(_CHUNK_NANOSECONDS / (LANES * self.nanoseconds(steps))))
 
+    def plan(self, job: Job) -> driver.Plan:
+        """All that the driver needs to know about a job, but for its paths."""
+        model, grid, steps = self.model, job.grid, job.grid.steps
+        plan = self._plan.copy()
+        plan.steps, plan.horizon, plan.backwards, plan.by_lane = steps, grid.horizon, job.gradient, job.by_lane
+        multipliers = {
+            name: np.zeros(shape) if values is None else np.ascontiguousarray(values)
+            for name, values, shape in (
+                ("path_multipliers", job.path_multipliers, (steps, model.path_count)),
+                ("terminal_multipliers", job.terminal_multipliers, model.terminal_count),
+            )
+        }
+        plan.point_to(**multipliers)
+        if self.tabulated:
+            times = grid.times.unfold(0, 2, 1).numpy()
+            inputs = {"times": times, "dt": np.array([grid.dt]), "row": _rows(job), **multipliers}
+            plan.point_to(table=tabulate(self.tabulated, inputs, steps))
+        return plan
+
     def prepare(self, job: Job, record: np.ndarray | None = None) -> Task:
         """`record`, of shape (N + 1, n + the carry's size, P), receives one chunk's states and carries."""
-        model, grid, steps = self.model, job.grid, job.grid.steps
-        times = np.arange(steps + 1) / steps * grid.horizon
-        rows = np.ascontiguousarray(job.rows.detach().numpy(), np.float64)
-        path, terminal = (
-            np.zeros(shape) if values is None else np.ascontiguousarray(values)
-            for values, shape in (
-                (job.path_multipliers, (steps, model.path_count)),
-                (job.terminal_multipliers, model.terminal_count),
-            )
-        )
-        table = NOTHING
-        if self.tabulated:
-            inputs = {"times": np.stack([times[:-1], times[1:]], 1), "dt": np.array([grid.dt]), "row": rows}
-            table = tabulate(
-                self.tabulated, {**inputs, "path_multipliers": path, "terminal_multipliers": terminal}, steps
-            )
-        shared = np.empty(self.source.fixed + steps * self.source.timed)
-        arrays = shared, self.source.constants, times, rows, table, path, terminal
-        self.library.prepare(steps, grid.dt, *map(_address, arrays))
-        widths = 2 * steps * model.path_count, 2 * model.terminal_count, job.gradient * rows.size
+        model, steps, rows, common = self.model, job.grid.steps, _rows(job), self.plan(job)
+        along = 2 * steps * model.path_count
 
-        def task(chunk: Chunk, weights: np.ndarray | None) -> Sums:
+        def task(chunk: Chunk, weights: np.ndarray | None, threads: int) -> Sums:
             count, fine_steps = chunk.normals.shape[:2]
-            out = np.zeros((count + sum(widths), LANES))
-            x0_stride = 0 if len(chunk.x0) == 1 else model.state_dim
-            settings = steps, fine_steps // steps, chunk.paths, x0_stride, job.gradient
-            scale = math.sqrt(grid.horizon / fine_steps)
-            if self.library.run(
-                *settings, scale, *map(_address, (shared, chunk.normals, chunk.x0, weights, out, record))
-            ):
-                raise MemoryError("No memory for the states of one row of paths.")
-            first, second = count + widths[0], count + widths[0] + widths[1]
-            gradient = out[second:].reshape(steps, -1, LANES) if job.gradient else NOTHING
-            return Sums(out[:count], out[count:first].reshape(steps, -1, LANES), out[first:second], gradient, NOTHING)
+            costs, moments = np.empty((count, LANES)), np.empty((along + 2 * model.terminal_count, LANES))
+            gradient = np.empty((*rows.shape, LANES if job.by_lane else 1)) if job.gradient else NOTHING
+            plan = common.copy()
+            plan.paths, plan.stride = chunk.paths, fine_steps // steps
+            plan.x0_stride = 0 if len(chunk.x0) == 1 else model.state_dim
+            plan.point_to(normals=chunk.normals, x0=chunk.x0, weights=weights)
+            plan.point_to(costs=costs, moments=moments, record=record)
+            driver.check(self.simulate(plan, driver.address(rows), 0, threads, driver.address(gradient)))
+            return Sums(costs, moments[:along].reshape(steps, -1, LANES), moments[along:], gradient, NOTHING)
 
         return task
 
@@ -112,7 +121,7 @@ class FusedEngine(Engine):
         job = Job(TimeGrid(steps * grid.dt, steps), rows, True, True, *multipliers)
         chunk = Sample(self.model, steps, LANES, "iid", 0, 0).chunk(range(1))
         weights = None if self.model.risk is None else random((1, 2, LANES))
-        results = (engine.prepare(job)(chunk, weights) for engine in (self, TorchEngine(self.estimator)))
+        results = (engine.prepare(job)(chunk, weights, 1) for engine in (self, TorchEngine(self.estimator)))
         for ours, theirs in zip(*results, strict=True):
             finite = np.isfinite(theirs.ravel())
             ours, theirs = ours.ravel()[finite], theirs.ravel()[finite]
@@ -121,5 +130,5 @@ class FusedEngine(Engine):
                 raise Unsupported("the compiled kernel does not agree with PyTorch on this problem")
 
 
-def _address(array: np.ndarray | None) -> int | None:
-    return None if array is None or not array.size else array.ctypes.data
+def _rows(job: Job) -> np.ndarray:
+    return np.ascontiguousarray(job.rows.detach().numpy(), np.float64)

@@ -22,12 +22,13 @@ class Tier(IntEnum):
 class Graph:
     def __init__(self) -> None:
         self.nodes: dict[tuple[object, ...], Node] = {}
+        self.limit: float = MAX_NODES
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
     def node(self, op: str, args: tuple["Node", ...], tier: Tier, value: Any = None) -> "Node":
         key = (op, repr(value), *(arg.index for arg in args))
         if key not in self.nodes:
-            if len(self.nodes) >= MAX_NODES:
+            if len(self.nodes) >= self.limit:
                 raise Unsupported(f"the problem is too large (over {MAX_NODES:,} scalar operations a step)")
             self.nodes[key] = Node(self, len(self.nodes), op, args, tier, value)
         return self.nodes[key]

@@ -27,6 +27,6 @@ class GuidedEngine(TorchEngine):
 
     def _trajectories(self, job: Job, chunk: Chunk, rows: Tensor, x0: Tensor, increments: Tensor) -> Trajectories:
         record = np.empty((job.grid.steps + 1, 2 * self.model.state_dim, len(x0)))
-        self.kernel.prepare(job, record)(chunk, None)
+        self.kernel.prepare(job, record)(chunk, None, torch.get_num_threads())
         states, adjoints = (part.mT.contiguous() for part in torch.from_numpy(record).chunk(2, 1))
         return Trajectories(states, adjoints)

@@ -1,8 +1,5 @@
 /* The loop that emitter.py fills in. A row of LANES paths runs in the SIMD lanes, forwards and then backwards. */
 #include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
 
 $sizes
 
@@ -65,97 +62,109 @@ $functions
 #if defined(__GNUC__) && !defined(__clang__)
 __attribute__((optimize("fp-contract=off", "no-math-errno", "no-trapping-math")))
 #endif
-void prepare(int64_t steps, double step, double *restrict fixed, const double *constants, const double *times,
-             const double *row, const double *table, const double *path_multipliers,
-             const double *terminal_multipliers) {
-    const double dt[] = {step};
+void prepare(const Plan *plan, const double *row, double *restrict fixed) {
+    const double *constants = plan->constants, *table = plan->table, *path_multipliers = plan->path_multipliers;
+    const double *terminal_multipliers = plan->terminal_multipliers, steps = plan->steps, horizon = plan->horizon;
+    const double dt[] = {horizon / steps, sqrt(horizon / (steps * plan->stride))};
     {
 $fixed
     }
     double *timed = fixed + FIXED;
-    for (int64_t j = 0; j < steps; j++, timed += TIMED, times++, row += ROW, table += TABLE, path_multipliers += PATH) {
+    for (int64_t j = 0; j < steps; j++, timed += TIMED, row += ROW, table += TABLE, path_multipliers += PATH) {
+        const double times[] = {j / steps * horizon, (j + 1) / steps * horizon};
 $timed
     }
 }
 
-#define AT(array, index) (*(vec *)((array) + (index) * LANES + lane))
-#define ADD(array, index, value) (AT(array, index) += choose(reals[g], value, splat(0)))
-/* Each step waits for the one before, so up to GROUP vectors of paths take turns and the processor overlaps them. */
-#define GROUP (STATE <= 4 ? 8 : STATE <= 16 ? 2 : 1)
-#define ENTER(j) \
-    const uint64_t first = (start + g) * WIDTH, r = first / LANES, lane = first % LANES; \
-    vec *x = states + ((j) * group + g) * STATE, *weight = weights_of[g], *carry = carries[g]
+#define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
+#define AT(array, index) (*(vec *)((double *)(array) + (index) * LANES + lane))
+#define REAL(value) choose(reals[g], value, splat(0))
+#define ADD(array, index, value) (AT(array, index) += REAL(value))
+#define ENTER(j) vec *x = (vec *)tape + ((j) * rows + g) * KEPT, *weight = weights[g], *carry = carries[g]
+/* Or the compiler copies every shared value to the stack, as a whole vector, before the loop over rows. */
+#define SHARED(j) __asm__ volatile("" : "+r"(fixed)); const double *timed = fixed + FIXED + (j) * TIMED
+#define READ_NOISE(j) vec noise[NOISE]; read_noise(noise, normals + (g * steps + j) * stride * NOISE * LANES + lane, stride)
 
-INLINE void read_noise(vec *noise, const float *normals, int64_t stride, double scale) {
-    for (int l = 0; l < NOISE; l++) {
-        vec sum = __builtin_convertvector(*(const floats *)(normals + l * LANES), vec);
-        for (int64_t s = 1; s < stride; s++)
-            sum += __builtin_convertvector(*(const floats *)(normals + (s * NOISE + l) * LANES), vec);
-        noise[l] = sum * scale;
-    }
+INLINE vec widen(const float *normals) {
+#if WIDTH > 2 /* GCC would convert each half apart. */
+    vec wide;
+    __asm__("vcvtps2pd %1, %0" : "=v"(wide) : "m"(*(const floats *)normals));
+    return wide;
+#else
+    return __builtin_convertvector(*(const floats *)normals, vec);
+#endif
 }
 
-INLINE void keep(double *record, int64_t j, int64_t width, const vec *x, const vec *carry) {
+INLINE void read_noise(vec *noise, const float *normals, int64_t stride) {
+    EACH(l, NOISE) noise[l] = widen(normals + l * LANES);
+    for (int64_t s = 1; s < stride; s++) EACH(l, NOISE) noise[l] += widen(normals + (s * NOISE + l) * LANES);
+}
+
+/* The record holds the state and the carry at every time, as (steps + 1, STATE + CARRY, paths with their padding). */
+static void record(const Plan *plan, int64_t j, int64_t row, int lane, const vec *x, const vec *carry) {
+    const int64_t rows = (plan->paths + LANES - 1) / LANES;
     for (int i = 0; i < STATE + CARRY; i++)
-        *(vec *)(record + (j * (STATE + CARRY) + i) * width) = i < STATE ? x[i] : carry[i - STATE];
+        AT(plan->record, (j * (STATE + CARRY) + i) * rows + row) = i < STATE ? x[i] : carry[i - STATE];
 }
 
-/* Each step sums `stride` normals. `out` is zero on entry, and holds the costs, then the other sums.
-   If `record` is given, it receives the state and the carry at every time, as (steps + 1, STATE + CARRY, paths). */
-int run(int64_t steps, int64_t stride, int64_t paths, int64_t x0_stride, int64_t backwards, double scale,
-        const double *fixed, const float *normals, const double *x0, const double *weights, double *out,
-        double *record) {
-    const int64_t rows = (paths + LANES - 1) / LANES;
-    double *path = out + rows * LANES, *terminal = path + steps * 2 * PATH * LANES;
-    double *gradient = terminal + 2 * TERMINAL * LANES;
-    const int64_t end = record ? rows * LANES : paths;
-    const int64_t vectors = (end + WIDTH - 1) / WIDTH, group = vectors < GROUP ? vectors : GROUP;
-    vec *states = aligned_alloc(sizeof(vec), (steps + 1) * group * STATE * sizeof(vec));
-    if (!states) return 1;
-    for (int64_t start = 0; start < vectors; start += group) {
-        const int count = vectors - start < group ? vectors - start : group;
-        vec weights_of[GROUP][2], carries[GROUP][CARRY], costs[GROUP];
+/* Add up to GROUP rows to `sums`: the path moments, the terminal moments, then the gradient. Each step waits for the one
+   before, so the rows take turns and the processor overlaps them. Returns whether every cost is finite. */
+int run(const Plan *plan, const double *restrict fixed, int64_t first, int64_t rows, const float *restrict normals,
+        double *restrict tape, double *restrict sums) {
+    const int64_t steps = plan->steps, stride = plan->stride, recording = plan->record != 0;
+    double *path = sums, *terminal = path + steps * 2 * PATH * LANES, *gradient = terminal + 2 * TERMINAL * LANES;
+    int finite = 1;
+    for (int lane = 0; lane < LANES; lane += WIDTH) {
+        vec weights[GROUP][2], carries[GROUP][CARRY], costs[GROUP];
         bits reals[GROUP];
-        for (int g = 0; g < count; g++) {
+        for (int g = 0; g < rows; g++) {
             ENTER(0);
-            for (int i = 0; i < WIDTH; i++) reals[g][i] = -(first + i < paths);
-            for (int i = 0; i < STATE; i++) x[i] = AT(x0, r * x0_stride + i);
-            for (int i = 0; i < 2; i++) weight[i] = weights ? AT(weights, 2 * r + i) : splat(i == 0);
+            for (int i = 0; i < WIDTH; i++) reals[g][i] = -((first + g) * LANES + lane + i < plan->paths);
+            for (int i = 0; i < STATE; i++) x[i] = AT(plan->x0, (first + g) * plan->x0_stride + i);
+            for (int i = 0; i < 2; i++) weight[i] = plan->weights ? AT(plan->weights, 2 * (first + g) + i) : splat(!i);
             costs[g] = splat(0);
         }
         for (int64_t j = 0; j < steps; j++)
-            for (int g = 0; g < count; g++) {
+            for (int g = 0; g < rows; g++) {
                 ENTER(j);
-                const double *timed = fixed + FIXED + j * TIMED;
-                vec noise[NOISE], next[STATE];
-                read_noise(noise, normals + (r * steps + j) * stride * NOISE * LANES + lane, stride, scale);
+                READ_NOISE(j);
+                SHARED(j);
+                vec next[STATE];
 $forward
-                memcpy(x + group * STATE, next, sizeof next);
+                EACH(i, STATE) x[rows * KEPT + i] = next[i];
             }
-        for (int g = 0; g < count; g++) {
+        for (int g = 0; g < rows; g++) {
             ENTER(steps);
-            const double *timed = fixed + FIXED; /* A table of constants is the same at every step. */
+            SHARED(0); /* A table of constants is the same at every step. */
             {
 $terminal
             }
             for (int i = 0; i < STATE; i++) costs[g] += 0 * x[i]; /* A state that is not finite spoils the path. */
-            AT(out, r) = costs[g];
-            if (!backwards) continue;
+            for (int i = 0; i < WIDTH; i++) finite &= !reals[g][i] || fabs(costs[g][i]) < INFINITY;
+            if (plan->costs) AT(plan->costs, first + g) = costs[g];
+            if (!plan->backwards) continue;
 $last
-            if (record) keep(record + first, steps, rows * LANES, x, carry);
+            if (recording) record(plan, steps, first + g, lane, x, carry);
         }
-        for (int64_t j = steps - 1; backwards && j >= 0; j--)
-            for (int g = 0; g < count; g++) {
+        for (int64_t j = plan->backwards ? steps - 1 : -1; j >= 0; j--) {
+            vec totals[TERMS];
+            EACH(i, TERMS) totals[i] = splat(0);
+            for (int g = 0; g < rows; g++) {
                 ENTER(j);
-                const double *timed = fixed + FIXED + j * TIMED;
-                const vec *next = x + group * STATE;
-                vec noise[NOISE], earlier[CARRY];
-                read_noise(noise, normals + (r * steps + j) * stride * NOISE * LANES + lane, stride, scale);
+                READ_NOISE(j);
+                SHARED(j);
+                const vec *next = x + rows * KEPT;
+                vec earlier[CARRY];
 $backward
-                memcpy(carry, earlier, sizeof earlier);
-                if (record) keep(record + first, j, rows * LANES, x, carry);
+                EACH(i, CARRY) carry[i] = earlier[i];
             }
+            SHARED(j);
+$gradient
+            for (int g = 0; recording && g < rows; g++) {
+                ENTER(j);
+                record(plan, j, first + g, lane, x, carry);
+            }
+        }
     }
-    free(states);
-    return 0;
+    return finite;
 }

@@ -1,15 +1,17 @@
 """Trace one step of one path, forwards and backwards, into scalars."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from malgpro.engines.fused.graph import Node, Tier
+from malgpro.engines.fused.algebra import Algebra
+from malgpro.engines.fused.graph import Graph, Node, Tier
 from malgpro.engines.fused.tracer import Tabulated, Tracer
 from malgpro.simulation.steps import End, StepInputs, Steps, derivative
-from malgpro.solvers.base import Estimator, Swept
+from malgpro.solvers.base import Estimator, one_step
 
 
 class Program(NamedTuple):
@@ -22,7 +24,8 @@ class Program(NamedTuple):
     terminal_moments: list[Node]
     last_carry: list[Node]
     carry: list[Node]
-    gradient: list[Node]
+    terms: list[Node]  # They are summed over a group of paths, into the input "totals",
+    gradient: list[Node]  # and only then meet the coefficients that the paths share.
     tabulated: list[Tabulated]
 
 
@@ -40,7 +43,7 @@ def trace(estimator: Estimator) -> Program:
     row = tracer.input("row", system.row, Tier.TIMED).requires_grad_()
     t, t_next = blank("times", Tier.TIMED, 2)
     slope, curvature = (None, None) if model.risk is None else blank("weight", Tier.PATH, 2)
-    dt, noise = blank("dt", Tier.FIXED), blank("noise", Tier.PATH, model.noise_dim)
+    (dt, deviation), noise = blank("dt", Tier.FIXED, 2), blank("noise", Tier.PATH, model.noise_dim)
     path_multipliers = blank("path_multipliers", Tier.TIMED, model.path_count)
     terminal_multipliers = blank("terminal_multipliers", Tier.FIXED, model.terminal_count)
 
@@ -52,13 +55,26 @@ def trace(estimator: Estimator) -> Program:
     carry = tuple(piece.reshape(part.shape) for piece, part in zip(pieces, last_carry, strict=True))
 
     with tracer:
-        inputs = StepInputs(t, t_next, dt, row, x, model.correlate(noise), path_multipliers, slope, curvature)
+        increment = model.correlate(noise * deviation)
+        inputs = StepInputs(t, t_next, dt, row, x, increment, path_multipliers, slope, curvature)
         steps = Steps(system, inputs, _directly)
-        backward = estimator.backward(steps, carry, lambda rule, last, *local: Swept(rule(last, *local), last))
+        backward = estimator.backward(steps, carry, one_step)
         gradient = derivative(backward.hamiltonian, row)
         cost, path_moments = steps.running_cost, _moments(steps.constraints(steps.end))
     outputs = [steps.next_state], [cost], path_moments, [end.cost], terminal_moments, last_carry, backward.carry
-    return Program._make([*(scalars(*output) for output in outputs), scalars(gradient), tracer.tabulated])
+    parts = _simplified(tracer.graph, [scalars(*output) for output in outputs], scalars(gradient))
+    return Program._make([*parts, tracer.tabulated])
+
+
+def _simplified(graph: Graph, outputs: list[list[Node]], gradient: list[Node]) -> list[list[Node]]:
+    """The outputs, of which the first is the next state, then the terms and the gradient."""
+    graph.limit = math.inf
+    algebra = Algebra(graph, [node for output in (*outputs, gradient) for node in output], outputs[0])
+    forms = [algebra.form(node) for node in gradient]
+    terms = list(dict.fromkeys(term for form in forms for term in form))
+    totals = {term: graph.input("totals", i, Tier.PATH) for i, term in enumerate(terms)}
+    summed = [algebra.build({totals[term]: coefficient for term, coefficient in form.items()}) for form in forms]
+    return [*([algebra.value(node) for node in output] for output in outputs), terms, summed]
 
 
 def _directly(function: Callable[..., Any], *tensors: Tensor) -> Any:

@@ -1,0 +1,55 @@
+"""What `Trainer.gradient` keeps from one call to the next."""
+
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from malgpro import checks
+from malgpro.engines.base import Job
+from malgpro.engines.fused.direct import Direct
+from malgpro.engines.fused.engine import FusedEngine
+from malgpro.errors import InputError
+from malgpro.problems.base import Problem
+from malgpro.simulation.grid import TimeGrid
+from malgpro.simulation.system import System
+from malgpro.solvers.base import Solver
+from malgpro.training.objective import Objective
+from malgpro.training.preparation import make_engine, make_grid, make_model
+from malgpro.training.settings import Settings, Stream
+from malgpro.training.snapshot import Snapshot
+from malgpro.training.variables import ScheduleVariables
+
+_STREAMS = int(Stream.GRADIENT)  # The first of them, and how many there are.
+
+
+class Gradient:
+    """The L² gradient of one problem on one grid."""
+
+    def __init__(self, problem: Problem, values: Tensor, solver: Solver, settings: Settings) -> None:
+        model, values = make_model(problem, settings), checks.array("values", values)
+        steps = len(values) if settings.dt is None and values.ndim and len(values) else make_grid(model, settings).steps
+        if values.shape != (steps, model.control_dim):
+            raise InputError(
+                f"values has shape {tuple(values.shape)}; expected {(steps, model.control_dim)}, one row per step."
+            )
+        grid = TimeGrid(model.horizon, steps)
+        engine = make_engine(solver, System(model), grid, values, settings)
+        self.objective = Objective(engine, ScheduleVariables(model, grid, values, linear=False), settings)
+        self.shape, self.paths, self.factor = values.shape, settings.batch_size, model.sign / grid.dt
+        self.snapshot, self.direct = Snapshot(problem), None
+        sample = self.objective.sample(self.paths, _STREAMS)
+        if not settings.extrapolate and Direct.serves(engine, sample):
+            self.direct = Direct(cast(FusedEngine, engine), Job(grid, values, gradient=True), sample, self.factor)
+
+    def serves(self, problem: Problem, values: Tensor) -> bool:
+        return values.shape == self.shape and self.snapshot.matches(problem)
+
+    def __call__(self, values: Tensor, call: int) -> Tensor:
+        stream = _STREAMS + call % _STREAMS
+        if self.direct is not None and (found := self.direct(values, stream)) is not None:
+            return found
+        # This way also says what is not finite.
+        values, objective = checks.array("values", values), self.objective
+        gradient = objective.gradient(values, objective.sample(self.paths, stream)) * self.factor
+        return objective.model.tensor(torch.from_numpy(gradient.reshape(self.shape)))
