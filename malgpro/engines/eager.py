@@ -108,12 +108,12 @@ class TorchEngine(Engine):
                 leaves = [leaf, *self.system.shared]
                 objective = total @ real + 0 * leaf.sum()  # Defined even if nothing depends on the control.
                 first, *rest = torch.autograd.grad(objective, leaves, materialize_grads=True)
-                gradient = _array(first.permute(1, 2, 0) if by_lane else first[..., None])
-                shared = _array(torch.cat([part.flatten() for part in rest])) if rest else NOTHING
+                gradient = to_array(first.permute(1, 2, 0) if by_lane else first[..., None])
+                shared = to_array(torch.cat([part.flatten() for part in rest])) if rest else NOTHING
         # A state that has left the finite numbers spoils the path even if the cost ignores it.
         totals = costs.sum(0) + end.cost + 0 * end.x.sum(-1)
         path, terminal = (_moments(values, real) for values in (constraints, end.constraints))
-        return Sums(_array(totals).reshape(-1, LANES), path, terminal, gradient, shared)
+        return Sums(to_array(totals).reshape(-1, LANES), path, terminal, gradient, shared)
 
     def _trajectories(self, job: Job, chunk: Chunk, rows: Tensor, x0: Tensor, increments: Tensor) -> Trajectories:
         states, _ = _roll_out(self.system, job.grid, rows, x0, increments)
@@ -151,10 +151,16 @@ def unpack(system: System, grid: TimeGrid, chunk: Chunk) -> tuple[Tensor, Tensor
     rows, fine_steps, d, _ = chunk.normals.shape
     x0 = model.tensor(chunk.x0).mT.expand(rows, -1, -1).flatten(0, 1)
     normals = torch.from_numpy(chunk.normals).to(model.device).unflatten(1, (grid.steps, -1)).permute(2, 1, 0, 4, 3)
-    increments = normals[0].to(model.dtype, copy=True, memory_format=torch.contiguous_format)
-    for part in normals[1:]:
-        increments += part
+    increments = summed_normals(normals, model.dtype)
     return x0, model.correlate(increments.mul_((grid.horizon / fine_steps) ** 0.5).reshape(grid.steps, -1, d))
+
+
+def summed_normals(normals: Tensor, dtype: torch.dtype) -> Tensor:
+    """The sum over the first dimension, which holds the fine steps within a step, as a new contiguous tensor."""
+    total = normals[0].to(dtype, copy=True, memory_format=torch.contiguous_format)
+    for part in normals[1:]:
+        total += part
+    return total
 
 
 @torch.no_grad()
@@ -183,8 +189,8 @@ def _moments(values: Tensor | None, real: Tensor) -> np.ndarray:
     if values is None:
         return NOTHING
     both = torch.cat([values, values**2], -1) * real[:, None]
-    return _array(both.unflatten(-2, (-1, LANES)).sum(-3).mT)
+    return to_array(both.unflatten(-2, (-1, LANES)).sum(-3).mT)
 
 
-def _array(tensor: Tensor) -> np.ndarray:
+def to_array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().to("cpu", torch.float64).numpy()

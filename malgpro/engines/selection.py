@@ -5,8 +5,9 @@ import logging
 from malgpro.engines.base import Engine
 from malgpro.engines.eager import TorchEngine
 from malgpro.engines.fused.engine import FusedEngine
-from malgpro.engines.fused.graph import Unsupported
 from malgpro.engines.fused.guided import GuidedEngine
+from malgpro.engines.graph import Unsupported
+from malgpro.engines.replay.engine import ReplayEngine
 from malgpro.errors import InputError
 from malgpro.native import CompilerError
 from malgpro.simulation.grid import TimeGrid
@@ -24,4 +25,8 @@ def choose_engine(choice: str, estimator: Estimator, grid: TimeGrid, announce: b
                 raise InputError(f'The fused engine cannot be used: {reason}. Use engine="auto" or "torch".') from None
             if announce:
                 logging.getLogger("malgpro").warning("Using the torch engine: %s.", reason)
+    try:
+        return ReplayEngine(estimator, grid)
+    except Unsupported as reason:
+        logging.getLogger("malgpro").debug("The torch engine cannot replay the step: %s.", reason)
     return TorchEngine(estimator)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # These read only the shape of their argument.
-_FACTORIES = frozenset(
+FACTORIES = frozenset(
     "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty new_empty_strided".split()  # noqa: SIM905
 )
 
@@ -27,7 +27,7 @@ def operation_name(func: Any) -> str:
 
 def computes_nothing(func: Any) -> bool:
     """Whether the operation only rearranges the layout of its argument, or only reads its shape."""
-    return func.is_view or torch.Tag.inplace_view in func.tags or operation_name(func) in (*_FACTORIES, "_unsafe_view")
+    return func.is_view or torch.Tag.inplace_view in func.tags or operation_name(func) in (*FACTORIES, "_unsafe_view")
 
 
 def tensors_in(value: object) -> Iterator[Tensor]:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malgpro.engines.fused.algebra import along_paths
+from malgpro.engines.algebra import along_paths
 from malgpro.engines.fused.driver import HEADER
-from malgpro.engines.fused.graph import Node, Tier
 from malgpro.engines.fused.operations import LIBM
 from malgpro.engines.fused.program import Program
+from malgpro.engines.graph import Node, Tier
 
 _TEMPLATE = Template(Path(__file__).with_name("kernel.c").read_text(encoding="utf-8"))
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}

@@ -5,19 +5,18 @@ import torch
 
 from malgpro import checks, native
 from malgpro.engines.base import NOTHING, PARTS, Engine, Job, Sums, Task
-from malgpro.engines.eager import TorchEngine
 from malgpro.engines.fused import driver
 from malgpro.engines.fused.emitter import emit
-from malgpro.engines.fused.graph import MAX_NODES, Unsupported
 from malgpro.engines.fused.program import trace
 from malgpro.engines.fused.tables import tabulate
+from malgpro.engines.graph import MAX_NODES, Unsupported
+from malgpro.engines.verification import verify
 from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.noise import Chunk, Sample
+from malgpro.simulation.noise import Chunk
 from malgpro.simulation.philox import LANES
 from malgpro.solvers.base import Estimator
 
 _CHUNK_NANOSECONDS = 8e5
-_CHECKED_STEPS = 24
 # Full optimisation of a long kernel takes seconds and gains nothing. The second flag keeps fused multiply-adds.
 _LONG_SOURCE = 2500
 _LESS_EFFORT = ("-O1", "-fexpensive-optimizations")
@@ -54,7 +53,7 @@ class FusedEngine(Engine):
             factor=1.0,
             parts=PARTS,
         )
-        self._verify(grid)
+        verify(self, grid)
 
     def nanoseconds(self, steps: int) -> float:
         return steps * (2 + 0.04 * self.source.work + 1.5 * self.model.noise_dim)
@@ -79,8 +78,8 @@ class FusedEngine(Engine):
         }
         plan.point_to(**multipliers)
         if self.tabulated:
-            times = grid.times.unfold(0, 2, 1).numpy()
-            inputs = {"times": times, "dt": np.array([grid.dt]), "row": _rows(job), **multipliers}
+            times = grid.times.numpy()[:, None]
+            inputs = {"t": times[:-1], "t_next": times[1:], "dt": np.array([grid.dt]), "row": _rows(job), **multipliers}
             plan.point_to(table=tabulate(self.tabulated, inputs, steps))
         return plan
 
@@ -111,23 +110,6 @@ class FusedEngine(Engine):
         if self.system.size + self.model.state_dim**2 > MAX_NODES / 4:
             return "the problem is too large to expand into scalars"
         return self.estimator.unfusable
-
-    def _verify(self, grid: TimeGrid) -> None:
-        """A mis-traced kernel would be silently wrong, so both engines run a few paths at an arbitrary control."""
-        steps = min(grid.steps, _CHECKED_STEPS)
-        random = np.random.default_rng(0).random
-        rows = self.system.row + 0.1 * torch.from_numpy(random((steps, len(self.system.row))))
-        multipliers = random((steps, self.model.path_count)), random(self.model.terminal_count)
-        job = Job(TimeGrid(steps * grid.dt, steps), rows, True, True, *multipliers)
-        chunk = Sample(self.model, steps, LANES, "iid", 0, 0).chunk(range(1))
-        weights = None if self.model.risk is None else random((1, 2, LANES))
-        results = (engine.prepare(job)(chunk, weights, 1) for engine in (self, TorchEngine(self.estimator)))
-        for ours, theirs in zip(*results, strict=True):
-            finite = np.isfinite(theirs.ravel())
-            ours, theirs = ours.ravel()[finite], theirs.ravel()[finite]
-            # PyTorch rounds where a problem has float32 constants, and the kernel does not.
-            if not np.allclose(ours, theirs, rtol=1e-6, atol=1e-6 * np.abs(theirs).max(initial=1e-300)):
-                raise Unsupported("the compiled kernel does not agree with PyTorch on this problem")
 
 
 def _rows(job: Job) -> np.ndarray:

@@ -71,7 +71,7 @@ $fixed
     }
     double *timed = fixed + FIXED;
     for (int64_t j = 0; j < steps; j++, timed += TIMED, row += ROW, table += TABLE, path_multipliers += PATH) {
-        const double times[] = {j / steps * horizon, (j + 1) / steps * horizon};
+        const double t[] = {j / steps * horizon}, t_next[] = {(j + 1) / steps * horizon};
 $timed
     }
 }
@@ -80,7 +80,7 @@ $timed
 #define AT(array, index) (*(vec *)((double *)(array) + (index) * LANES + lane))
 #define REAL(value) choose(reals[g], value, splat(0))
 #define ADD(array, index, value) (AT(array, index) += REAL(value))
-#define ENTER(j) vec *x = (vec *)tape + ((j) * rows + g) * KEPT, *weight = weights[g], *carry = carries[g]
+#define ENTER(j) vec *x = (vec *)tape + ((j) * rows + g) * KEPT, *slope = weights[g], *curvature = slope + 1, *carry = carries[g]
 /* Or the compiler copies every shared value to the stack, as a whole vector, before the loop over rows. */
 #define SHARED(j) __asm__ volatile("" : "+r"(fixed)); const double *timed = fixed + FIXED + (j) * TIMED
 #define READ_NOISE(j) vec noise[NOISE]; read_noise(noise, normals + (g * steps + j) * stride * NOISE * LANES + lane, stride)
@@ -121,7 +121,7 @@ int run(const Plan *plan, const double *restrict fixed, int64_t first, int64_t r
             ENTER(0);
             for (int i = 0; i < WIDTH; i++) reals[g][i] = -((first + g) * LANES + lane + i < plan->paths);
             for (int i = 0; i < STATE; i++) x[i] = AT(plan->x0, (first + g) * plan->x0_stride + i);
-            for (int i = 0; i < 2; i++) weight[i] = plan->weights ? AT(plan->weights, 2 * (first + g) + i) : splat(!i);
+            for (int i = 0; i < 2; i++) weights[g][i] = plan->weights ? AT(plan->weights, 2 * (first + g) + i) : splat(!i);
             costs[g] = splat(0);
         }
         for (int64_t j = 0; j < steps; j++)

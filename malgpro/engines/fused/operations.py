@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from malgpro.engines.fused.graph import Node, Unsupported
+from malgpro.engines.graph import Node, Unsupported
 
 # Functions that C's maths library has under the same name.
 LIBM = (

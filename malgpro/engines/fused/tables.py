@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from malgpro.engines.fused.graph import COMPARISONS, Node
 from malgpro.engines.fused.tracer import Operand, Tabulated, operands_in
+from malgpro.engines.graph import COMPARISONS, Node
 from malgpro.simulation.dispatch import tensors_in
 
 _FUNCTIONS: dict[str, Callable[..., Tensor]] = {

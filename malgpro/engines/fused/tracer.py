@@ -4,6 +4,7 @@ Scalars are kept per block of memory, so views and in-place writes need no rules
 """
 
 import math
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from malgpro.engines.fused.graph import MAX_NODES, Graph, Node, Tier, Unsupported
 from malgpro.engines.fused.operations import ARRAY, LINEAR, POINTWISE, each
-from malgpro.simulation.dispatch import Observer, computes_nothing, operation_name, storage_key, tensors_in
+from malgpro.engines.graph import MAX_NODES, Graph, Node, Tier, Unsupported
+from malgpro.engines.tracing import Tracer
+from malgpro.simulation.dispatch import computes_nothing, operation_name, storage_key, tensors_in
 
 
 class Operand(NamedTuple):
@@ -30,18 +32,21 @@ class Tabulated(NamedTuple):
     results: list[Node]
 
 
-class Tracer(Observer):
+class ScalarTracer(Tracer):
     def __init__(self) -> None:
         super().__init__()
         self.graph = Graph()
         self.tabulated: list[Tabulated] = []
         self._memory: dict[int, np.ndarray] = {}
         self._alive: list[Tensor] = []
+        self._counts = Counter[str]()
 
     def input(self, name: str, example: Tensor, tier: Tier) -> Tensor:
-        """A copy of `example` whose elements are the inputs name[0], name[1] and so on. Call it before tracing."""
+        """Its elements are the next of the inputs name[0], name[1] and so on."""
         tensor = example.detach().clone(memory_format=torch.contiguous_format)
-        self._write(tensor, np.array([self.graph.input(name, i, tier) for i in range(tensor.numel())], dtype=object))
+        positions = range(self._counts[name], self._counts[name] + tensor.numel())
+        self._counts[name] = positions.stop
+        self._write(tensor, np.array([self.graph.input(name, i, tier) for i in positions], dtype=object))
         return tensor
 
     def read(self, tensor: Tensor) -> np.ndarray:

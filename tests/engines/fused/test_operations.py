@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import malgpro
 from malgpro.engines.fused.operations import ARRAY, LINEAR, POINTWISE
-from malgpro.engines.fused.tracer import Tracer
+from malgpro.engines.fused.tracer import ScalarTracer
 from malgpro.solvers.malgpro import Malliavin
 from tests.engines.fused.terms import FUSED, OTHERS, VECTOR
 from tests.harness import Rig, assert_engines_agree, assert_same_sums
@@ -39,14 +39,14 @@ def composed(terms):
 
 
 def test_engines_agree_on_composed_problems_that_use_every_rule(monkeypatch):
-    used, expand = set(), Tracer._expand
+    used, expand = set(), ScalarTracer._expand
 
     def recording(self, func, name, args, kwargs):
         scalars = expand(self, func, name, args, kwargs)
         used.update([] if scalars is None else [name])
         return scalars
 
-    monkeypatch.setattr(Tracer, "_expand", recording)
+    monkeypatch.setattr(ScalarTracer, "_expand", recording)
     places = st.tuples(st.sampled_from(METHODS), st.sampled_from(list(ARGUMENTS)))
 
     @settings(max_examples=3, derandomize=True, deadline=None, database=None, phases=[Phase.generate])

@@ -1,4 +1,4 @@
-"""A graph of scalar operations that folds zeros and ones and shares common terms."""
+"""A graph of operations that folds zeros and ones and shares common terms."""
 
 from enum import IntEnum
 from typing import Any
@@ -8,7 +8,7 @@ COMPARISONS = ("lt", "le", "eq", "ne")
 
 
 class Unsupported(Exception):
-    """Why the fused engine cannot run this problem."""
+    """Why an engine that traces cannot run this problem."""
 
 
 class Tier(IntEnum):
@@ -69,7 +69,7 @@ class Graph:
 
 
 class Node:
-    """A float64 scalar. Truth values are 0 and 1."""
+    """A float64 scalar, whose truth values are 0 and 1, or in a TensorGraph a tensor."""
 
     __slots__ = ("args", "graph", "index", "op", "tier", "value")
 

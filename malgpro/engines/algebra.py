@@ -6,18 +6,26 @@ argument of a root, a comparison or any other function is computed exactly as it
 
 from collections import Counter
 from collections.abc import Iterable
+from typing import ClassVar
 
-from malgpro.engines.fused.graph import Graph, Node, Tier
+from malgpro.engines.graph import Graph, Node, Tier
 
 # Σ coefficient · term, as {term: coefficient}. Paths share the coefficients, and the term `one` holds the offset.
 Form = dict[Node, Node]
 
-# The arguments that must be left as written. For an operation that is not listed, all of them.
-_AS_WRITTEN = {"add": (), "sub": (), "neg": (), "mul": (), "div": (1,), "where": (0,)}
-
 
 class Algebra:
     """The forms of `roots`. `states` are the roots that the kernel stores, and so each is one term for its users."""
+
+    # The arguments that must be left as written. For an operation that is not listed, all of them.
+    AS_WRITTEN: ClassVar[dict[str, tuple[int, ...]]] = {
+        "add": (),
+        "sub": (),
+        "neg": (),
+        "mul": (),
+        "div": (1,),
+        "where": (0,),
+    }
 
     def __init__(self, graph: Graph, roots: list[Node], states: list[Node]) -> None:
         self.graph, self._forms = graph, dict[Node, Form]()
@@ -26,8 +34,8 @@ class Algebra:
         for node in reversed(nodes):
             if node in stored:
                 exact.discard(node)
-            loose = node not in exact and node.op in _AS_WRITTEN
-            exact.update([node.args[i] for i in _AS_WRITTEN[node.op]] if loose else node.args)
+            loose = node not in exact and node.op in self.AS_WRITTEN
+            exact.update([node.args[i] for i in self.AS_WRITTEN[node.op]] if loose else node.args)
         for node in nodes:
             form = {self._rebuilt(node): graph.one} if node in exact else self._expand(node)
             # A sum that is used twice is computed once, rather than copied into both users.
@@ -41,17 +49,25 @@ class Algebra:
         return self.build(self.form(node))
 
     def build(self, form: Form) -> Node:
-        """Terms with no coefficient come first, so that each of the others is one fused multiply-add."""
-        one, total = self.graph.one, self.graph.zero
-        for term, coefficient in sorted(form.items(), key=lambda item: one not in item):
+        total = self.graph.zero
+        for term, coefficient in sorted(form.items(), key=lambda item: self.order(*item)):
             total = total + coefficient * term
         return total
+
+    def order(self, term: Node, coefficient: Node) -> tuple[int, ...]:
+        """Terms with no coefficient come first, so that each of the others is one fused multiply-add."""
+        return (self.graph.one not in (term, coefficient),)
 
     def _single(self, node: Node) -> Form:
         return {node: self.graph.one} if node.tier == Tier.PATH else {self.graph.one: node}
 
     def _rebuilt(self, node: Node) -> Node:
-        return self.graph.apply(node.op, *map(self.value, node.args)) if node.args else node
+        args = tuple(map(self.value, node.args))
+        return (
+            self.graph.apply(node.op, *args)
+            if node.value is None
+            else self.graph.node(node.op, args, node.tier, node.value)
+        )
 
     def _factored(self, node: Node) -> tuple[Node, Node]:
         """(term, coefficient)."""
