@@ -25,6 +25,8 @@ class Algebra:
         "mul": (),
         "div": (1,),
         "where": (0,),
+        "product": (),
+        "element": (),
     }
 
     def __init__(self, graph: Graph, roots: list[Node], states: list[Node]) -> None:

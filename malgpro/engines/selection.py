@@ -27,6 +27,6 @@ def choose_engine(choice: str, estimator: Estimator, grid: TimeGrid, announce: b
                 logging.getLogger("malgpro").warning("Using the torch engine: %s.", reason)
     try:
         return ReplayEngine(estimator, grid)
-    except Unsupported as reason:
+    except Exception as reason:  # It only adds speed, and an error of the problem's own will recur.
         logging.getLogger("malgpro").debug("The torch engine cannot replay the step: %s.", reason)
     return TorchEngine(estimator)

@@ -9,7 +9,7 @@ from torch import Tensor
 from malgpro.engines.graph import Tier
 from malgpro.simulation.dispatch import Observer
 from malgpro.simulation.steps import End, StepInputs, Steps, derivative
-from malgpro.solvers.base import Estimator, Sweep
+from malgpro.solvers.base import Estimator, Swept, one_step
 
 
 class Tracer(Observer):
@@ -32,8 +32,11 @@ class Traced(NamedTuple):
 
 
 @torch.enable_grad()
-def trace_step(estimator: Estimator, tracer: Tracer, dt: Tensor, deviation: Tensor, sweep: Sweep) -> Traced:
-    """The input "noise" times `deviation` has the variance `dt`. Each part of the carry is an input named "carry"."""
+def trace_step(estimator: Estimator, tracer: Tracer, dt: Tensor, deviation: Tensor, flow: bool = False) -> Traced:
+    """The input "noise" times `deviation` has the variance `dt`. Each part of the carry is an input named "carry".
+
+    With `flow`, the adjoints are multiplied by Φ, which can be computed apart from them.
+    """
     system, model = estimator.system, estimator.model
 
     def blank(name: str, tier: Tier, *shape: int) -> Tensor:
@@ -56,11 +59,16 @@ def trace_step(estimator: Estimator, tracer: Tracer, dt: Tensor, deviation: Tens
             t, t_next, dt, row, x, model.correlate(noise * deviation), path_multipliers, slope, curvature
         )
         steps = Steps(system, inputs, _directly)
-        backward = estimator.backward(steps, carry, sweep)
+        backward = estimator.backward(steps, carry, _with_flow if flow else one_step)
         gradient = derivative(backward.hamiltonian, row)
         cost, path_moments = steps.running_cost, _moments(steps.constraints(steps.end))
     ends = [end.cost], terminal_moments, list(last_carry)
     return Traced([steps.next_state], [cost], path_moments, *ends, list(backward.carry), [gradient])
+
+
+def _with_flow(rule: Callable[..., Tensor], last: Tensor, *local: Tensor) -> Swept:
+    """The same sweep, but one that `first_order` takes no short cut for."""
+    return one_step(rule, last, *local)
 
 
 def _directly(function: Callable[..., Any], *tensors: Tensor) -> Any:

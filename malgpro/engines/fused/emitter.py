@@ -56,6 +56,10 @@ class _Emitter:
                     pending.pop()
                 elif missing := [arg for arg in node.args if arg.tier == tier and arg not in names]:
                     pending += reversed(missing)
+                elif node.op == "product":
+                    names[node] = f"v{len(names)}"
+                    lines.append(self._product(node, names[node], kind, prefix, [name(arg) for arg in node.args]))
+                    self.work += (tier == Tier.PATH) * node.value.values.size
                 else:
                     expression = self._expression(node, prefix, [name(arg) for arg in node.args])
                     names[node] = f"v{len(names)}"
@@ -64,12 +68,20 @@ class _Emitter:
             lines.append(statement.format(name(root)) + ";")
         return "\n".join(lines)
 
+    def _product(self, node: Node, result: str, kind: str, prefix: str, args: list[str]) -> str:
+        rows, start = node.value.padded_rows, len(self.constants)
+        self.constants += node.value.packed().tolist()
+        call = f"{prefix}product({result}, constants + {start}, {rows}, {len(args)}, ({kind}[]){{{', '.join(args)}}})"
+        return f"{kind} {result}[{rows}]; {call};"
+
     def _expression(self, node: Node, prefix: str, args: list[str]) -> str:
         if node.op == "constant":
             self.constants.append(node.value)
             return f"constants[{len(self.constants) - 1}]"
         if node.op == "input":
             return f"{node.value[0]}[{node.value[1]}]"
+        if node.op == "element":
+            return f"{args[0]}[{node.value}]"
         if node.op in _INFIX:
             return f"{args[0]} {_INFIX[node.op]} {args[1]}"
         return f"-{args[0]}" if node.op == "neg" else f"{prefix}{node.op}({', '.join(args)})"
@@ -85,7 +97,7 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     # Going backwards, the next state and the values that are slow to compute are read rather than computed again.
     stored = {node: f"next[{i}]" for i, node in enumerate(program.next_state) if node.tier == Tier.PATH}
     computed = set(along_paths([*program.next_state, *program.step_cost, *program.path_moments]))
-    slow = {node for node in computed if node.op in _SLOW} - set(stored)
+    slow = {node for node in computed if node.op in (*_SLOW, "element")} - set(stored)
     needed = along_paths([*program.carry, *program.terms], [*stored, *slow])
     used = slow & {*program.carry, *program.terms, *(arg for node in needed for arg in node.args)}
     kept = sorted(used, key=lambda node: node.index)

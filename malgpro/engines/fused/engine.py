@@ -107,7 +107,8 @@ class FusedEngine(Engine):
             return "the fused engine computes in float64 on the CPU"
         if self.system.shared:
             return "the policy has parameters that are shared over time"
-        if self.system.size + self.model.state_dim**2 > MAX_NODES / 4:
+        hessian = 0 if self.estimator.pathwise else self.model.state_dim**2
+        if self.system.size + len(self.system.row) + hessian > MAX_NODES / 4:
             return "the problem is too large to expand into scalars"
         return self.estimator.unfusable
 

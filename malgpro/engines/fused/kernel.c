@@ -57,6 +57,19 @@ BY_LANE_2(pow)
 BY_LANE(sqrt) BY_LANE(fabs) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc) BY_LANE_2(atan2)
 $functions
 
+#define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
+/* out = matrix · in, for a matrix that products.py has packed in blocks of eight rows. */
+#define PRODUCT(name, type) \
+    static __attribute__((noinline, optimize("O3"))) void name( \
+        type *restrict out, const double *restrict matrix, int rows, int columns, const type *restrict in) { \
+        for (int block = 0; block < rows; block += 8) { \
+            type sums[8] = {0}; \
+            for (int k = 0; k < columns; k++, matrix += 8) EACH(i, 8) sums[i] += matrix[i] * in[k]; \
+            EACH(i, 8) out[block + i] = sums[i]; \
+        } \
+    }
+PRODUCT(s_product, double) PRODUCT(v_product, vec)
+
 /* Compute what all paths share: FIXED values, then TIMED values for each step.
    It rounds as PyTorch does, so that a switch at a grid time falls on the same side. */
 #if defined(__GNUC__) && !defined(__clang__)
@@ -76,7 +89,6 @@ $timed
     }
 }
 
-#define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
 #define AT(array, index) (*(vec *)((double *)(array) + (index) * LANES + lane))
 #define REAL(value) choose(reals[g], value, splat(0))
 #define ADD(array, index, value) (AT(array, index) += REAL(value))
@@ -113,6 +125,7 @@ int run(const Plan *plan, const double *restrict fixed, int64_t first, int64_t r
         double *restrict tape, double *restrict sums) {
     const int64_t steps = plan->steps, stride = plan->stride, recording = plan->record != 0;
     double *path = sums, *terminal = path + steps * 2 * PATH * LANES, *gradient = terminal + 2 * TERMINAL * LANES;
+    const double *constants = plan->constants;
     int finite = 1;
     for (int lane = 0; lane < LANES; lane += WIDTH) {
         vec weights[GROUP][2], carries[GROUP][CARRY], costs[GROUP];

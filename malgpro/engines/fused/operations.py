@@ -179,14 +179,9 @@ def _extreme(rule: Callable[[Node, Node], Node]) -> Callable[..., np.ndarray]:
     return lambda x, other=None: reduce(rule, x) if other is None else each(rule, x, other)
 
 
-def _add_product(bias: np.ndarray, a: np.ndarray, b: np.ndarray, beta: float, alpha: float) -> np.ndarray:
-    return bias * beta + (a @ b) * alpha
-
-
 # Rules on whole arrays of scalars. Numbers arrive as they are.
 ARRAY: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("mm", "mv", "dot", "bmm"), np.matmul),
-    **dict.fromkeys(("addmm", "addmv"), _add_product),
+    **dict.fromkeys(("dot", "bmm"), np.matmul),
     "linalg_cross": lambda a, b, dim: (
         np.roll(a, -1, dim) * np.roll(b, 1, dim) - np.roll(a, 1, dim) * np.roll(b, -1, dim)
     ),

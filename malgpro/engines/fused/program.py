@@ -1,15 +1,17 @@
 """Trace one step of one path, forwards and backwards, into scalars."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import torch
 
 from malgpro.engines.algebra import Algebra
+from malgpro.engines.fused.products import element
 from malgpro.engines.fused.tracer import ScalarTracer, Tabulated
 from malgpro.engines.graph import Graph, Node, Tier
 from malgpro.engines.tracing import trace_step
-from malgpro.solvers.base import Estimator, one_step
+from malgpro.solvers.base import Estimator
 
 
 class Program(NamedTuple):
@@ -32,7 +34,7 @@ def trace(estimator: Estimator) -> Program:
     dt, deviation = tracer.input("dt", torch.zeros(2, dtype=torch.float64), Tier.FIXED)
     *outputs, gradient = (
         [node for tensor in tensors for node in tracer.read(tensor.detach()).flat]
-        for tensors in trace_step(estimator, tracer, dt, deviation, one_step)
+        for tensors in trace_step(estimator, tracer, dt, deviation)
     )
     return Program._make([*_simplified(tracer.graph, outputs, gradient), tracer.tabulated])
 
@@ -41,8 +43,15 @@ def _simplified(graph: Graph, outputs: list[list[Node]], gradient: list[Node]) -
     """The outputs, of which the first is the next state, then the terms and the gradient."""
     graph.limit = math.inf
     algebra = Algebra(graph, [node for output in (*outputs, gradient) for node in output], outputs[0])
-    forms = [algebra.form(node) for node in gradient]
-    terms = list(dict.fromkeys(term for form in forms for term in form))
-    totals = {term: graph.input("totals", i, Tier.PATH) for i, term in enumerate(terms)}
-    summed = [algebra.build({totals[term]: coefficient for term, coefficient in form.items()}) for form in forms]
-    return [*([algebra.value(node) for node in output] for output in outputs), terms, summed]
+    totals: dict[Node, Node] = {}
+
+    @functools.cache
+    def total(term: Node) -> Node:
+        if term.op == "element":
+            return element(total(term.args[0]), term.value)
+        if term.op == "product":
+            return graph.node("product", tuple(map(total, term.args)), Tier.PATH, term.value)
+        return totals.setdefault(term, graph.input("totals", len(totals), Tier.PATH))
+
+    summed = [algebra.build({total(term): factor for term, factor in algebra.form(node).items()}) for node in gradient]
+    return [*([algebra.value(node) for node in output] for output in outputs), list(totals), summed]

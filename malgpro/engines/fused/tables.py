@@ -33,6 +33,12 @@ def tabulate(operations: list[Tabulated], inputs: dict[str, np.ndarray], steps: 
                 continue
             if node.op == "constant":
                 value = torch.tensor(node.value, dtype=torch.float64)
+            elif node.op == "product":
+                columns = torch.stack([known[arg.index] for arg in node.args])
+                known[pending.pop().index] = torch.from_numpy(node.value.values) @ columns
+                continue
+            elif node.op == "element":
+                value = known[node.args[0].index][node.value]
             elif node.op == "input":
                 value = torch.tensor(inputs[node.value[0]][..., node.value[1]])
             else:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from malgpro.engines.fused.operations import ARRAY, LINEAR, POINTWISE, each
+from malgpro.engines.fused.products import multiply
 from malgpro.engines.graph import MAX_NODES, Graph, Node, Tier, Unsupported
 from malgpro.engines.tracing import Tracer
 from malgpro.simulation.dispatch import computes_nothing, operation_name, storage_key, tensors_in
@@ -84,11 +85,21 @@ class ScalarTracer(Tracer):
         if name in LINEAR:
             return self._linear(func, args, kwargs)
         ordered = [*args, *(kwargs.get(item.name, item.default_value) for item in schema.arguments[len(args) :])]
+        if name in ("mm", "mv", "addmm", "addmv"):
+            product = self._product(*args[-2:])
+            return product if len(args) == 2 else self.read(args[0]) * ordered[3] + product * ordered[4]
         ordered = [self.read(value) if isinstance(value, Tensor) else value for value in ordered]
         if name in POINTWISE:
             lifted = (self.graph.constant(value) if isinstance(value, int | float) else value for value in ordered)
             return each(POINTWISE[name], *(np.asarray(value, dtype=object) for value in lifted))
         return ARRAY[name](*ordered) if name in ARRAY else None
+
+    def _product(self, left: Tensor, right: Tensor) -> np.ndarray:
+        if not self._traced(left):
+            return multiply(self.graph, left.detach().double().numpy(), self.read(right))
+        if not self._traced(right) and right.ndim == 2:
+            return multiply(self.graph, right.detach().double().numpy().T, self.read(left).T).T
+        return self.read(left) @ self.read(right)
 
     def _linear(self, func: Any, args: Any, kwargs: Any) -> np.ndarray | None:
         """Measure an affine operation by feeding it one unit vector for each scalar that is not zero."""

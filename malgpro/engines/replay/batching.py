@@ -1,7 +1,7 @@
 """The operations of one path, applied to many.
 
-The batch comes last, as (..., steps, paths) or (..., paths), with a length of one where a value does not vary. Pointwise
-operations then need no change, and their inner loops run along the paths.
+The batch comes last, as (..., steps, paths) or (..., paths), with a length of one where a value does not vary.
+Pointwise operations then need no change, and their inner loops run along the paths.
 """
 
 import functools
@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from malgpro.engines.graph import Node, Tier
+from malgpro.engines.graph import Node, Tier, Unsupported
 from malgpro.engines.replay.tensors import Call, TensorGraph
 from malgpro.simulation.dispatch import operation_name
 
@@ -21,6 +21,7 @@ _ALONG = frozenset(
     """select slice sum mean prod amax amin logsumexp cumsum cumprod flip transpose stack cat _softmax _log_softmax
     select_backward slice_backward""".split()  # noqa: SIM905
 )
+_BY_DIM = {"sum": torch.ops.aten.sum.dim_IntList, "mean": torch.ops.aten.mean.dim}
 
 
 def batched(graph: TensorGraph, node: Node, batch: int) -> Function | None:
@@ -45,6 +46,8 @@ def batched(graph: TensorGraph, node: Node, batch: int) -> Function | None:
 
 def mapped(call: Call, batch: int) -> Function:
     """Any operation, through vmap. It costs tens of microseconds a call."""
+    if not torch._C._dispatch_has_kernel_for_dispatch_key(call.function.name(), "FuncTorchBatched"):
+        raise Unsupported(f"vmap would run {operation_name(call.function)} path by path")
 
     def function(*tensors: Tensor) -> Tensor:
         dims = [-1 if tensor.shape[-1] > 1 else None for tensor in tensors]
@@ -72,11 +75,8 @@ def _matmul(graph: TensorGraph, node: Node, batch: int) -> Function:
 
 def _along(node: Node, name: str, ndim: int, batch: int) -> Function | None:
     call, arguments = node.value, dict(node.value.arguments)
-    if name in ("sum", "mean") and not arguments.get("dim"):
-        call, arguments["dim"] = (
-            call._replace(function=call.function.overloadpacket.__getattr__(_BY_DIM[name])),
-            [*range(ndim)],
-        )
+    if name in _BY_DIM and not arguments.get("dim"):
+        call, arguments["dim"] = call._replace(function=_BY_DIM[name]), [*range(ndim)]
     keys = [key for key in arguments if key.startswith("dim")]
     if not keys or any(arguments[key] in (None, []) for key in keys):
         return None
@@ -100,6 +100,3 @@ def _along(node: Node, name: str, ndim: int, batch: int) -> Function | None:
     if min(tiers) == max(tiers):
         return lambda *parts: join(parts, dim)
     return lambda *parts: join([x.expand(*x.shape[:-batch], *parts[widest].shape[-batch:]) for x in parts], dim)
-
-
-_BY_DIM = {"sum": "dim_IntList", "mean": "dim"}

@@ -52,9 +52,7 @@ class Recorder(Tracer):
         name, tensors = operation_name(func), list(tensors_in((args, kwargs)))
         if name in FACTORIES or not any(storage_key(tensor) in self._views for tensor in tensors):
             return func(*args, **kwargs)
-        pure = getattr(getattr(aten, name, None), func._overloadname, None) if func._schema.is_mutable else func
-        if pure is None or pure._schema.is_mutable:
-            raise Unsupported(f"the operation {name} writes in place")
+        pure = _out_of_place(func) if func._schema.is_mutable else func
         result = pure(*args, **kwargs)
         outputs = list(tensors_in(result))
         if not outputs:
@@ -74,7 +72,7 @@ class Recorder(Tracer):
             if torch.Tag.inplace_view not in func.tags:
                 self._views[storage_key(result)] = {}
         for output, node in zip(outputs, nodes, strict=True):
-            self._write(output, node)
+            self._write(output, self.graph.stripped(node))
         return result
 
     def _record(self, func: Any, name: str, arguments: dict[str, Any], result: Tensor) -> Node:
@@ -101,14 +99,14 @@ class Recorder(Tracer):
         return self._call(func, arguments)
 
     def _part(self, func: Any, name: str, arguments: dict[str, Any], outputs: list[Tensor], index: int) -> Node:
-        source, dim = arguments.get("self"), arguments.get("dim")
+        if name not in ("unbind", "split", "split_with_sizes"):
+            return self._call(func, arguments, index)
+        along = {"self": arguments["self"], "dim": arguments["dim"]}
         if name == "unbind":
-            return self._record(aten.select.int, "select", {"self": source, "dim": dim, "index": index}, outputs[index])
-        if name in ("split", "split_with_sizes"):
-            start = sum(output.shape[dim] for output in outputs[:index])  # type: ignore[index]
-            span = {"self": source, "dim": dim, "start": start, "end": start + outputs[index].shape[dim]}  # type: ignore[index]
-            return self._record(aten.slice.Tensor, "slice", span, outputs[index])
-        return self._call(func, arguments, index)
+            return self._record(aten.select.int, "select", {**along, "index": index}, outputs[index])
+        sizes = [output.shape[along["dim"]] for output in outputs]
+        span = {"start": sum(sizes[:index]), "end": sum(sizes[: index + 1])}
+        return self._record(aten.slice.Tensor, "slice", along | span, outputs[index])
 
     def _call(self, func: Any, arguments: dict[str, Any], output: int | None = None) -> Node:
         def blank(value: Any) -> Any:
@@ -118,9 +116,10 @@ class Recorder(Tracer):
 
         tensors = list(tensors_in(arguments))
         # Mixed dtypes are promoted by the tensors' dimensions, which must then be the true ones.
-        loose = torch.Tag.pointwise in func.tags and len({t.dtype for t in tensors if t.dtype != torch.bool}) < 2
-        call = Call(func, {name: blank(value) for name, value in arguments.items()}, output)
         name = operation_name(func)
+        pointwise = torch.Tag.pointwise in func.tags or name == "_to_copy"
+        loose = pointwise and len({t.dtype for t in tensors if t.dtype != torch.bool}) < 2
+        call = Call(func, {key: blank(value) for key, value in arguments.items()}, output)
         op = "pointwise" if loose else name if name in ("sum", "select", "stack") else "call"
         return self.graph.operation(op, call, *map(self.read if loose else self.whole, tensors))
 
@@ -150,6 +149,17 @@ class Recorder(Tracer):
     def _write(self, tensor: Tensor, node: Node) -> None:
         self._alive.append(tensor)
         self._views.setdefault(storage_key(tensor), {})[_layout(tensor)] = node
+
+
+def _out_of_place(func: Any) -> Any:
+    def types(overload: Any) -> list[str]:
+        return [str(item.type) for item in overload._schema.arguments]
+
+    packet = getattr(aten, operation_name(func), None)
+    for overload in (getattr(packet, name) for name in packet.overloads()) if packet else ():
+        if not overload._schema.is_mutable and types(overload) == types(func):
+            return overload
+    raise Unsupported(f"the operation {operation_name(func)} writes in place")
 
 
 def _layout(tensor: Tensor) -> tuple[object, ...]:

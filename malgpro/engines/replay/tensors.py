@@ -1,7 +1,7 @@
 """A graph whose nodes are the tensors of one path.
 
-A node may be smaller than the tensor that it stands for, as long as it broadcasts to it. So a tensor of equal numbers is
-one constant, and zeros fold away.
+A node may be smaller than the tensor that it stands for, as long as it broadcasts to it. So a tensor of equal numbers
+is one constant, and zeros fold away.
 """
 
 import hashlib
@@ -19,6 +19,7 @@ ARITHMETIC: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     "div": operator.truediv,
 }
+_FUNCTIONS: dict[str, Callable[..., Tensor]] = {**ARITHMETIC, "matmul": torch.matmul, "total": torch.clone}
 _DEEPEST_TOTAL = 12
 
 
@@ -61,10 +62,10 @@ class TensorGraph(Graph):
         return node
 
     def literal(self, tensor: Tensor) -> Node:
-        flat = tensor.detach().flatten()
+        flat = (torch.zeros_like(tensor) if tensor._is_zerotensor() else tensor.detach()).flatten()
         if tensor.dtype == self.dtype and len(flat) and (flat == flat[0]).all():
             return self.constant(flat[0].item())
-        digest = hashlib.sha256(flat.cpu().clone().view(torch.uint8).numpy()).digest()
+        digest = hashlib.sha256(flat.cpu().clone().view(torch.uint8).numpy().data).digest()
         return self.leaf((tensor.dtype, tensor.shape, digest), tensor, Tier.FIXED)
 
     def operation(self, op: str, value: Any, *args: Node) -> Node:
@@ -92,13 +93,17 @@ class TensorGraph(Graph):
             node = self.expanded(node, before)
         return self.operation("reshape", _stripped(after), node)
 
-    def total(self, node: Node, stored: list[Node], depth: int = 0) -> Node:
-        """The sum over paths. It is taken before the factors and the matrices that all paths share."""
+    def stripped(self, node: Node) -> Node:
+        shape = _stripped(self.shape(node))
+        return node if shape == self.shape(node) else self.operation("reshape", shape, node)
+
+    def total(self, node: Node, stored: Node, depth: int = 0) -> Node:
+        """The sum over paths. It comes before the factors and matrices that all paths share, down to `stored`."""
         if node.tier < Tier.PATH:
             return node * self.node("total", (self.one,), Tier.PATH)
         shared = [arg.tier < Tier.PATH for arg in node.args]
         linear = node.op == "add" or (node.op in ("mul", "matmul") and any(shared))
-        if linear and depth < _DEEPEST_TOTAL and node not in stored:
+        if linear and depth < _DEEPEST_TOTAL and node is not stored:
             pairs = zip(node.args, shared, strict=True)
             args = (arg if slow and node.op != "add" else self.total(arg, stored, depth + 1) for arg, slow in pairs)
             return self.apply(node.op, *args)
@@ -109,7 +114,7 @@ class TensorGraph(Graph):
             return torch.tensor(node.value, dtype=self.dtype, device=self.device)
         if node.op in ("expand", "reshape"):
             return getattr(args[0], node.op)(node.value)
-        return {**ARITHMETIC, "matmul": torch.matmul, "total": torch.clone}.get(node.op, node.value)(*args)
+        return _FUNCTIONS.get(node.op, node.value)(*args)
 
 
 class TensorAlgebra(Algebra):

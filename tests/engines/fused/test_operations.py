@@ -61,7 +61,7 @@ def test_engines_agree_on_composed_problems_that_use_every_rule(monkeypatch):
             assert_engines_agree(rig)
 
     check()
-    assert used == {*POINTWISE, *LINEAR, *ARRAY}
+    assert used == {*POINTWISE, *LINEAR, *ARRAY, "mm", "mv", "addmm", "addmv"}
 
 
 @pytest.mark.parametrize("name", OTHERS)

@@ -21,7 +21,12 @@ class Routine:
     """
 
     def __init__(
-        self, graph: TensorGraph, inputs: list[Node], loops: dict[Node, Node], outputs: list[Node], backwards: bool
+        self,
+        graph: TensorGraph,
+        inputs: list[Node],
+        loops: dict[Node, Node],
+        outputs: list[Node],
+        backwards: bool = False,
     ) -> None:
         self.graph, self.loops, self.backwards = graph, loops, backwards
         self.space: dict[str, Any] = {name: getattr(torch, name) for name in (*ARITHMETIC, "addcmul", "addmm")}
@@ -147,7 +152,7 @@ def _needed(roots: Iterable[Node], known: Iterable[Node]) -> list[Node]:
 
 
 def _freeing(lines: list[str]) -> list[str]:
-    """The lines, with each block's value deleted after its last use, so that its memory is used again while it is hot."""
+    """The lines, with each value deleted after its last use, so that its memory is used again while it is hot."""
     seen, result = set[str](), list[str]()
     for line in reversed(lines):
         last = set(re.findall(r"\bv\d+\b", line)) - seen
