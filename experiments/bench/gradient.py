@@ -67,14 +67,14 @@ def small_problems(effort: Effort) -> list[Table]:
 
 def large_problem(effort: Effort) -> list[Table]:
     cases = [
-        _measure("lqr, n = 100", LQR(dim=100), paths, ("auto",), ("diffrax",), effort)
+        _measure("lqr, n = 100", LQR(dim=100), paths, ("fused", "torch"), ("diffrax",), effort)
         for paths in ((16,) if effort.quick else (100, 1024))
     ]
     ratios: list[dict[str, object]] = [
         {
             **case.label,
-            "ours over diffrax": Target(case.speedup("auto", "diffrax"), "≥", 1),
-            "ours over diffrax, vmap": case.speedup("auto", "diffrax, vmap"),
+            **{f"{ours} over diffrax": Target(case.speedup(ours, "diffrax"), "≥", 1) for ours in ("fused", "torch")},
+            **{f"{ours} over diffrax, vmap": case.speedup(ours, "diffrax, vmap") for ours in ("fused", "torch")},
         }
         for case in cases
     ]

@@ -10,7 +10,7 @@ from experiments.bench.timing import STEPS, Effort, interleaved, seconds, some_c
 _BLOCK = 512
 _COMMON: dict[str, list[Any]] = {
     "inline_loops": [False],
-    "block": [0, 128, 256, 1024, 2048],
+    "block": [0, 50, 128, 256, 1024, 2048],
     "generator": ["threefry2x32", "rbg", "unsafe_rbg", "numpy"],
     "layout": ["vmap"],
     "wide": [False],
@@ -22,8 +22,8 @@ _EVERY_OPTION = {
 }
 # Each set-up costs a compilation, so without --search only the options that are likely to win are tried.
 _FEW_PATHS: dict[str, dict[str, list[Any]]] = {
-    "diffrax": {"inline_loops": [False], "layout": ["vmap"], "terms": ["ode"]},
-    "scan": {"inline_loops": [False], "wide": [False], "remat": [False], "unroll": [4]},
+    "diffrax": {"block": [50], "inline_loops": [False], "layout": ["vmap"], "terms": ["ode"]},
+    "scan": {"block": [50], "inline_loops": [False], "wide": [False], "remat": [False], "unroll": [4]},
 }
 _MANY_PATHS: dict[str, dict[str, list[Any]]] = {
     "diffrax": {"inline_loops": [False], "block": [256, 1024], "terms": ["ode"]},
@@ -51,7 +51,7 @@ def fastest(problem: malgpro.Problem, paths: int, library: str, effort: Effort) 
     for option, choices in options.items():
         for choice in choices:
             setup = best.gradient.setup._replace(**{option: choice})
-            if setup == best.gradient.setup or setup.block >= paths:
+            if setup == best.gradient.setup or setup.block >= paths or paths % (setup.block or 1):
                 continue
             pair = best, compiled(problem, paths, setup)
             times = interleaved({tuned: functools.partial(tuned.gradient, values) for tuned in pair}, 3, 0.03)

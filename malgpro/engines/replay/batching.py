@@ -44,16 +44,22 @@ def batched(graph: TensorGraph, node: Node, batch: int) -> Function | None:
     return _along(node, name, ndim, batch) if name in _ALONG and ndim else None
 
 
-def mapped(call: Call, batch: int) -> Function:
+def mapped(graph: TensorGraph, node: Node, batch: int) -> Function:
     """Any operation, through vmap. It costs tens of microseconds a call."""
+    call: Call = node.value
     if not torch._C._dispatch_has_kernel_for_dispatch_key(call.function.name(), "FuncTorchBatched"):
         raise Unsupported(f"vmap would run {operation_name(call.function)} path by path")
+    # Some of vmap's rules fail on a mix of batched and plain numbers, and others on a batched mask.
+    plain = [arg.tier == Tier.FIXED and not graph.examples[arg].is_floating_point() for arg in node.args]
+    over = torch.vmap(call.__call__, tuple(None if keep else -1 for keep in plain), -1)
 
     def function(*tensors: Tensor) -> Tensor:
-        dims = [-1 if tensor.shape[-1] > 1 else None for tensor in tensors]
-        inner = call if batch == 1 else mapped(call, batch - 1)
-        args = (tensor[..., 0] if dim is None else tensor for tensor, dim in zip(tensors, dims, strict=True))
-        return torch.vmap(lambda *x: inner(*x), tuple(dims), -1)(*args) if any(dims) else inner(*args)[..., None]
+        shape = [max(tensor.shape[dim] for tensor in tensors) for dim in range(-batch, 0)]
+        args = (
+            graph.examples[arg] if keep else tensor.expand(*tensor.shape[:-batch], *shape).flatten(-batch)
+            for arg, tensor, keep in zip(node.args, tensors, plain, strict=True)
+        )
+        return over(*args).unflatten(-1, shape)
 
     return function
 

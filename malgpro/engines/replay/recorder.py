@@ -50,7 +50,9 @@ class Recorder(Tracer):
     def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name, tensors = operation_name(func), list(tensors_in((args, kwargs)))
-        if name in FACTORIES or not any(storage_key(tensor) in self._views for tensor in tensors):
+        # Autograd finds the shape of a product with its own zeros by a detour through the meta device.
+        shape_only = name in FACTORIES or str(kwargs.get("device")) == "meta"
+        if shape_only or not any(storage_key(tensor) in self._views for tensor in tensors):
             return func(*args, **kwargs)
         pure = _out_of_place(func) if func._schema.is_mutable else func
         result = pure(*args, **kwargs)

@@ -125,7 +125,7 @@ class Routine:
         if node.op not in ARITHMETIC:
             rule = batched(self.graph, node, batch)
             self.unruled += rule is None and batch == 1
-            function = self._bind(rule or mapped(node.value, batch))
+            function = self._bind(rule or mapped(self.graph, node, batch))
         return f"{function}({', '.join('{}' for _ in node.args)})"
 
     def _bind(self, value: object) -> str:

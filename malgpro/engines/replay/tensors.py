@@ -62,10 +62,10 @@ class TensorGraph(Graph):
         return node
 
     def literal(self, tensor: Tensor) -> Node:
-        flat = (torch.zeros_like(tensor) if tensor._is_zerotensor() else tensor.detach()).flatten()
+        flat = tensor.detach().clone().flatten()
         if tensor.dtype == self.dtype and len(flat) and (flat == flat[0]).all():
             return self.constant(flat[0].item())
-        digest = hashlib.sha256(flat.cpu().clone().view(torch.uint8).numpy().data).digest()
+        digest = hashlib.sha256(flat.cpu().view(torch.uint8).numpy().data).digest()
         return self.leaf((tensor.dtype, tensor.shape, digest), tensor, Tier.FIXED)
 
     def operation(self, op: str, value: Any, *args: Node) -> Node:
