@@ -33,9 +33,13 @@ def test_a_scalar_index_that_changes_with_time(caplog):
     assert_falls_back(Rig(compose(drift=lambda t, x, u: torch.arange(3)[(2 * t).long()] * u)), "as an index", caplog)
 
 
-@pytest.mark.parametrize("dim", [64, 100])
-def test_a_problem_that_is_too_large(dim, caplog):
-    assert_falls_back(Rig(LQR(dim=dim), steps=3), "too large", caplog)
+@pytest.mark.parametrize(
+    "problem",
+    [LQR(dim=600), compose(x0=[0.1] * 120, drift=lambda t, x, u: torch.outer(x, x).sin().mean(0) + u)],
+    ids=type,
+)
+def test_a_problem_that_is_too_large(problem, caplog):
+    assert_falls_back(Rig(problem, steps=3), "too large", caplog)
 
 
 @pytest.mark.parametrize(("compiler", "reason"), [("no-such-compiler", "no C compiler"), ("false", "compiler failed")])
