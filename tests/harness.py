@@ -5,7 +5,7 @@ import torch
 
 import malgpro
 from malgpro.engines.base import Job
-from malgpro.engines.eager import simulate
+from malgpro.engines.eager import TorchEngine, simulate
 from malgpro.engines.runner import run
 from malgpro.engines.selection import choose_engine
 from malgpro.simulation.grid import TimeGrid
@@ -36,7 +36,8 @@ class Rig:
         return simulate(self.system, self.grid, self.rows, sample.chunk(range(sample.rows)))
 
     def engine(self, name):
-        return choose_engine(name, self.estimator, self.grid)
+        """Besides the names that users know, "plain" is the torch engine with nothing traced."""
+        return TorchEngine(self.estimator) if name == "plain" else choose_engine(name, self.estimator, self.grid)
 
     def job(self):
         return Job(self.grid, self.rows, True, True, *self.multipliers)
@@ -101,4 +102,4 @@ def assert_same_sums(ours, theirs, tolerance=1e-10):
 
 
 def assert_engines_agree(rig, paths=21, sampling="iid"):
-    assert_same_sums(rig.sums("fused", paths, sampling), rig.sums("torch", paths, sampling))
+    assert_same_sums(rig.sums("fused", paths, sampling), rig.sums("plain", paths, sampling))

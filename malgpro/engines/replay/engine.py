@@ -32,6 +32,9 @@ class ReplayEngine(TorchEngine):
         if estimator.unfusable or self.system.shared or not (self.system.policy is None or self.dense):
             raise Unsupported("the step is not worth recording")
         self.routines = functools.lru_cache(8)(functools.partial(record, estimator, flow=self.dense))
+        routines = self.routines(grid.dt, grid.dt)
+        if 4 * sum(part.unruled for part in routines) > sum(part.sequential for part in routines) + 8:
+            raise Unsupported("too many operations would need vmap at every step")
         verify(self, grid)
 
     def rows_per_chunk(self, steps: int) -> int:

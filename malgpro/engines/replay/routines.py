@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from malgpro.engines.graph import Node, Unsupported
+from malgpro.engines.graph import Node
 from malgpro.engines.replay.recorder import Recorder
 from malgpro.engines.replay.scheduling import Routine
 from malgpro.engines.replay.tensors import TensorAlgebra, TensorGraph
@@ -50,12 +50,9 @@ def record(estimator: Estimator, dt: float, variance: float, flow: bool) -> Rout
     weights = [recorder.inputs.get((name, 0), graph.zero) for name in _WEIGHTS]
     ends = [x, recorder.inputs["terminal_multipliers", 0], *weights]
     loops = dict(zip(carries, like(carries, traced.carry), strict=True))
-    routines = Routines(
+    return Routines(
         Routine(graph, local, {x: after}, [x, after, step_cost, *totals(traced.path_moments)]),
         Routine(graph, ends, {}, [terminal_cost, *totals(traced.terminal_moments)]),
         Routine(graph, ends, {}, like(carries, traced.last_carry)),
         Routine(graph, [*local, x, after, *weights], loops, totals(traced.gradient), backwards=True),
     )
-    if 4 * sum(part.unruled for part in routines) > sum(part.sequential for part in routines) + 8:
-        raise Unsupported("too many operations would need vmap at every step")
-    return routines

@@ -38,11 +38,11 @@ def test_engines_agree_under_a_risk_measure(risk):
     assert_engines_agree(Rig(Everything(risk=risk)), paths=32)
 
 
-@pytest.mark.parametrize("engine", ["fused", "torch"])
+@pytest.mark.parametrize("engine", ["fused", "torch", "plain"])
 def test_a_risk_measure_without_weights_gives_the_gradient_of_the_mean(engine):
     rig = Rig(Everything(risk=malgpro.MeanVariance(0.5)))
     (sums,) = run(rig.engine(engine), rig.sample(21), [rig.job()], keep_costs=True)
-    assert_same_sums(sums, Rig(Everything()).sums("torch", 21))
+    assert_same_sums(sums, Rig(Everything()).sums("plain", 21))
 
 
 @pytest.mark.parametrize("constraint", [None, malgpro.Box(0, 0.5), malgpro.Ball(0.5)], ids=repr)
@@ -58,8 +58,9 @@ def test_engines_agree_under_a_fixed_policy():
 def test_engines_agree_when_a_coarse_grid_sums_fine_noise():
     rig = Rig(Everything())
     job = Job(TimeGrid(1.0, 4), rig.rows[:4], True, True)
-    fused, eager = (run(rig.engine(name), rig.sample(21), [job])[0] for name in ("fused", "torch"))
-    assert_same_sums(fused, eager)
+    fused, replayed, plain = (run(rig.engine(name), rig.sample(21), [job])[0] for name in ("fused", "torch", "plain"))
+    assert_same_sums(fused, plain)
+    assert_same_sums(replayed, plain)
 
 
 def test_small_layers_are_fused():
@@ -106,9 +107,10 @@ def test_a_mistraced_kernel_is_never_used(monkeypatch):
 @pytest.mark.parametrize("function", [torch.relu, torch.abs, torch.sigmoid, lambda x: x.clamp(0, 1), torch.amax])
 def test_a_nan_reaches_the_cost_on_both_engines(function):
     rig = Rig(compose(terminal_cost=lambda x: function(x.log()).sum()), steps=2, rows=torch.full((2, 1), -0.5).double())
-    fused, eager = (np.isnan(rig.sums(name, 32).costs) for name in ("fused", "torch"))
-    assert 0 < eager.sum() < 32
-    assert (fused == eager).all()
+    fused, replayed, plain = (np.isnan(rig.sums(name, 32).costs) for name in ("fused", "torch", "plain"))
+    assert 0 < plain.sum() < 32
+    assert (fused == plain).all()
+    assert (replayed == plain).all()
 
 
 def test_a_switch_at_a_grid_time_falls_on_the_same_side_on_both_engines():

@@ -1,7 +1,5 @@
 """The fused engine against the torch engine, operation by operation."""
 
-import functools
-
 import pytest
 import torch
 from hypothesis import Phase, given, settings
@@ -11,31 +9,10 @@ import malgpro
 from malgpro.engines.fused.operations import ARRAY, LINEAR, POINTWISE
 from malgpro.engines.fused.tracer import ScalarTracer
 from malgpro.solvers.malgpro import Malliavin
-from tests.engines.fused.terms import FUSED, OTHERS, VECTOR
+from tests.engines.terms import ARGUMENTS, FUSED, METHODS, OTHERS, composed
 from tests.harness import Rig, assert_engines_agree, assert_same_sums
-from tests.problems import compose
 
-METHODS = ("drift", "diffusion", "running_cost", "terminal_cost", "path_constraints")
-ARGUMENTS = {
-    "x": lambda t, x, u: 0.9 * x.sin(),
-    "all": lambda t, x, u: 0.9 * (x * u.roll(1) - t * x.roll(1)).sin(),
-    "u": lambda t, x, u: 2 * u - 0.5 + VECTOR / 5,
-    "t": lambda t, x, u: (t + 0.37) * VECTOR,
-}
 TERMS_PER_PROBLEM = 12
-
-
-def composed(terms):
-    """A problem in which each (function, method, argument) adds function(argument) to that method."""
-
-    def total(method, t, x, u):
-        parts = [function(ARGUMENTS[argument](t, x, u)) for function, home, argument in terms if home == method]
-        return sum(parts, 0.5 * u * x.cos()) / (1 + len(parts))
-
-    methods = {method: functools.partial(total, method) for method in METHODS}
-    methods["running_cost"] = lambda t, x, u: total("running_cost", t, x, u) @ x
-    methods["terminal_cost"] = lambda x: total("terminal_cost", x.new_ones(()), x, VECTOR.abs() / 2) @ x
-    return compose(x0=[0.31, -0.23, 0.52], control_dim=3, **methods)
 
 
 def test_engines_agree_on_composed_problems_that_use_every_rule(monkeypatch):
@@ -78,4 +55,4 @@ def test_operations_without_a_rule_are_tabulated_if_they_do_not_see_the_state(ar
     rig = Rig(composed([(OTHERS[name], "running_cost", argument) for name in names]), steps=5)
     engine = rig.engine("fused")
     assert len(engine.tabulated) >= len(names)
-    assert_same_sums(rig.sums(engine, 21), rig.sums("torch", 21))
+    assert_same_sums(rig.sums(engine, 21), rig.sums("plain", 21))

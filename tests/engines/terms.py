@@ -6,7 +6,7 @@ import math
 import torch
 from torch.nn import functional as F
 
-from tests.problems import tensor
+from tests.problems import compose, tensor
 
 MATRIX = tensor([[0.5, -0.2, 0.0], [0.1, 0.7, 0.3], [-0.4, 0.0, 0.6]])
 VECTOR = tensor([0.3, -0.6, 0.2])
@@ -147,3 +147,24 @@ OTHERS = {
     "constant mask": lambda v: v[torch.tensor([True, False, True])].square().sum(),
     "any": lambda v: torch.where((v > 0.3).any(), v, v * v),
 }
+
+METHODS = ("drift", "diffusion", "running_cost", "terminal_cost", "path_constraints")
+ARGUMENTS = {
+    "x": lambda t, x, u: 0.9 * x.sin(),
+    "all": lambda t, x, u: 0.9 * (x * u.roll(1) - t * x.roll(1)).sin(),
+    "u": lambda t, x, u: 2 * u - 0.5 + VECTOR / 5,
+    "t": lambda t, x, u: (t + 0.37) * VECTOR,
+}
+
+
+def composed(terms):
+    """A problem in which each (function, method, argument) adds function(argument) to that method."""
+
+    def total(method, t, x, u):
+        parts = [function(ARGUMENTS[argument](t, x, u)) for function, home, argument in terms if home == method]
+        return sum(parts, 0.5 * u * x.cos()) / (1 + len(parts))
+
+    methods = {method: functools.partial(total, method) for method in METHODS}
+    methods["running_cost"] = lambda t, x, u: total("running_cost", t, x, u) @ x
+    methods["terminal_cost"] = lambda x: total("terminal_cost", x.new_ones(()), x, VECTOR.abs() / 2) @ x
+    return compose(x0=[0.31, -0.23, 0.52], control_dim=3, **methods)
