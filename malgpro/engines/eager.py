@@ -10,9 +10,9 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.engines.base import NOTHING, Engine, Job, Sums, Task
+from malgpro.simulation.generator import LANES
 from malgpro.simulation.grid import TimeGrid
 from malgpro.simulation.noise import Chunk
-from malgpro.simulation.philox import LANES
 from malgpro.simulation.steps import End, StepInputs, Steps, lagrangian, over_points
 from malgpro.simulation.system import Paths, System
 from malgpro.solvers.base import Swept

@@ -9,8 +9,8 @@ import torch
 
 from malgpro.engines import ranks
 from malgpro.engines.base import PARTS, Engine, Job, Sums
+from malgpro.simulation.generator import LANES
 from malgpro.simulation.noise import Sample
-from malgpro.simulation.philox import LANES
 
 
 def run(

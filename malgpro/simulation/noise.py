@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from malgpro.simulation.generator import LANES, normals
 from malgpro.simulation.model import Model, draw
-from malgpro.simulation.philox import LANES, normals
 from malgpro.simulation.sobol import SobolModes
 
 SAMPLINGS = ("iid", "antithetic", "sobol")

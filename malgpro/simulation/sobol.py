@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import torch
 
-from malgpro.simulation.philox import LANES
+from malgpro.simulation.generator import LANES
 
 _BITS = 30
 _MAX_MODES = 32

@@ -17,9 +17,9 @@ from malgpro.engines.diagnosis import explain
 from malgpro.engines.eager import simulate
 from malgpro.engines.runner import run
 from malgpro.errors import InputError
+from malgpro.simulation.generator import LANES
 from malgpro.simulation.grid import TimeGrid
 from malgpro.simulation.noise import Sample
-from malgpro.simulation.philox import LANES
 from malgpro.simulation.system import Paths
 from malgpro.training.multipliers import violations
 from malgpro.training.objective import FINEST, RICHARDSON, constraint_sums, deviations, overshoots

@@ -12,8 +12,8 @@ from malgpro.engines.diagnosis import explain
 from malgpro.engines.runner import run
 from malgpro.errors import NumericalError
 from malgpro.problems.risk import Risk
+from malgpro.simulation.generator import LANES
 from malgpro.simulation.noise import Sample
-from malgpro.simulation.philox import LANES
 from malgpro.training.settings import Settings
 from malgpro.training.variables import Variables
 

@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 import malgpro
-from malgpro.simulation import philox
+from malgpro.simulation import generator
 from malgpro.simulation.noise import SAMPLINGS
 from tests.harness import Rig
 from tests.problems import compose, tensor
@@ -23,23 +23,50 @@ def brownian(scale=(1.0, 1.0), steps=4, x0=(0.0, 0.0), **options):
     ],
 )
 def test_philox_gives_its_known_answers(counter, key, expected):
-    assert [int(word[0]) for word in philox.philox([np.array([word]) for word in counter], key)] == expected
+    assert [int(word[0]) for word in generator.philox([np.array([word]) for word in counter], key)] == expected
 
 
-def test_the_compiled_generator_agrees_with_numpy_bit_for_bit():
-    arguments = 2**40 + 5, 2**33 + 1, 3, 50, 101
-    assert philox.compiled() is not None
-    np.testing.assert_array_equal(philox.normals(*arguments), philox.portable_normals(*arguments))
+def test_xoshiro_gives_its_known_answers():
+    words = generator.xoshiro(*np.arange(1, 5, dtype=np.uint32)[:, None])
+    assert [int(next(words)[0]) for _ in range(5)] == [5, 12295, 25178119, 27286542, 39879690]
+
+
+def test_the_polynomials_are_as_accurate_as_float32():
+    edges = np.array([0, 1, 2, 2**30, 2**31 - 1, 2**31, 3 * 2**30, 2**32 - 1], np.uint32)
+    radial, angular = np.random.default_rng(0).integers(2**32, size=(2, 100_000), dtype=np.uint32)
+    radial, angular = np.append(radial, edges.repeat(8)), np.append(angular, np.tile(edges, 8))
+    radius = np.sqrt(-2 * np.log(((radial >> 1).astype(np.float32) + 0.5).astype(float) / 2**31))
+    angle = np.pi * ((angular << 1).view(np.int32) / 2**32 + (angular >> 31))
+    first, second = generator.box_muller(radial, angular)
+    assert (np.abs(first + 1j * second - radius * np.exp(1j * angle)) <= 5e-7 * radius).all()
+
+
+@pytest.mark.parametrize("draws", [1, 101, 512, 1025])
+def test_the_compiled_generator_agrees_with_numpy_bit_for_bit(draws):
+    arguments = 2**40 + 5, 2**33 + 1, 3, 50, draws
+    assert generator.compiled() is not None
+    np.testing.assert_array_equal(generator.normals(*arguments), generator.portable_normals(*arguments))
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_the_draws_of_a_path_are_uncorrelated_within_and_across_blocks(power):
+    draws = generator.normals(0, 0, 0, 500, 1100).swapaxes(1, 2).reshape(4000, -1).astype(float) ** power
+    correlations = np.corrcoef(draws.T)
+    lags = np.array([np.diagonal(correlations, lag).sum() * (4000 / (1100 - lag)) ** 0.5 for lag in range(1, 1100)])
+    assert np.abs(lags).max() < 4.5
+    assert stats.kstest(lags, "norm").pvalue > 1e-3
 
 
 def test_draws_are_standard_normal_into_the_tails():
-    draws = philox.normals(0, 0, 0, 500, 500).ravel()
+    draws = generator.normals(0, 0, 0, 500, 500).ravel()
     assert stats.kstest(draws[:200_000], "norm").pvalue > 1e-3
     assert stats.binomtest(int((np.abs(draws) > 3.5).sum()), draws.size, 2 * stats.norm.sf(3.5)).pvalue > 1e-3
 
 
 def test_seeds_and_streams_are_uncorrelated():
-    draws = [philox.normals(seed, stream, 0, 100, 100).ravel() for seed, stream in [(0, 0), (0, 1), (1, 0), (0, 2**32)]]
+    draws = [
+        generator.normals(seed, stream, 0, 100, 100).ravel() for seed, stream in [(0, 0), (0, 1), (1, 0), (0, 2**32)]
+    ]
     np.testing.assert_allclose(np.corrcoef(draws), np.eye(4), atol=4 / 80_000**0.5)
 
 

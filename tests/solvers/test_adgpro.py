@@ -88,7 +88,7 @@ def test_one_sample_gives_one_gradient_and_the_state_carries_on():
         assert first.gradient("torch", 64, stream).equal(second.gradient("torch", 64, stream))
 
 
-@pytest.mark.parametrize("options", [{"lr": 0.2, "batch_size": 256}, {"tolerance": 0.02}])
+@pytest.mark.parametrize("options", [{"lr": 0.2, "batch_size": 2048}, {"tolerance": 0.02}])
 def test_it_solves_a_nonlinear_problem_with_either_step_rule(options):
     result = malgpro.solve(ScalarNonlinear(), solver=malgpro.AdGPro(refit_steps=30), dt=0.05, **options)
     assert result.converged

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from malgpro import native
-from malgpro.simulation.philox import LANES
+from malgpro.simulation.generator import LANES
 
 GROUP = 8  # The most rows of paths that take turns in a kernel.
 _DONE, _NO_MEMORY = 0, 1

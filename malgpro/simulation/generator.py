@@ -1,13 +1,16 @@
 """Normal draws that depend only on (seed, stream, path, index), and so not on threads, chunks or ranks.
 
-Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) turns that counter into four words, and the Box–Muller transform
-turns each pair of words into two float32 draws, which reach 6.6 standard deviations. The logarithm, sine and cosine
-are short series in float32, so that this NumPy version and philox.c, used when there is a compiler, agree bit for bit.
+The counter-based Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) gives each block of 512 draws of each path a state
+of its own. From there the much cheaper xoshiro128+ (Blackman and Vigna, 2021) gives a word a draw, and the Box–Muller
+transform turns each pair of words into two float32 draws, which reach 6.6 standard deviations. The logarithm, sine and
+cosine are minimax polynomials in float32, so that this NumPy version and generator.c, used when there is a compiler,
+agree bit for bit.
 """
 
 import ctypes
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,7 @@ import numpy as np
 from malgpro import native
 
 LANES = 8
+_BLOCK = 512
 
 
 def normals(seed: int, stream: int, first_row: int, rows: int, draws: int) -> np.ndarray:
@@ -28,10 +32,11 @@ def normals(seed: int, stream: int, first_row: int, rows: int, draws: int) -> np
 
 
 def portable_normals(seed: int, stream: int, first_row: int, rows: int, draws: int) -> np.ndarray:
-    index = np.arange(-(-draws // 4))[:, None]
+    block = np.arange(-(-draws // _BLOCK))[:, None]
     path = np.arange(first_row * LANES, (first_row + rows) * LANES).reshape(rows, 1, LANES)
-    words = philox([index, path, np.array(stream % 2**32), np.array(stream >> 32)], seed)
-    values = np.stack([*_box_muller(*words[:2]), *_box_muller(*words[2:])], axis=2)
+    state = philox([block, path, np.array(stream % 2**32), np.array(stream >> 32)], seed)
+    words = np.stack(list(itertools.islice(xoshiro(*state), min(_BLOCK, draws + draws % 2))), axis=2)
+    values = np.stack(box_muller(words[:, :, 0::2], words[:, :, 1::2]), axis=3)
     return np.ascontiguousarray(values.reshape(rows, -1, LANES)[:, :draws])
 
 
@@ -48,22 +53,27 @@ def philox(counter: list[np.ndarray], seed: int) -> list[np.ndarray]:
     return [word.astype(np.uint32) for word in (a, b, c, d)]
 
 
-def _box_muller(radial: np.ndarray, angular: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def xoshiro(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> Iterator[np.ndarray]:
+    while True:
+        yield a + d
+        c, d = c ^ a, d ^ b
+        a, b, c, d = a ^ d, b ^ c, c ^ (b << 9), (d << 11) | (d >> 21)
+
+
+def box_muller(radial: np.ndarray, angular: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Split a uniform number into 2^exponent · mantissa, with the mantissa between √½ and √2.
-    bits = ((radial >> 1).astype(np.float32) + 0.5).view(np.uint32) + 0x004AFB0D
-    exponent = (bits >> 23).astype(np.float32) - 158
-    mantissa = ((bits & 0x007FFFFF) + 0x3F3504F3).view(np.float32)
+    bits = ((radial >> 1).astype(np.float32) + 0.5).view(np.int32) - 0x4EB504F3
+    mantissa = ((bits & 0x7FFFFF) + 0x3F3504F3).view(np.float32)
     s = (mantissa - 1) / (mantissa + 1)
     q = s * s
-    series = 2 + q * (0.6666667 + q * (0.4 + q * (0.2857143 + q * 0.22222222)))
-    radius = np.sqrt(-2 * (exponent * 0.6931472 + s * series))
-    # The angle lies within ±π/4. The two lowest bits reflect it into the other three quarters of the circle.
-    a = ((angular >> 2).astype(np.float32) - 2**29) * 1.4629181e-9
+    square = (bits >> 23).astype(np.float32) * -1.38629436 + s * (-4.00000048 + q * (-1.33304381 + q * -0.825949371))
+    # The angle is a · π/2, on the right half of the circle. The word's highest bit turns it to the left half.
+    radius = np.where(angular >> 31, -np.sqrt(square), np.sqrt(square))
+    a = (angular << 1).view(np.int32).astype(np.float32) * 2.0**-31
     b = a * a
-    sine = a * (1 + b * (-0.16666667 + b * (0.008333334 + b * (-0.0001984127 + b * 2.7557319e-6))))
-    cosine = 1 + b * (-0.5 + b * (0.041666668 + b * (-0.0013888889 + b * 2.4801588e-5)))
-    radius = np.where(angular & 1, -radius, radius)
-    return radius * np.where(angular & 2, sine, cosine), radius * np.where(angular & 2, cosine, sine)
+    cosine = 0.99999994 + b * (-1.23369825 + b * (0.253650755 + b * (-0.0208106283 + b * 8.58190586e-4)))
+    sine_over_a = 1.57079637 + b * (-0.645963788 + b * (0.0796899274 + b * (-0.00467415759 + b * 1.51678527e-4)))
+    return radius * cosine, radius * a * sine_over_a
 
 
 @functools.cache
