@@ -51,14 +51,17 @@ static void run_parts(void *job) {
     const Plan *plan = call->plan;
     const int64_t group = call->rows < GROUP ? call->rows : GROUP;
     const int64_t draws = plan->steps * plan->stride * plan->noise, moments = call->moments * LANES;
-    const int64_t sum_count = moments + call->entries * LANES;
+    const int64_t sum_count = moments + plan->backwards * (plan->steps * plan->terms + plan->last) * LANES;
+    const int64_t gradient_count = call->entries * LANES;
     const int64_t shared_count = whole_lines(plan->fixed + plan->steps * plan->timed);
-    const int64_t tape_count = (plan->steps + 1) * group * plan->kept * LANES;
+    const int64_t tape_count = (plan->taped * plan->steps + 1) * group * plan->kept * LANES;
     int part = call->next_part++;
     if (part >= call->parts) return;
-    Buffer *buffer = borrow(OF_PART, sum_count + shared_count + tape_count + !plan->normals * group * draws * LANES / 2);
+    const int64_t drawn_count = !plan->normals * group * draws * LANES / 2;
+    Buffer *buffer = borrow(OF_PART, sum_count + gradient_count + shared_count + tape_count + drawn_count);
     if (!buffer) return (void)(call->status = NO_MEMORY);
-    double *sums = buffer->numbers, *shared = sums + sum_count, *tape = shared + shared_count;
+    double *sums = buffer->numbers, *gradient = sums + sum_count, *shared = gradient + gradient_count;
+    double *tape = shared + shared_count;
     float *drawn = (float *)(tape + tape_count);
     ((Prepare *)plan->prepare)(plan, call->controls, shared);
     for (int finite = 1; part < call->parts; part = call->next_part++) {
@@ -70,10 +73,12 @@ static void run_parts(void *job) {
             const float *normals = plan->normals ? (const float *)plan->normals + row * draws * LANES : drawn;
             finite &= ((Run *)plan->run)(plan, shared, row, count, normals, tape, sums);
         }
-        double *restrict result = call->results + part * call->size;
-        memcpy(result, sums, 8 * (plan->by_lane ? sum_count : moments));
+        double *result = call->results + part * call->size;
+        memcpy(result, sums, 8 * moments);
+        double *by_lane = plan->by_lane ? result + moments : gradient;
+        if (plan->backwards) ((Finish *)plan->finish)(plan, shared, sums + moments, by_lane);
         for (int64_t i = 0; !plan->by_lane && i < call->entries; i++) {
-            const double *lanes = sums + moments + i * LANES;
+            const double *lanes = gradient + i * LANES;
             double total = lanes[0];
             for (int lane = 1; lane < LANES; lane++) total += lanes[lane];
             result[moments + i] = total;

@@ -12,12 +12,13 @@ from malgpro import native
 from malgpro.simulation.generator import LANES
 
 GROUP = 8  # The most rows of paths that take turns in a kernel.
+SOURCE_COUNTS = ("fixed", "timed", "kept", "taped", "terms", "last")  # As in `Source`.
 _DONE, _NO_MEMORY = 0, 1
 
 _FIELDS: dict[tuple[Any, str], tuple[str, ...]] = {
     (ctypes.c_int64, "int64_t"): (
         *("noise", "row", "path", "terminal"),  # The sizes of the noise, the control and the constraints.
-        *("fixed", "timed", "kept"),  # As in `Source`.
+        *SOURCE_COUNTS,
         *("steps", "paths", "backwards", "by_lane"),
         "stride",  # How many normals each step sums.
         "x0_stride",  # Zero if all rows start alike.
@@ -26,7 +27,7 @@ _FIELDS: dict[tuple[Any, str], tuple[str, ...]] = {
     ),
     (ctypes.c_double, "double"): ("horizon", "factor"),
     (ctypes.c_void_p, "void *"): (
-        *("prepare", "run", "draw"),
+        *("prepare", "run", "finish", "draw"),
         *("constants", "table", "path_multipliers", "terminal_multipliers", "x0", "normals", "weights"),
         *("costs", "moments", "record"),  # Outputs, each of which may be null.
     ),
@@ -40,6 +41,7 @@ typedef struct {{ {" ".join(f"{kind} {name};" for (_, kind), names in _FIELDS.it
 typedef void Draw(float *, int64_t, int64_t, int64_t, uint64_t, uint64_t);
 typedef void Prepare(const Plan *, const double *, double *);
 typedef int Run(const Plan *, const double *, int64_t, int64_t, const float *, double *, double *);
+typedef void Finish(const Plan *, const double *, const double *, double *);
 """
 
 

@@ -25,6 +25,9 @@ class Source(NamedTuple):
     fixed: int  # How many values `prepare` stores once,
     timed: int  # and how many for each step.
     kept: int  # How many values of one step of one path wait for the way back.
+    taped: int  # 1 if paths go back at all, or else 0.
+    terms: int  # How many values of one step are summed over paths,
+    last: int  # and how many more at the end.
     work: int  # Roughly the vector instructions of one step of one path.
 
 
@@ -37,9 +40,12 @@ class _Emitter:
         self.work = 0
 
     def block(self, tier: Tier, statements: Iterable[tuple[str, Node]], known: dict[Node, str] | None = None) -> str:
-        """C for statements such as "a[0] += {}", each placed right after the last value that it needs."""
+        """C for statements such as "a[0] += {}", each placed right after the last value that it needs.
+
+        `known` names the values that are at hand, and receives the new ones.
+        """
         kind, prefix = ("vec", "v_") if tier == Tier.PATH else ("double", "s_")
-        names, lines = dict(known or {}), []
+        names, lines = {} if known is None else known, []
 
         def name(node: Node) -> str:
             if node.tier == tier or node in names:
@@ -78,6 +84,8 @@ class _Emitter:
         if node.op == "constant":
             self.constants.append(node.value)
             return f"constants[{len(self.constants) - 1}]"
+        if node.op == "input" and node.value[0] == "totals":
+            return f"AT(terms, j * TERMS + {node.value[1]})"
         if node.op == "input":
             return f"{node.value[0]}[{node.value[1]}]"
         if node.op == "element":
@@ -94,25 +102,26 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     def into(statement: str, nodes: list[Node]) -> list[tuple[str, Node]]:
         return [(statement.replace("#", str(i)), node) for i, node in enumerate(nodes)]
 
-    # Going backwards, the next state and the values that are slow to compute are read rather than computed again.
-    stored = {node: f"next[{i}]" for i, node in enumerate(program.next_state) if node.tier == Tier.PATH}
-    computed = set(along_paths([*program.next_state, *program.step_cost, *program.path_moments]))
-    slow = {node for node in computed if node.op in (*_SLOW, "element")} - set(stored)
-    needed = along_paths([*program.carry, *program.terms], [*stored, *slow])
-    used = slow & {*program.carry, *program.terms, *(arg for node in needed for arg in node.args)}
-    kept = sorted(used, key=lambda node: node.index)
-    stored |= {node: f"x[STATE + {i}]" for i, node in enumerate(kept)}
-
+    stored, kept = ({}, []) if program.summed else _stored(program)
     forward = into("next[#] = {}", program.next_state) + into("costs[g] += {}", program.step_cost)
     forward += into("ADD(path, j * 2 * PATH + #, {})", program.path_moments) + into("x[STATE + #] = {}", kept)
     terminal = into("costs[g] += {}", program.terminal_cost) + into("ADD(terminal, #, {})", program.terminal_moments)
-    backward = into("earlier[#] = {}", program.carry) + into("totals[#] += REAL({})", program.terms)
+    carry, gradient = into("earlier[#] = {}", program.carry), into("AT(gradient, j * ROW + #) = {}", program.gradient)
+    if program.summed:
+        early, backward, gradient = into("ADD(terms, j * TERMS + #, {})", program.terms), [], gradient + carry
+    else:
+        early, backward = [], carry + into("totals[#] += REAL({})", program.terms)
+    computed: dict[Node, str] = {}
     blocks = {
-        "forward": emitter.block(Tier.PATH, forward),
+        "forward": emitter.block(Tier.PATH, forward, computed),
+        "early": emitter.block(Tier.PATH, early, computed),
         "terminal": emitter.block(Tier.PATH, terminal),
         "last": emitter.block(Tier.PATH, into("carry[#] = {}", program.last_carry)),
         "backward": emitter.block(Tier.PATH, backward, stored),
-        "gradient": emitter.block(Tier.PATH, into("AT(gradient, j * ROW + #) += {}", program.gradient)),
+    }
+    work = emitter.work
+    blocks |= {
+        "gradient": emitter.block(Tier.PATH, gradient),
         "timed": emitter.block(Tier.TIMED, into("timed[#] = {}", list(emitter.slots[Tier.TIMED]))),
         "fixed": emitter.block(Tier.FIXED, into("fixed[#] = {}", list(emitter.slots[Tier.FIXED]))),
     }
@@ -120,10 +129,25 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     table = sum(len(operation.results) for operation in program.tabulated)
     width = len(program.next_state) + len(kept)
     sizes = {**sizes, "CARRY": len(program.carry), "TERMS": len(program.terms), "KEPT": width}
-    sizes |= {"FIXED": fixed, "TIMED": timed, "TABLE": table}
+    sizes |= {"FIXED": fixed, "TIMED": timed, "TABLE": table, "SUMMED": program.summed}
     code = HEADER + _TEMPLATE.substitute(
         sizes="\n".join(f"#define {name} {size:d}" for name, size in sizes.items()),
         functions="\n".join(f"{'OLD' if name in _OLDEST_VECTOR_MATHS else 'NEW'}_MATHS({name})" for name in LIBM),
         **blocks,
     )
-    return Source(code, np.array(emitter.constants), fixed, timed, width, emitter.work)
+    counts = fixed, timed, width, int(not program.summed), len(program.terms), program.summed * len(program.carry)
+    return Source(code, np.array(emitter.constants), *counts, work)
+
+
+def _stored(program: Program) -> tuple[dict[Node, str], list[Node]]:
+    """Going backwards, the next state and the values that are slow to compute are read rather than computed again.
+
+    Returns where each of them is, and the slow ones.
+    """
+    stored = {node: f"next[{i}]" for i, node in enumerate(program.next_state) if node.tier == Tier.PATH}
+    computed = set(along_paths([*program.next_state, *program.step_cost, *program.path_moments]))
+    slow = {node for node in computed if node.op in (*_SLOW, "element")} - set(stored)
+    needed = along_paths([*program.carry, *program.terms], [*stored, *slow])
+    used = slow & {*program.carry, *program.terms, *(arg for node in needed for arg in node.args)}
+    kept = sorted(used, key=lambda node: node.index)
+    return stored | {node: f"x[STATE + {i}]" for i, node in enumerate(kept)}, kept

@@ -28,12 +28,12 @@ class FusedEngine(Engine):
     name = "fused"
     threaded = True
 
-    def __init__(self, estimator: Estimator, grid: TimeGrid) -> None:
+    def __init__(self, estimator: Estimator, grid: TimeGrid, recorded: bool = False) -> None:
         super().__init__(estimator)
         model = self.model
         if reason := self._obstacle():
             raise Unsupported(reason)
-        program = trace(estimator)
+        program = trace(estimator, by_path=recorded)
         sizes = {"STATE": model.state_dim, "NOISE": model.noise_dim, "ROW": len(self.system.row)}
         self.source = emit(program, {**sizes, "PATH": model.path_count, "TERMINAL": model.terminal_count})
         self.tabulated = program.tabulated
@@ -45,9 +45,8 @@ class FusedEngine(Engine):
             row=len(self.system.row),
             path=model.path_count,
             terminal=model.terminal_count,
-            **{name: getattr(self.source, name) for name in ("fixed", "timed", "kept")},
-            prepare=driver.entry(self.library.prepare),
-            run=driver.entry(self.library.run),
+            **{name: getattr(self.source, name) for name in driver.SOURCE_COUNTS},
+            **{name: driver.entry(getattr(self.library, name)) for name in ("prepare", "run", "finish")},
             constants=driver.address(self.source.constants),
             stride=1,
             factor=1.0,
@@ -60,7 +59,8 @@ class FusedEngine(Engine):
 
     def rows_per_chunk(self, steps: int) -> int:
         source = self.source
-        size = 8 * steps * (source.timed + LANES * (40 * len(self.system.row) + driver.GROUP * source.kept))
+        by_lane = 40 * len(self.system.row) + source.terms + driver.GROUP * source.kept * source.taped
+        size = 8 * steps * (source.timed + LANES * by_lane)
         checks.fits_in_memory(f"A gradient over {steps:,} steps on the fused engine", size, "Use a larger dt.")
         return max(2, int(_CHUNK_NANOSECONDS / (LANES * self.nanoseconds(steps))))
 
@@ -84,7 +84,10 @@ class FusedEngine(Engine):
         return plan
 
     def prepare(self, job: Job, record: np.ndarray | None = None) -> Task:
-        """`record`, of shape (N + 1, n + the carry's size, P), receives one chunk's states and carries."""
+        """`record`, of shape (N + 1, n + the carry's size, P), receives one chunk's states and carries.
+
+        It needs an engine that was made with `recorded`.
+        """
         model, steps, rows, common = self.model, job.grid.steps, _rows(job), self.plan(job)
         along = 2 * steps * model.path_count
 

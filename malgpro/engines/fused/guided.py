@@ -20,7 +20,7 @@ class GuidedEngine(TorchEngine):
     def __init__(self, estimator: Estimator, grid: TimeGrid) -> None:
         super().__init__(estimator)
         assert estimator.guide is not None
-        self.kernel = FusedEngine(estimator.guide, grid)
+        self.kernel = FusedEngine(estimator.guide, grid, recorded=True)
 
     def prepare(self, job: Job) -> Task:
         return super().prepare(job) if job.gradient else self.kernel.prepare(job)

@@ -92,7 +92,8 @@ $timed
 #define AT(array, index) (*(vec *)((double *)(array) + (index) * LANES + lane))
 #define REAL(value) choose(reals[g], value, splat(0))
 #define ADD(array, index, value) (AT(array, index) += REAL(value))
-#define ENTER(j) vec *x = (vec *)tape + ((j) * rows + g) * KEPT, *slope = weights[g], *curvature = slope + 1, *carry = carries[g]
+#define AHEAD (SUMMED ? 0 : rows * KEPT) /* If no path goes backwards, each state takes the place of the one before. */
+#define ENTER(j) vec *x = (vec *)tape + (j) * AHEAD + g * KEPT, *slope = weights[g], *curvature = slope + 1, *carry = carries[g]
 /* Or the compiler copies every shared value to the stack, as a whole vector, before the loop over rows. */
 #define SHARED(j) __asm__ volatile("" : "+r"(fixed)); const double *timed = fixed + FIXED + (j) * TIMED
 #define READ_NOISE(j) vec noise[NOISE]; read_noise(noise, normals + (g * steps + j) * stride * NOISE * LANES + lane, stride)
@@ -119,12 +120,13 @@ static void record(const Plan *plan, int64_t j, int64_t row, int lane, const vec
         AT(plan->record, (j * (STATE + CARRY) + i) * rows + row) = i < STATE ? x[i] : carry[i - STATE];
 }
 
-/* Add up to GROUP rows to `sums`: the path moments, the terminal moments, then the gradient. Each step waits for the one
-   before, so the rows take turns and the processor overlaps them. Returns whether every cost is finite. */
+/* Add up to GROUP rows to `sums`: the path moments, the terminal moments, the terms of each step, and the last carry.
+   Each step waits for the one before, so the rows take turns and the processor overlaps them.
+   Returns whether every cost is finite. */
 int run(const Plan *plan, const double *restrict fixed, int64_t first, int64_t rows, const float *restrict normals,
         double *restrict tape, double *restrict sums) {
-    const int64_t steps = plan->steps, stride = plan->stride, recording = plan->record != 0;
-    double *path = sums, *terminal = path + steps * 2 * PATH * LANES, *gradient = terminal + 2 * TERMINAL * LANES;
+    const int64_t steps = plan->steps, stride = plan->stride, backwards = plan->backwards, recording = plan->record != 0;
+    double *path = sums, *terminal = path + steps * 2 * PATH * LANES, *terms = terminal + 2 * TERMINAL * LANES;
     const double *constants = plan->constants;
     int finite = 1;
     for (int lane = 0; lane < LANES; lane += WIDTH) {
@@ -144,7 +146,10 @@ int run(const Plan *plan, const double *restrict fixed, int64_t first, int64_t r
                 SHARED(j);
                 vec next[STATE];
 $forward
-                EACH(i, STATE) x[rows * KEPT + i] = next[i];
+                if (SUMMED && backwards) {
+$early
+                }
+                EACH(i, STATE) x[AHEAD + i] = next[i];
             }
         for (int g = 0; g < rows; g++) {
             ENTER(steps);
@@ -155,24 +160,24 @@ $terminal
             for (int i = 0; i < STATE; i++) costs[g] += 0 * x[i]; /* A state that is not finite spoils the path. */
             for (int i = 0; i < WIDTH; i++) finite &= !reals[g][i] || fabs(costs[g][i]) < INFINITY;
             if (plan->costs) AT(plan->costs, first + g) = costs[g];
-            if (!plan->backwards) continue;
+            if (!backwards) continue;
 $last
+            for (int i = 0; SUMMED && i < CARRY; i++) ADD(terms, steps * TERMS + i, carry[i]);
             if (recording) record(plan, steps, first + g, lane, x, carry);
         }
-        for (int64_t j = plan->backwards ? steps - 1 : -1; j >= 0; j--) {
+        for (int64_t j = backwards && !SUMMED ? steps - 1 : -1; j >= 0; j--) {
             vec totals[TERMS];
             EACH(i, TERMS) totals[i] = splat(0);
             for (int g = 0; g < rows; g++) {
                 ENTER(j);
                 READ_NOISE(j);
                 SHARED(j);
-                const vec *next = x + rows * KEPT;
+                const vec *next = x + AHEAD;
                 vec earlier[CARRY];
 $backward
                 EACH(i, CARRY) carry[i] = earlier[i];
             }
-            SHARED(j);
-$gradient
+            EACH(i, TERMS) AT(terms, j * TERMS + i) += totals[i];
             for (int g = 0; recording && g < rows; g++) {
                 ENTER(j);
                 record(plan, j, first + g, lane, x, carry);
@@ -180,4 +185,18 @@ $gradient
         }
     }
     return finite;
+}
+
+/* The gradient, from the terms that `run` has summed. */
+void finish(const Plan *plan, const double *restrict fixed, const double *restrict terms, double *restrict gradient) {
+    const double *constants = plan->constants;
+    for (int lane = 0; lane < LANES; lane += WIDTH) {
+        vec carry[CARRY], earlier[CARRY];
+        for (int i = 0; SUMMED && i < CARRY; i++) carry[i] = AT(terms, plan->steps * TERMS + i);
+        for (int64_t j = plan->steps - 1; j >= 0; j--) {
+            SHARED(j);
+$gradient
+            for (int i = 0; SUMMED && i < CARRY; i++) carry[i] = earlier[i];
+        }
+    }
 }

@@ -1,15 +1,15 @@
 """Trace one step of one path, forwards and backwards, into scalars."""
 
-import functools
+import contextlib
 import math
 from typing import NamedTuple
 
 import torch
 
 from malgpro.engines.algebra import Algebra
-from malgpro.engines.fused.products import element
+from malgpro.engines.fused.totals import NotLinear, Totals
 from malgpro.engines.fused.tracer import ScalarTracer, Tabulated
-from malgpro.engines.graph import Graph, Node, Tier
+from malgpro.engines.graph import Node, Tier
 from malgpro.engines.tracing import trace_step
 from malgpro.solvers.base import Estimator
 
@@ -24,34 +24,29 @@ class Program(NamedTuple):
     terminal_moments: list[Node]
     last_carry: list[Node]
     carry: list[Node]
-    terms: list[Node]  # They are summed over a group of paths, into the input "totals",
+    terms: list[Node]  # They are summed over paths, into the input "totals",
     gradient: list[Node]  # and only then meet the coefficients that the paths share.
+    summed: bool  # Whether the carry, too, is a sum over paths. Then no term needs it, and no path goes backwards.
     tabulated: list[Tabulated]
 
 
-def trace(estimator: Estimator) -> Program:
+def trace(estimator: Estimator, by_path: bool = False) -> Program:
+    """With `by_path`, each path keeps a carry of its own."""
     tracer = ScalarTracer()
     dt, deviation = tracer.input("dt", torch.zeros(2, dtype=torch.float64), Tier.FIXED)
-    *outputs, gradient = (
+    traced = [
         [node for tensor in tensors for node in tracer.read(tensor.detach()).flat]
         for tensors in trace_step(estimator, tracer, dt, deviation)
-    )
-    return Program._make([*_simplified(tracer.graph, outputs, gradient), tracer.tabulated])
-
-
-def _simplified(graph: Graph, outputs: list[list[Node]], gradient: list[Node]) -> list[list[Node]]:
-    """The outputs, of which the first is the next state, then the terms and the gradient."""
+    ]
+    graph = tracer.graph
     graph.limit = math.inf
-    algebra = Algebra(graph, [node for output in (*outputs, gradient) for node in output], outputs[0])
-    totals: dict[Node, Node] = {}
-
-    @functools.cache
-    def total(term: Node) -> Node:
-        if term.op == "element":
-            return element(total(term.args[0]), term.value)
-        if term.op == "product":
-            return graph.node("product", tuple(map(total, term.args)), Tier.PATH, term.value)
-        return totals.setdefault(term, graph.input("totals", len(totals), Tier.PATH))
-
-    summed = [algebra.build({total(term): factor for term, factor in algebra.form(node).items()}) for node in gradient]
-    return [*([algebra.value(node) for node in output] for output in outputs), list(totals), summed]
+    algebra = Algebra(graph, [node for output in traced for node in output], traced[0])
+    *outputs, carry, gradient = ([algebra.value(node) for node in output] for output in traced)
+    totals, summed = Totals(graph), False
+    with contextlib.suppress(NotLinear):
+        if not by_path:
+            carry, gradient = totals.through_carry(carry, gradient, outputs[0])
+            summed = True
+    if not summed:
+        gradient = [algebra.build(totals.of_form(algebra.form(node))) for node in traced[-1]]
+    return Program._make([*outputs, carry, list(totals.terms), gradient, summed, tracer.tabulated])
