@@ -18,7 +18,6 @@ from malgpro.solvers.base import Estimator
 
 _CHUNK_NANOSECONDS = 8e5
 # Full optimisation of a long kernel takes seconds and gains nothing. The second flag keeps fused multiply-adds.
-_LONG_SOURCE = 2500
 _LESS_EFFORT = ("-O1", "-fexpensive-optimizations")
 
 
@@ -37,7 +36,7 @@ class FusedEngine(Engine):
         sizes = {"STATE": model.state_dim, "NOISE": model.noise_dim, "ROW": len(self.system.row)}
         self.source = emit(program, {**sizes, "PATH": model.path_count, "TERMINAL": model.terminal_count})
         self.tabulated = program.tabulated
-        effort = _LESS_EFFORT if self.source.code.count("\n") > _LONG_SOURCE else ()
+        effort = _LESS_EFFORT if self.source.long else ()
         self.library = native.load(self.source.code, "-ffp-contract=fast", *effort)
         self.simulate = driver.load()
         self._plan = driver.Plan(

@@ -1,74 +1,6 @@
 /* The loop that emitter.py fills in. A row of LANES paths runs in the SIMD lanes, forwards and then backwards. */
-#include <math.h>
-
 $sizes
-
-#if defined(__AVX512F__)
-#define WIDTH 8
-#define VECTOR(arguments, name) _ZGVeN8##arguments##_##name
-#elif defined(__AVX2__)
-#define WIDTH 4
-#define VECTOR(arguments, name) _ZGVdN4##arguments##_##name
-#else
-#define WIDTH 2
-#endif
-
-typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
-typedef float floats __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
-typedef int64_t bits __attribute__((vector_size(8 * WIDTH)));
-#define INLINE static inline __attribute__((always_inline))
-
-INLINE vec splat(double x) { return x - (vec){0}; }
-INLINE vec choose(bits mask, vec yes, vec no) { return (vec)((mask & (bits)yes) | (~mask & (bits)no)); }
-INLINE vec v_where(vec condition, vec yes, vec no) { return choose((bits)(condition != 0), yes, no); }
-INLINE double s_where(double condition, double yes, double no) { return condition != 0 ? yes : no; }
-
-#define COMPARISON(name, op) \
-    INLINE double s_##name(double a, double b) { return a op b; } \
-    INLINE vec v_##name(vec a, vec b) { return choose((bits)(a op b), splat(1), splat(0)); }
-COMPARISON(lt, <) COMPARISON(le, <=) COMPARISON(eq, ==) COMPARISON(ne, !=)
-
-#define BY_LANE(name) \
-    INLINE double s_##name(double x) { return name(x); } \
-    INLINE vec v_##name(vec x) { vec y; for (int i = 0; i < WIDTH; i++) y[i] = name(x[i]); return y; }
-#define BY_LANE_2(name) \
-    INLINE double s_##name(double a, double b) { return name(a, b); } \
-    INLINE vec v_##name(vec a, vec b) { vec y; for (int i = 0; i < WIDTH; i++) y[i] = name(a[i], b[i]); return y; }
-/* glibc's vector maths is called by name, because compilers only use it under -ffast-math. */
-#define BY_VECTOR(name) \
-    vec VECTOR(v, name)(vec); \
-    INLINE double s_##name(double x) { return name(x); } \
-    INLINE vec v_##name(vec x) { return VECTOR(v, name)(x); }
-
-#if defined(VECTOR) && defined(__GLIBC__) && __GLIBC_MINOR__ >= 22
-#define OLD_MATHS BY_VECTOR
-vec VECTOR(vv, pow)(vec, vec);
-#define v_pow VECTOR(vv, pow)
-#define s_pow pow
-#else
-#define OLD_MATHS BY_LANE
-BY_LANE_2(pow)
-#endif
-#if defined(VECTOR) && defined(__GLIBC__) && __GLIBC_MINOR__ >= 35
-#define NEW_MATHS BY_VECTOR
-#else
-#define NEW_MATHS BY_LANE
-#endif
-BY_LANE(sqrt) BY_LANE(fabs) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc) BY_LANE_2(atan2)
 $functions
-
-#define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
-/* out = matrix · in, for a matrix that products.py has packed in blocks of eight rows. */
-#define PRODUCT(name, type) \
-    static __attribute__((noinline, optimize("O3"))) void name( \
-        type *restrict out, const double *restrict matrix, int rows, int columns, const type *restrict in) { \
-        for (int block = 0; block < rows; block += 8) { \
-            type sums[8] = {0}; \
-            for (int k = 0; k < columns; k++, matrix += 8) EACH(i, 8) sums[i] += matrix[i] * in[k]; \
-            EACH(i, 8) out[block + i] = sums[i]; \
-        } \
-    }
-PRODUCT(s_product, double) PRODUCT(v_product, vec)
 
 /* Compute what all paths share: FIXED values, then TIMED values for each step.
    It rounds as PyTorch does, so that a switch at a grid time falls on the same side. */
@@ -89,14 +21,25 @@ $timed
     }
 }
 
-#define AT(array, index) (*(vec *)((double *)(array) + (index) * LANES + lane))
-#define REAL(value) choose(reals[g], value, splat(0))
-#define ADD(array, index, value) (AT(array, index) += REAL(value))
+/* A step is written for two vectors side by side, h = 0 and 1, which share their coefficients and fill each other's
+   waits. The second is used if a row has room for it. */
+#if TWINNED && WIDTH < LANES
+#define TWINS 2
+#define TWIN(...) __VA_ARGS__
+#else
+#define TWINS 1
+#define TWIN(...)
+#endif
+#define BOTH EACH(h, TWINS)
+typedef vec pair[TWINS];
+
+#define AT(array, index) ((vec *)((double *)(array) + (index) * LANES + lane))
+#define REAL(h, value) choose(reals[g][h], value, splat(0))
 #define AHEAD (SUMMED ? 0 : rows * KEPT) /* If no path goes backwards, each state takes the place of the one before. */
-#define ENTER(j) vec *x = (vec *)tape + (j) * AHEAD + g * KEPT, *slope = weights[g], *curvature = slope + 1, *carry = carries[g]
+#define ENTER(j) pair *x = (pair *)tape + (j) * AHEAD + g * KEPT, *slope = weights[g], *curvature = slope + 1, *carry = carries[g]
 /* Or the compiler copies every shared value to the stack, as a whole vector, before the loop over rows. */
 #define SHARED(j) __asm__ volatile("" : "+r"(fixed)); const double *timed = fixed + FIXED + (j) * TIMED
-#define READ_NOISE(j) vec noise[NOISE]; read_noise(noise, normals + (g * steps + j) * stride * NOISE * LANES + lane, stride)
+#define READ_NOISE(j) pair noise[NOISE]; read_noise(noise, normals + (g * steps + j) * stride * NOISE * LANES + lane, stride)
 
 INLINE vec widen(const float *normals) {
 #if WIDTH > 2 /* GCC would convert each half apart. */
@@ -108,48 +51,56 @@ INLINE vec widen(const float *normals) {
 #endif
 }
 
-INLINE void read_noise(vec *noise, const float *normals, int64_t stride) {
-    EACH(l, NOISE) noise[l] = widen(normals + l * LANES);
-    for (int64_t s = 1; s < stride; s++) EACH(l, NOISE) noise[l] += widen(normals + (s * NOISE + l) * LANES);
+INLINE void read_noise(pair *noise, const float *normals, int64_t stride) {
+    EACH(l, NOISE) BOTH noise[l][h] = widen(normals + l * LANES + h * WIDTH);
+    for (int64_t s = 1; s < stride; s++) EACH(l, NOISE) BOTH noise[l][h] += widen(normals + (s * NOISE + l) * LANES + h * WIDTH);
 }
 
 /* The record holds the state and the carry at every time, as (steps + 1, STATE + CARRY, paths with their padding). */
-static void record(const Plan *plan, int64_t j, int64_t row, int lane, const vec *x, const vec *carry) {
+static void record(const Plan *plan, int64_t j, int64_t row, int lane, const pair *x, const pair *carry) {
     const int64_t rows = (plan->paths + LANES - 1) / LANES;
     for (int i = 0; i < STATE + CARRY; i++)
-        AT(plan->record, (j * (STATE + CARRY) + i) * rows + row) = i < STATE ? x[i] : carry[i - STATE];
+        BOTH AT(plan->record, (j * (STATE + CARRY) + i) * rows + row)[h] = i < STATE ? x[i][h] : carry[i - STATE][h];
 }
 
-/* Add up to GROUP rows to `sums`: the path moments, the terminal moments, the terms of each step, and the last carry.
-   Each step waits for the one before, so the rows take turns and the processor overlaps them.
+/* Add up to GROUP rows to `sums`: the path moments, the terminal moments, the terms of each step and, if SUMMED,
+   the last state and carry. Each step waits for the one before, so the rows take turns and the processor overlaps them.
    Returns whether every cost is finite. */
 int run(const Plan *plan, const double *restrict fixed, int64_t first, int64_t rows, const float *restrict normals,
         double *restrict tape, double *restrict sums) {
     const int64_t steps = plan->steps, stride = plan->stride, backwards = plan->backwards, recording = plan->record != 0;
     double *path = sums, *terminal = path + steps * 2 * PATH * LANES, *terms = terminal + 2 * TERMINAL * LANES;
     const double *constants = plan->constants;
+    /* If only their being finite is wanted, the guards and the last step, where a blow-up is largest, can tell. */
+    const int64_t first_costed = plan->costs ? 0 : steps - 1;
     int finite = 1;
-    for (int lane = 0; lane < LANES; lane += WIDTH) {
-        vec weights[GROUP][2], carries[GROUP][CARRY], costs[GROUP];
-        bits reals[GROUP];
+    for (int lane = 0; lane < LANES; lane += TWINS * WIDTH) {
+        pair weights[GROUP][2], carries[GROUP][CARRY], costs[GROUP];
+        bits reals[GROUP][TWINS];
         for (int g = 0; g < rows; g++) {
             ENTER(0);
-            for (int i = 0; i < WIDTH; i++) reals[g][i] = -((first + g) * LANES + lane + i < plan->paths);
-            for (int i = 0; i < STATE; i++) x[i] = AT(plan->x0, (first + g) * plan->x0_stride + i);
-            for (int i = 0; i < 2; i++) weights[g][i] = plan->weights ? AT(plan->weights, 2 * (first + g) + i) : splat(!i);
-            costs[g] = splat(0);
+            BOTH {
+                const int64_t row = first + g, start = row * LANES + lane + h * WIDTH;
+                for (int i = 0; i < WIDTH; i++) reals[g][h][i] = -(start + i < plan->paths);
+                for (int i = 0; i < STATE; i++) x[i][h] = AT(plan->x0, row * plan->x0_stride + i)[h];
+                for (int i = 0; i < 2; i++) weights[g][i][h] = plan->weights ? AT(plan->weights, 2 * row + i)[h] : splat(!i);
+                costs[g][h] = splat(0);
+            }
         }
         for (int64_t j = 0; j < steps; j++)
             for (int g = 0; g < rows; g++) {
                 ENTER(j);
                 READ_NOISE(j);
                 SHARED(j);
-                vec next[STATE];
+                pair next[STATE];
 $forward
+                if (j >= first_costed) {
+$cost
+                }
                 if (SUMMED && backwards) {
 $early
                 }
-                EACH(i, STATE) x[AHEAD + i] = next[i];
+                EACH(i, STATE) BOTH x[AHEAD + i][h] = next[i][h];
             }
         for (int g = 0; g < rows; g++) {
             ENTER(steps);
@@ -157,27 +108,28 @@ $early
             {
 $terminal
             }
-            for (int i = 0; i < STATE; i++) costs[g] += 0 * x[i]; /* A state that is not finite spoils the path. */
-            for (int i = 0; i < WIDTH; i++) finite &= !reals[g][i] || fabs(costs[g][i]) < INFINITY;
-            if (plan->costs) AT(plan->costs, first + g) = costs[g];
+            for (int i = 0; i < STATE; i++) BOTH costs[g][h] += 0 * x[i][h]; /* A state that is not finite spoils the path. */
+            for (int i = 0; i < WIDTH; i++) BOTH finite &= !reals[g][h][i] || fabs(costs[g][h][i]) < INFINITY;
+            if (plan->costs) BOTH AT(plan->costs, first + g)[h] = costs[g][h];
             if (!backwards) continue;
 $last
-            for (int i = 0; SUMMED && i < CARRY; i++) ADD(terms, steps * TERMS + i, carry[i]);
+            for (int i = 0; SUMMED && i < STATE + CARRY; i++)
+                BOTH AT(terms, steps * TERMS + i)[h] += REAL(h, i < STATE ? x[i][h] : carry[i - STATE][h]);
             if (recording) record(plan, steps, first + g, lane, x, carry);
         }
         for (int64_t j = backwards && !SUMMED ? steps - 1 : -1; j >= 0; j--) {
-            vec totals[TERMS];
-            EACH(i, TERMS) totals[i] = splat(0);
+            pair totals[TERMS];
+            EACH(i, TERMS) BOTH totals[i][h] = splat(0);
             for (int g = 0; g < rows; g++) {
                 ENTER(j);
                 READ_NOISE(j);
                 SHARED(j);
-                const vec *next = x + AHEAD;
-                vec earlier[CARRY];
+                const pair *next = x + AHEAD;
+                pair earlier[CARRY];
 $backward
-                EACH(i, CARRY) carry[i] = earlier[i];
+                EACH(i, CARRY) BOTH carry[i][h] = earlier[i][h];
             }
-            EACH(i, TERMS) AT(terms, j * TERMS + i) += totals[i];
+            EACH(i, TERMS) BOTH AT(terms, j * TERMS + i)[h] += totals[i][h];
             for (int g = 0; recording && g < rows; g++) {
                 ENTER(j);
                 record(plan, j, first + g, lane, x, carry);
@@ -190,13 +142,13 @@ $backward
 /* The gradient, from the terms that `run` has summed. */
 void finish(const Plan *plan, const double *restrict fixed, const double *restrict terms, double *restrict gradient) {
     const double *constants = plan->constants;
-    for (int lane = 0; lane < LANES; lane += WIDTH) {
-        vec carry[CARRY], earlier[CARRY];
-        for (int i = 0; SUMMED && i < CARRY; i++) carry[i] = AT(terms, plan->steps * TERMS + i);
+    for (int lane = 0; lane < LANES; lane += TWINS * WIDTH) {
+        pair carry[CARRY], earlier[CARRY];
+        for (int i = 0; SUMMED && i < CARRY; i++) BOTH carry[i][h] = AT(terms, plan->steps * TERMS + STATE + i)[h];
         for (int64_t j = plan->steps - 1; j >= 0; j--) {
             SHARED(j);
 $gradient
-            for (int i = 0; SUMMED && i < CARRY; i++) carry[i] = earlier[i];
+            for (int i = 0; SUMMED && i < CARRY; i++) BOTH carry[i][h] = earlier[i][h];
         }
     }
 }

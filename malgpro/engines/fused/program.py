@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import torch
 
-from malgpro.engines.algebra import Algebra
+from malgpro.engines.algebra import Algebra, along_paths
 from malgpro.engines.fused.totals import NotLinear, Totals
 from malgpro.engines.fused.tracer import ScalarTracer, Tabulated
 from malgpro.engines.graph import Node, Tier
 from malgpro.engines.tracing import trace_step
 from malgpro.solvers.base import Estimator
+
+_POLYNOMIAL = ("add", "sub", "neg", "mul", "product", "element")
 
 
 class Program(NamedTuple):
@@ -26,6 +28,7 @@ class Program(NamedTuple):
     carry: list[Node]
     terms: list[Node]  # They are summed over paths, into the input "totals",
     gradient: list[Node]  # and only then meet the coefficients that the paths share.
+    guard: Node  # If it and the states are finite, then so is the step's cost, short of an overflow.
     summed: bool  # Whether the carry, too, is a sum over paths. Then no term needs it, and no path goes backwards.
     tabulated: list[Tabulated]
 
@@ -49,4 +52,17 @@ def trace(estimator: Estimator, by_path: bool = False) -> Program:
             summed = True
     if not summed:
         gradient = [algebra.build(totals.of_form(algebra.form(node))) for node in traced[-1]]
-    return Program._make([*outputs, carry, list(totals.terms), gradient, summed, tracer.tabulated])
+    return Program._make([*outputs, carry, list(totals.terms), gradient, _guard(*outputs[:2]), summed, tracer.tabulated])
+
+
+def _guard(states: list[Node], cost: list[Node]) -> Node:
+    """The sum of what the cost is a polynomial in, apart from the states."""
+    others = [node for node in along_paths(cost, states) if node.op not in _POLYNOMIAL]
+    polynomial = along_paths(cost, [*states, *others])
+    leaves = {*cost, *(arg for node in polynomial for arg in node.args)} - {*polynomial, *states}
+    guards = sorted((node for node in leaves if (node.op, node.tier) != ("input", Tier.PATH)), key=_tier_and_index)
+    return sum(guards, cost[0].graph.zero)
+
+
+def _tier_and_index(node: Node) -> tuple[int, int]:
+    return node.tier, node.index

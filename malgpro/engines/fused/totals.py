@@ -24,6 +24,7 @@ class Totals:
         """The sums of both, with the input "carry" as the sum of the paths' carries.
 
         That works if the flow is the same on all paths, as it is for linear dynamics with noise that ignores the state.
+        The state's components are the first terms, so the sums of the next `states` are among the next step's totals.
         """
         nodes, stored, carried = along_paths([*carry, *gradient], states), set(states), set[Node]()
         for node in nodes:
@@ -33,6 +34,10 @@ class Totals:
                     raise NotLinear
         needed = along_paths([*carry, *gradient], stored | {node for node in nodes if not _linear(node)})
         self._sums = {node: node for node in carried if not node.args}
+        for i, state in enumerate(states):
+            self._sum(self.graph.input("x", i, Tier.PATH))
+            if state.tier == Tier.PATH and state.args:
+                self._sums[state] = self.graph.input("next_totals", i, Tier.PATH)
         for node in needed:
             if node.op == "mul":
                 factor, term = sorted(node.args, key=lambda arg: arg.tier)

@@ -1,0 +1,106 @@
+/* The operations that a kernel uses: s_name on a number, and v_name on a vector of paths. */
+#include <math.h>
+
+#if defined(__AVX512F__)
+#define WIDTH 8
+#define VECTOR(arguments, name) _ZGVeN8##arguments##_##name
+#elif defined(__AVX2__)
+#define WIDTH 4
+#define VECTOR(arguments, name) _ZGVdN4##arguments##_##name
+#else
+#define WIDTH 2
+#endif
+
+typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef float floats __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
+typedef int64_t bits __attribute__((vector_size(8 * WIDTH)));
+#define INLINE static inline __attribute__((always_inline))
+
+INLINE vec splat(double x) { return x - (vec){0}; }
+INLINE vec choose(bits mask, vec yes, vec no) { return (vec)((mask & (bits)yes) | (~mask & (bits)no)); }
+INLINE vec v_where(vec condition, vec yes, vec no) { return choose((bits)(condition != 0), yes, no); }
+INLINE double s_where(double condition, double yes, double no) { return condition != 0 ? yes : no; }
+
+#define COMPARISON(name, op) \
+    INLINE double s_##name(double a, double b) { return a op b; } \
+    INLINE vec v_##name(vec a, vec b) { return choose((bits)(a op b), splat(1), splat(0)); }
+COMPARISON(lt, <) COMPARISON(le, <=) COMPARISON(eq, ==) COMPARISON(ne, !=)
+
+#define BY_LANE(name) \
+    INLINE double s_##name(double x) { return name(x); } \
+    INLINE vec v_##name(vec x) { vec y; for (int i = 0; i < WIDTH; i++) y[i] = name(x[i]); return y; }
+#define BY_LANE_2(name) \
+    INLINE double s_##name(double a, double b) { return name(a, b); } \
+    INLINE vec v_##name(vec a, vec b) { vec y; for (int i = 0; i < WIDTH; i++) y[i] = name(a[i], b[i]); return y; }
+/* glibc's vector maths is called by name, because compilers only use it under -ffast-math. */
+#define BY_VECTOR(name) \
+    vec VECTOR(v, name)(vec); \
+    INLINE double s_##name(double x) { return name(x); } \
+    INLINE vec v_##name(vec x) { return VECTOR(v, name)(x); }
+
+#if defined(VECTOR) && defined(__GLIBC__) && __GLIBC_MINOR__ >= 22
+#define OLD_MATHS BY_VECTOR
+vec VECTOR(vv, pow)(vec, vec);
+#define v_pow VECTOR(vv, pow)
+#define s_pow pow
+#else
+#define OLD_MATHS BY_LANE
+BY_LANE_2(pow)
+#endif
+#if defined(VECTOR) && defined(__GLIBC__) && __GLIBC_MINOR__ >= 35
+#define NEW_MATHS BY_VECTOR
+#else
+#define NEW_MATHS BY_LANE
+#endif
+BY_LANE(sqrt) BY_LANE(fabs) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc) BY_LANE_2(atan2)
+
+/* A call pushes every vector out of its register, and a step that takes a sine nearly always needs the cosine too. So
+   they are inline and share their work, within 2 ulp. π/2 comes in three parts, whose products with n are exact. */
+#define QUINTIC(x, c0, c1, c2, c3, c4, c5) (c0 + x * c1 + x * x * (c2 + x * c3 + x * x * (c4 + x * c5)))
+INLINE vec sine(vec x, int quarter_turns) {
+    const vec shifted = x * 0.6366197723675814 + 0x1.8p52, n = shifted - 0x1.8p52;
+    const vec r = x - n * 0x1.921fb544p0 - n * 0x1.0b4611a6p-34 - n * 0x1.3198a2e037073p-69, q = r * r;
+    const vec odd = r + r * q * QUINTIC(q, -0.16666666666666666, 0.008333333333330946, -0.0001984126983675497,
+                                        2.755731610068303e-06, -2.5051131455427946e-08, 1.591810123027412e-10);
+    const vec even = 1 - 0.5 * q + q * q * QUINTIC(q, 0.041666666666666664, -0.0013888888888887395, 2.4801587298763433e-05,
+                                                   -2.7557317270560326e-07, 2.0876146024689747e-09, -1.1382614868556325e-11);
+    const bits turns = (bits)shifted + quarter_turns;
+    return (vec)((bits)choose(turns << 63 < 0, even, odd) ^ (turns << 62 & INT64_MIN));
+}
+
+INLINE int any(bits mask) {
+#if WIDTH == 4
+    return __builtin_ia32_movmskpd256((vec)mask);
+#else
+    typedef int8_t bytes __attribute__((vector_size(WIDTH)));
+    const bytes narrow = __builtin_convertvector(mask, bytes);
+    uint64_t all = 0;
+    __builtin_memcpy(&all, &narrow, WIDTH);
+    return all != 0;
+#endif
+}
+
+#define INLINE_MATHS(name, quarter_turns) \
+    static __attribute__((noinline, cold)) vec far_##name(vec x, vec y) { \
+        for (int i = 0; i < WIDTH; i++) y[i] = x[i] * x[i] > 1e12 ? name(x[i]) : y[i]; \
+        return y; \
+    } \
+    INLINE double s_##name(double x) { return name(x); } \
+    INLINE vec v_##name(vec x) { \
+        const vec y = sine(x, quarter_turns); \
+        return __builtin_expect(any((bits)(x * x > 1e12)), 0) ? far_##name(x, y) : y; \
+    }
+INLINE_MATHS(sin, 0) INLINE_MATHS(cos, 1)
+
+#define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
+/* out = matrix · in, for a matrix that products.py has packed in blocks of eight rows. */
+#define PRODUCT(name, type) \
+    static __attribute__((noinline, optimize("O3"))) void name( \
+        type *restrict out, const double *restrict matrix, int rows, int columns, const type *restrict in) { \
+        for (int block = 0; block < rows; block += 8) { \
+            type sums[8] = {0}; \
+            for (int k = 0; k < columns; k++, matrix += 8) EACH(i, 8) sums[i] += matrix[i] * in[k]; \
+            EACH(i, 8) out[block + i] = sums[i]; \
+        } \
+    }
+PRODUCT(s_product, double) PRODUCT(v_product, vec)
