@@ -53,8 +53,8 @@ class Writer:
     def _product(self, node: Node, result: str, kind: str, prefix: str, args: list[str]) -> str:
         rows, start = node.value.padded_rows, len(self.constants)
         self.constants += node.value.packed().tolist()
-        call = f"{prefix}product({result}, constants + {start}, {rows}, {len(args)}, ({kind}[]){{{', '.join(args)}}})"
-        return f"{kind} {result}[{rows}]; {call};"
+        function, operand = f"{prefix}product{node.value.block}", f"({kind}[]){{{', '.join(args)}}}"
+        return f"{kind} {result}[{rows}]; {function}({result}, constants + {start}, {rows}, {len(args)}, {operand});"
 
     def _expression(self, node: Node, prefix: str, args: list[str]) -> str:
         if node.op == "constant":

@@ -93,14 +93,15 @@ INLINE int any(bits mask) {
 INLINE_MATHS(sin, 0) INLINE_MATHS(cos, 1)
 
 #define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
-/* out = matrix · in, for a matrix that products.py has packed in blocks of eight rows. */
-#define PRODUCT(name, type) \
+/* out = matrix · in, for a matrix that products.py has packed in blocks of `size` rows. */
+#define PRODUCT(name, type, size) \
     static __attribute__((noinline, optimize("O3"))) void name( \
         type *restrict out, const double *restrict matrix, int rows, int columns, const type *restrict in) { \
-        for (int block = 0; block < rows; block += 8) { \
-            type sums[8] = {0}; \
-            for (int k = 0; k < columns; k++, matrix += 8) EACH(i, 8) sums[i] += matrix[i] * in[k]; \
-            EACH(i, 8) out[block + i] = sums[i]; \
+        for (int block = 0; block < rows; block += size) { \
+            type sums[size] = {0}; \
+            for (int k = 0; k < columns; k++, matrix += size) EACH(i, size) sums[i] += matrix[i] * in[k]; \
+            EACH(i, size) out[block + i] = sums[i]; \
         } \
     }
-PRODUCT(s_product, double) PRODUCT(v_product, vec)
+#define PRODUCTS(size) PRODUCT(s_product##size, double, size) PRODUCT(v_product##size, vec, size)
+PRODUCTS(8) PRODUCTS(10)

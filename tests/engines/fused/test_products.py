@@ -1,3 +1,5 @@
+import re
+
 import torch
 
 import malgpro
@@ -11,7 +13,7 @@ def matrix(rows, columns, seed=0):
 
 
 def assert_looped(rig):
-    assert "v_product(v" in rig.engine("fused").source.code
+    assert re.search(r"v_product\d+\(v", rig.engine("fused").source.code)
     assert_engines_agree(rig)
 
 
