@@ -20,6 +20,7 @@ _METHOD = (
     "N = 100, float64, independent paths, no extrapolation. Every time includes drawing the noise, in float32 and in "
     "advance. Medians of interleaved repeats. `diffrax` and `scan` are in the fastest set-up found for each case. "
     "`diffrax, vmap` is the usual way to write it: one path under `jax.vmap`, with JAX's generator and XLA's defaults. "
+    "`diffrax, our noise` is the fastest set-up with malgpro's generator, which a user of diffrax does not have. "
     "`torchsde, own noise` takes its increments from torchsde's default Brownian motion. "
     "All peers have the diagonal matrices and the split of the cost worked into their equations by hand."
 )
@@ -50,6 +51,7 @@ def small_problems(effort: Effort) -> list[Table]:
                 **case.label,
                 "fused over diffrax": Target(case.speedup("fused", "diffrax"), "≥", 6),
                 "fused over diffrax, vmap": case.speedup("fused", "diffrax, vmap"),
+                "fused over diffrax, our noise": case.speedup("fused", "diffrax, our noise"),
                 "fused over scan": Target(case.speedup("fused", "scan"), "≥", 2),
                 "torch over torchsde": Target(over_torchsde, "≥", 3) if case.label["Batch"] == 100 else over_torchsde,
                 "torch over torchsde, own noise": case.speedup("torch", "torchsde, own noise"),
@@ -57,7 +59,7 @@ def small_problems(effort: Effort) -> list[Table]:
         )
     means = {
         f"fused over {peer}": statistics.geometric_mean(case.speedup("fused", peer) for case in cases)
-        for peer in ("diffrax", "diffrax, vmap", "scan")
+        for peer in ("diffrax", "diffrax, vmap", "diffrax, our noise", "scan")
     }
     ratios.append(
         {"Problem": "geometric mean", **means, "fused over diffrax": Target(means["fused over diffrax"], "≥", 12)}
@@ -113,6 +115,8 @@ def _measure(
     tuned = {peer: setups.fastest(problem, paths, peer, effort) for peer in peers if peer != "torchsde"}
     chosen = {peer: str(found.gradient.setup) for peer, found in tuned.items()}
     tuned["diffrax, vmap"] = setups.compiled(problem, paths, Setup("diffrax", layout="vmap"))
+    with_our_noise = tuned["diffrax"].gradient.setup._replace(generator="malgpro")
+    tuned["diffrax, our noise"] = setups.compiled(problem, paths, with_our_noise)
 
     @functools.cache
     def reference(count: int) -> tuple[Tensor, ...]:

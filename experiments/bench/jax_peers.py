@@ -16,6 +16,7 @@ import torch
 
 import malgpro
 from experiments.bench.equations import Array, Equations, equations
+from malgpro.simulation import generator
 
 # XLA compiles a loop as one function only below this size, which can be set only for the whole process, before its
 # first computation. Lifting the limit makes diffrax up to three times faster on small batches.
@@ -31,7 +32,7 @@ class Setup(NamedTuple):
 
     library: str  # "diffrax" or "scan"
     layout: str = "batched"  # "batched": one state of shape (n, P). "vmap": one path, under jax.vmap.
-    generator: str = "threefry2x32"  # One of JAX's, inside the compiled function, or "torch" or "numpy" before it.
+    generator: str = "threefry2x32"  # One of JAX's, inside the compiled function, or "torch", "numpy" or "malgpro".
     block: int = 0  # Paths per call, with calls shared among the threads. 0 is one call for all paths.
     inline_loops: bool = False  # Whether XLA compiles each loop as one function.
     wide: bool = False  # Whether XLA may use 512-bit vectors.
@@ -81,12 +82,16 @@ class JaxGradient:
             return torch.randn(self.shape, generator=torch.Generator().manual_seed(counter)).numpy()
         if self.setup.generator == "numpy":
             return np.random.Generator(np.random.SFC64(counter)).standard_normal(self.shape, np.float32)
+        if self.setup.generator == "malgpro":
+            steps, noises, paths = self.shape
+            drawn = generator.normals(0, counter, 0, -(-paths // generator.LANES), steps * noises)
+            return drawn.ravel()[: math.prod(self.shape)].reshape(self.shape)
         normals = jax.random.normal(jax.random.key(counter, impl=self.setup.generator), self.shape, jnp.float32)
         return jax.lax.optimization_barrier(normals)  # Or XLA may move the drawing into the loop.
 
     def _block(self, values: Array) -> np.ndarray:
         counter = next(self._counters)
-        if self.setup.generator in ("torch", "numpy"):
+        if self.setup.generator in ("torch", "numpy", "malgpro"):
             return np.asarray(self.on_noise(values, self.draw(counter)))
         return np.asarray(self._on_counter(values, counter))
 

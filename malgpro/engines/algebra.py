@@ -100,3 +100,12 @@ def along_paths(roots: Iterable[Node], known: Iterable[Node] = ()) -> list[Node]
             found.add(node)
             pending += node.args
     return sorted(found, key=lambda node: node.index)
+
+
+def depending(nodes: list[Node], sources: Iterable[Node]) -> set[Node]:
+    """The sources, and those of `nodes` that depend on one. Each node must come after its arguments."""
+    found = set(sources)
+    for node in nodes:
+        if found.intersection(node.args):
+            found.add(node)
+    return found

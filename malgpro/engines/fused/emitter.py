@@ -14,9 +14,10 @@ from malgpro.engines.fused.program import Program
 from malgpro.engines.graph import Node, Tier
 
 _MATHS, _KERNEL = (Path(__file__).with_name(name).read_text(encoding="utf-8") for name in ("maths.c", "kernel.c"))
-_OLDEST_VECTOR_MATHS = ("exp", "log")
-_PARTNERS = {"sin": "cos", "cos": "sin"}  # maths.c computes them together.
-_LONG_LINES = 2500
+_OLDEST_VECTOR_MATHS = ("exp", "log", "sin", "cos")
+_PARTNERS = {"sin": "cos", "cos": "sin"}  # Inline, they are computed together.
+# Time to compile, in lines. Only a short kernel gets twin vectors and inline sines.
+_SHORT_LINES, _LONG_LINES, _SINE_LINES = 1000, 2500, 40
 
 
 class Source(NamedTuple):
@@ -61,17 +62,20 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     fixed, timed = (len(writer.slots[tier]) for tier in (Tier.FIXED, Tier.TIMED))
     table = sum(len(operation.results) for operation in program.tabulated)
     width, terms = len(program.next_state) + len(kept), len(program.terms)
-    long = sum(block.count("\n") for block in blocks.values()) > _LONG_LINES
+    text = "\n".join(blocks.values())
+    lines, sines = text.count("\n"), sum(text.count(f"v_{name}(") for name in _PARTNERS)
+    short = lines + _SINE_LINES * sines <= _SHORT_LINES
     sizes = {**sizes, "CARRY": len(program.carry), "TERMS": terms, "KEPT": width, "FIXED": fixed, "TIMED": timed}
-    sizes |= {"TABLE": table, "SUMMED": summed, "TWINNED": not long}
-    called = (name for name in LIBM if name not in _PARTNERS)
+    sizes |= {"TABLE": table, "SUMMED": summed, "TWINNED": short}
+    kinds = dict.fromkeys(LIBM, "NEW") | dict.fromkeys(_OLDEST_VECTOR_MATHS, "OLD")
+    kinds |= dict.fromkeys(_PARTNERS if short else (), "INLINE")
     kernel = Template(_KERNEL).substitute(
         sizes="\n".join(f"#define {name} {size:d}" for name, size in sizes.items()),
-        functions="\n".join(f"{'OLD' if name in _OLDEST_VECTOR_MATHS else 'NEW'}_MATHS({name})" for name in called),
+        functions="\n".join(f"{kind}_MATHS({name})" for name, kind in kinds.items()),
         **blocks,
     )
     counts = fixed, timed, width, int(not summed), terms, summed * (width + len(program.carry))
-    return Source(HEADER + _MATHS + kernel, np.array(writer.constants), *counts, work, long)
+    return Source(HEADER + _MATHS + kernel, np.array(writer.constants), *counts, work, lines > _LONG_LINES)
 
 
 def _each(statement: str, nodes: list[Node]) -> list[Statement]:

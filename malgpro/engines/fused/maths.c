@@ -80,17 +80,17 @@ INLINE int any(bits mask) {
 #endif
 }
 
-#define INLINE_MATHS(name, quarter_turns) \
+enum { TURNS_OF_sin, TURNS_OF_cos };
+#define INLINE_MATHS(name) \
     static __attribute__((noinline, cold)) vec far_##name(vec x, vec y) { \
         for (int i = 0; i < WIDTH; i++) y[i] = x[i] * x[i] > 1e12 ? name(x[i]) : y[i]; \
         return y; \
     } \
     INLINE double s_##name(double x) { return name(x); } \
     INLINE vec v_##name(vec x) { \
-        const vec y = sine(x, quarter_turns); \
+        const vec y = sine(x, TURNS_OF_##name); \
         return __builtin_expect(any((bits)(x * x > 1e12)), 0) ? far_##name(x, y) : y; \
     }
-INLINE_MATHS(sin, 0) INLINE_MATHS(cos, 1)
 
 #define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
 /* out = matrix · in, for a matrix that products.py has packed in blocks of `size` rows. */

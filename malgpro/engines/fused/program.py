@@ -52,7 +52,9 @@ def trace(estimator: Estimator, by_path: bool = False) -> Program:
             summed = True
     if not summed:
         gradient = [algebra.build(totals.of_form(algebra.form(node))) for node in traced[-1]]
-    return Program._make([*outputs, carry, list(totals.terms), gradient, _guard(*outputs[:2]), summed, tracer.tabulated])
+    return Program._make(
+        [*outputs, carry, list(totals.terms), gradient, _guard(*outputs[:2]), summed, tracer.tabulated]
+    )
 
 
 def _guard(states: list[Node], cost: list[Node]) -> Node:

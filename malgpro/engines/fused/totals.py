@@ -1,6 +1,6 @@
 """Take the sum over paths as early as linearity allows, so that what follows is done once rather than for each path."""
 
-from malgpro.engines.algebra import Form, along_paths
+from malgpro.engines.algebra import Form, along_paths, depending
 from malgpro.engines.graph import Graph, Node, Tier
 
 _LINEAR = ("add", "sub", "neg", "product", "element")
@@ -26,14 +26,12 @@ class Totals:
         That works if the flow is the same on all paths, as it is for linear dynamics with noise that ignores the state.
         The state's components are the first terms, so the sums of the next `states` are among the next step's totals.
         """
-        nodes, stored, carried = along_paths([*carry, *gradient], states), set(states), set[Node]()
-        for node in nodes:
-            if (node.op == "input" and node.value[0] == "carry") or carried.intersection(node.args):
-                carried.add(node)
-                if node.args and not _linear(node):
-                    raise NotLinear
-        needed = along_paths([*carry, *gradient], stored | {node for node in nodes if not _linear(node)})
-        self._sums = {node: node for node in carried if not node.args}
+        nodes = along_paths([*carry, *gradient], states)
+        carries = [node for node in nodes if node.op == "input" and node.value[0] == "carry"]
+        if not all(_linear(node) for node in depending(nodes, carries) if node.args):
+            raise NotLinear
+        needed = along_paths([*carry, *gradient], [*states, *(node for node in nodes if not _linear(node))])
+        self._sums = {node: node for node in carries}
         for i, state in enumerate(states):
             self._sum(self.graph.input("x", i, Tier.PATH))
             if state.tier == Tier.PATH and state.args:

@@ -1,6 +1,7 @@
 """Replay a recorded step on all paths, with no vmap and no autograd."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from malgpro.engines.base import NOTHING, Job, Sums, Task
 from malgpro.engines.eager import TorchEngine, summed_normals, to_array
 from malgpro.engines.graph import Unsupported
-from malgpro.engines.replay.routines import LOCAL, Routines, record
+from malgpro.engines.replay.routines import Routines, record
 from malgpro.engines.verification import verify
 from malgpro.simulation.generator import LANES
 from malgpro.simulation.grid import TimeGrid
@@ -18,9 +19,8 @@ from malgpro.solvers.base import Estimator
 
 # How many numbers one value may hold for a step of a chunk and for a block of steps, and how many a chunk may keep.
 _STEP_NUMBERS, _BLOCK_NUMBERS, _CHUNK_NUMBERS = 60_000, 150_000, 2e7
-_NOISE = LOCAL.index("noise")
 
-Block = list[Tensor | None]  # The backward routine's inputs for a few steps.
+Block = list[Tensor]  # The backward routine's inputs for a few steps.
 
 
 class ReplayEngine(TorchEngine):
@@ -32,7 +32,7 @@ class ReplayEngine(TorchEngine):
         if estimator.unfusable or self.system.shared or not (self.system.policy is None or self.dense):
             raise Unsupported("the step is not worth recording")
         self.routines = functools.lru_cache(8)(functools.partial(record, estimator, flow=self.dense))
-        routines = self.routines(grid.dt, grid.dt)
+        *routines, _ = self.routines(grid.dt, grid.dt)
         if 4 * sum(part.unruled for part in routines) > sum(part.sequential for part in routines) + 8:
             raise Unsupported("too many operations would need vmap at every step")
         verify(self, grid)
@@ -57,34 +57,41 @@ class ReplayEngine(TorchEngine):
     @torch.inference_mode()
     def _replay(self, routines: Routines, job: Job, chunk: Chunk, weights: np.ndarray | None) -> Sums:
         model, count = self.model, len(chunk.normals) * LANES
-        by_lane = functools.partial(_total, chunk.paths, LANES)
-        x, costs, path, blocks = self._forward(routines, job, chunk)
+        lanes = LANES if job.by_lane else 1
+        by_lane, total = (functools.partial(_total, chunk.paths, each) for each in (LANES, lanes))
+        given = np.tile([[1.0], [0.0]], count) if weights is None else weights.swapaxes(0, 1)
+        slopes = model.tensor(given).reshape(2, 1, count)
+
+        def keep(*local: Tensor) -> Block:
+            return [*local[:4], *routines.keep.run(*local, *slopes.expand(-1, len(local[0]), -1), total)[0]]
+
+        x, costs, path, blocks = self._forward(routines, job, chunk, keep)
         multipliers = self._multipliers(job.terminal_multipliers, model.terminal_count)
-        slopes = np.tile([[1.0], [0.0]], count) if weights is None else weights.swapaxes(0, 1)
-        ends = x[..., None, :], multipliers[:, None, None].squeeze(0), *model.tensor(slopes).reshape(2, 1, count)
+        ends = x[..., None, :], multipliers[:, None, None].squeeze(0), *slopes
         (cost, *terminal), _ = routines.terminal.run(*ends, by_lane)
         costs += cost[0] + 0 * x.reshape(-1, count).sum(0)  # A state that is not finite spoils the path.
 
-        parts, lanes = [], LANES if job.by_lane else 1
+        parts = []
         if job.gradient:
-            total = functools.partial(_total, chunk.paths, lanes)
-            carry = [part.expand(*part.shape[:-1], count)[..., 0, :] for part in routines.last.run(*ends, total)[0]]
+            width = lanes if routines.summed else count
+            carry = [part.expand(*part.shape[:-1], width)[..., 0, :] for part in routines.last.run(*ends, total)[0]]
             while blocks:
-                steps, block = blocks.pop()
-                (part,), carry = routines.backward.run(*block, *(w.expand(steps, -1) for w in ends[2:]), *carry, total)
-                parts.append(part.expand(-1, steps, lanes))
+                block = blocks.pop()
+                (part,), carry = routines.backward.run(*block, *carry, total)
+                parts.append(part.expand(-1, len(block[0]), lanes))
         moments = _joined(path, LANES), _joined(terminal, LANES).reshape(-1, LANES)
         return Sums(to_array(costs).reshape(-1, LANES), *moments, _joined(parts[::-1], lanes), NOTHING)
 
     def _forward(
-        self, routines: Routines, job: Job, chunk: Chunk
-    ) -> tuple[Tensor, Tensor, list[Tensor], list[tuple[int, Block]]]:
+        self, routines: Routines, job: Job, chunk: Chunk, keep: Callable[..., Block]
+    ) -> tuple[Tensor, Tensor, list[Tensor], list[Block]]:
         """The final states and the running costs, and for each block its path moments and what the way back needs.
 
         Values are (size, steps, paths), and in the graph a vector of one number is that number, hence `squeeze`.
         """
         model, grid, rows = self.model, job.grid, len(chunk.normals)
-        size = max(4, _BLOCK_NUMBERS // (rows * LANES * max(routines.forward.widest, routines.backward.widest)))
+        widest = max(part.widest for part in (routines.forward, routines.keep, routines.backward))
+        size = max(4, _BLOCK_NUMBERS // (rows * LANES * widest))
         times, total = model.tensor(grid.times)[:, None], functools.partial(_total, chunk.paths, LANES)
         tables = model.tensor(job.rows), self._multipliers(job.path_multipliers, grid.steps, model.path_count)
         timed = times[:-1], times[1:], *(table.detach().T.contiguous()[..., None].squeeze(0) for table in tables)
@@ -97,7 +104,7 @@ class ReplayEngine(TorchEngine):
             costs += cost.expand(steps, -1).sum(0)
             path += [moment.expand(-1, steps, -1) for moment in moments]
             if job.gradient:
-                blocks.append((steps, [*local, noise if routines.backward.reads[_NOISE] else None, before, after]))
+                blocks.append(keep(*local, noise, before, after))
         return x, costs, path, blocks
 
 

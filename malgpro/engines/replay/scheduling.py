@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from malgpro.engines.algebra import depending
 from malgpro.engines.graph import Node, Tier
 from malgpro.engines.replay.batching import batched, mapped
 from malgpro.engines.replay.tensors import ARITHMETIC, TensorGraph
@@ -34,7 +35,6 @@ class Routine:
         self.names = {node: f"i{i}" for i, node in reversed(list(enumerate(inputs)))}
         needed = _needed([*outputs, *loops.values()], self.names)
         self.uses = Counter([*outputs, *loops.values(), *(arg for node in needed for arg in node.args)])
-        self.reads = [self.uses[node] > 0 for node in inputs]
         self.widest = max((graph.examples[node].numel() for node in needed if node.tier == Tier.PATH), default=1)
         self.sequential = self.unruled = 0  # Operations in the loops, and those of them that go through vmap.
         for carry in loops:
@@ -49,11 +49,9 @@ class Routine:
 
     def _loop(self, carry: Node) -> None:
         """A carry may depend on those before it."""
-        update, name, inside = self.loops[carry], f"c{carry.index}", {carry}
+        update, name = self.loops[carry], f"c{carry.index}"
         needed = _needed([update], self.names)
-        for node in needed:
-            if inside.intersection(node.args):
-                inside.add(node)
+        inside = depending(needed, [carry])
         # A number that multiplies a term of a sum costs nothing there.
         terms = {arg for node in inside if node.op == "add" for arg in node.args if self.uses[arg] == 1}
         inside |= {node for node in terms.intersection(needed) if _scaled(node)[1] is not node}

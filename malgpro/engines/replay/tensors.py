@@ -6,7 +6,7 @@ is one constant, and zeros fold away.
 
 import hashlib
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import torch
@@ -14,12 +14,14 @@ from torch import Tensor
 
 from malgpro.engines.algebra import Algebra, Form
 from malgpro.engines.graph import Graph, Node, Tier
+from malgpro.simulation.dispatch import operation_name
 
 ARITHMETIC: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     "div": operator.truediv,
 }
 _FUNCTIONS: dict[str, Callable[..., Tensor]] = {**ARITHMETIC, "matmul": torch.matmul, "total": torch.clone}
+_LINEAR = ("sub", "neg", "sum", "expand", "reshape", "select", "slice", "select_backward", "slice_backward")
 _DEEPEST_TOTAL = 12
 
 
@@ -97,16 +99,21 @@ class TensorGraph(Graph):
         shape = _stripped(self.shape(node))
         return node if shape == self.shape(node) else self.operation("reshape", shape, node)
 
-    def total(self, node: Node, stored: Node, depth: int = 0) -> Node:
-        """The sum over paths. It comes before the factors and matrices that all paths share, down to `stored`."""
+    def total(self, node: Node, stored: Node, carried: Collection[Node] = (), depth: int = 0) -> Node:
+        """The sum over paths. It comes before the factors and matrices that all paths share, down to `stored`.
+
+        `carried` are the nodes that depend on a carry, if the carries are to stand for their own sums.
+        """
+        if node in carried and not node.args:
+            return node
         if node.tier < Tier.PATH:
             return node * self.node("total", (self.one,), Tier.PATH)
-        shared = [arg.tier < Tier.PATH for arg in node.args]
-        linear = node.op == "add" or (node.op in ("mul", "matmul") and any(shared))
+        factors = [arg for arg in node.args if arg.tier < Tier.PATH and node.op in ("mul", "matmul")]
+        name = operation_name(node.value.function) if node.op == "call" else node.op
+        linear = factors or name == "add" or (node in carried and name in _LINEAR)
         if linear and depth < _DEEPEST_TOTAL and node is not stored:
-            pairs = zip(node.args, shared, strict=True)
-            args = (arg if slow and node.op != "add" else self.total(arg, stored, depth + 1) for arg, slow in pairs)
-            return self.apply(node.op, *args)
+            args = [arg if arg in factors else self.total(arg, stored, carried, depth + 1) for arg in node.args]
+            return self.apply(node.op, *args) if node.value is None else self.operation(node.op, node.value, *args)
         return self.operation("total", None, node)
 
     def _evaluate(self, node: Node, args: list[Tensor]) -> Tensor:

@@ -96,8 +96,25 @@ def test_values_that_are_not_finite_are_named_on_a_later_call():
         each.gradient(problem, control(problem).index_fill(0, torch.tensor(3), torch.nan))
 
 
-def test_a_cost_that_is_not_finite_is_an_error_even_if_its_slope_is():
-    problem = compose(x0=[3.0], terminal_cost=lambda x: x[0].log())
+@pytest.mark.parametrize(
+    ("method", "cost"),
+    [
+        ("terminal_cost", lambda x: x[0].log()),
+        ("running_cost", lambda t, x, u: x @ x + t * x[0].log()),
+        ("running_cost", lambda t, x, u: x @ x + (u[0] + 1).log()),
+    ],
+)
+def test_a_cost_that_is_not_finite_is_an_error_even_if_its_slope_is(method, cost):
+    """The state and the control are negative for a while, and a running cost is finite again by the last step."""
+    problem, values = compose(x0=[3.0], **{method: cost}), torch.full((12, 1), -20.0).double()
+    values[6:] = 30 if method == "running_cost" else 0
     _, each = two_gradients(problem, 20)
-    with pytest.raises(malgpro.NumericalError, match="terminal_cost"):
-        each.gradient(problem, control(problem) - 9)
+    with pytest.raises(malgpro.NumericalError, match=method):
+        each.gradient(problem, values)
+
+
+def test_a_cost_that_overflows_is_an_error():
+    problem = compose(running_cost=lambda t, x, u: x @ x)
+    _, each = two_gradients(problem, 20)
+    with pytest.raises(malgpro.NumericalError):
+        each.gradient(problem, 1e160 * control(problem))
