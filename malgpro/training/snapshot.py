@@ -7,7 +7,7 @@ import operator
 import os
 import sys
 import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Snapshot:
 
     def __init__(self, root: object) -> None:
         self.root, self.complete = root, True
-        self.readers: list[Callable[[], Iterable[Any]]] = []  # Each lists what one mutable object holds now.
+        self.views: list[Iterable[Any]] = []  # Each lists what one mutable object holds now.
         self.tensors: list[Tensor] = []
         self.arrays: list[np.ndarray] = []
         seen: dict[int, object] = {}
@@ -37,29 +37,25 @@ class Snapshot:
                 seen[id(value)] = value
                 pending += self._open(value)
                 self.complete &= len(seen) < _MAX_OBJECTS
-        self.objects, self.numbers = self._objects(), self._numbers()
+        self.views.append([object()])  # It marks the end, so that a change of length shows as a change of objects.
+        self.objects, self.numbers = list(itertools.chain(*self.views)), self._numbers()
 
     def matches(self, root: object) -> bool:
         """Whether nothing has changed. If something could not be inspected, the answer is no."""
         if root is not self.root or not self.complete:
             return False
-        objects = self._objects()
-        same = len(objects) == len(self.objects) and all(map(operator.is_, objects, self.objects))
-        return same and self._numbers() == self.numbers
-
-    def _objects(self) -> list[Any]:
-        return list(itertools.chain.from_iterable([reader() for reader in self.readers]))
+        return all(map(operator.is_, itertools.chain(*self.views), self.objects)) and self._numbers() == self.numbers
 
     def _numbers(self) -> list[Any]:
         layouts = [(tensor.data_ptr(), tensor.shape, tensor.stride()) for tensor in self.tensors]
-        return [layouts, *(array.tobytes() for array in self.arrays)]
+        return [layouts, [array.tobytes() for array in self.arrays]]
 
-    def _watch(self, reader: Callable[[], Iterable[Any]]) -> Iterable[Any]:
-        self.readers.append(reader)
-        return reader()
+    def _watch(self, view: Iterable[Any]) -> Iterable[Any]:
+        self.views.append(view)
+        return view
 
     def _watch_members(self, owner: object) -> list[Any]:
-        self._watch(vars(owner).values)
+        self._watch(vars(owner).values())
         return [item for name, item in vars(owner).items() if name[:2] != "__" and name not in _UNREAD]
 
     def _open(self, value: Any) -> Iterable[Any]:
@@ -71,9 +67,9 @@ class Snapshot:
             self.arrays.append(value)
             return []
         if isinstance(value, dict):
-            return [*self._watch(value.keys), *self._watch(value.values)]
+            return [*self._watch(value.keys()), *self._watch(value.values())]
         if isinstance(value, list | set):
-            return self._watch(value.__iter__)
+            return self._watch(value)
         if isinstance(value, tuple | frozenset):
             return value
         if isinstance(value, types.FunctionType):
@@ -98,16 +94,26 @@ class Snapshot:
         names, cells = _names(function.__code__), function.__closure__ or ()
         found = [function.__defaults__, function.__kwdefaults__]
         if cells:
-            found += self._watch(lambda: [cell.cell_contents for cell in cells])
+            found += self._watch(_Mapped(operator.attrgetter("cell_contents"), cells))
         spaces = [function.__globals__]
         for space in spaces:  # A user's own module can hold settings, as in config.sigma.
             present = [name for name in names if name in space]
-            for item in self._watch(functools.partial(map, space.get, present)) if present else ():
+            for item in self._watch(_Mapped(space.get, present)) if present else ():
                 if not isinstance(item, types.ModuleType):
                     found.append(item)
                 elif not _from_library(item.__name__) and not any(vars(item) is known for known in spaces):
                     spaces.append(vars(item))
         return found
+
+
+class _Mapped:
+    """Like `map`, but it can be read again and again."""
+
+    def __init__(self, function: Callable[[Any], Any], items: Iterable[Any]) -> None:
+        self.function, self.items = function, items
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.function, self.items)
 
 
 def _from_library(module: str | None) -> bool:

@@ -75,6 +75,14 @@ def test_an_unchanged_problem_is_recognised(name):
     assert Snapshot(problem).matches(problem)
 
 
+@pytest.mark.parametrize("change", [list.pop, lambda items: items.append(None)])
+def test_a_list_that_only_changes_its_length(change):
+    items = [None, None]
+    snapshot = Snapshot(items)
+    change(items)
+    assert not snapshot.matches(items)
+
+
 def test_what_cannot_be_inspected_never_matches():
     problem, _ = make()
     problem.hidden = bytearray(1)
