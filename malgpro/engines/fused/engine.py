@@ -18,7 +18,8 @@ from malgpro.solvers.base import Estimator
 
 _CHUNK_NANOSECONDS = 8e5
 # Full optimisation of a long kernel takes seconds and gains nothing. The second flag keeps fused multiply-adds.
-_LESS_EFFORT = ("-O1", "-fexpensive-optimizations")
+# The third drops a pass whose time grows as the cube of the state's size.
+_LESS_EFFORT = ("-O1", "-fexpensive-optimizations", "-fno-ivopts")
 
 
 class FusedEngine(Engine):
