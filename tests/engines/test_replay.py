@@ -53,6 +53,35 @@ def test_blocks_of_steps_with_a_short_last_one(problem, by_lane, monkeypatch):
     assert_same_sums(*(run(rig.engine(name), rig.sample(21), [job])[0] for name in ("torch", "plain")))
 
 
+COUPLING = torch.arange(36.0, dtype=torch.float64).sin().reshape(6, 6) / 3
+# What is added to a product with a matrix can be written into the stored states, unless something else reads it.
+DRIFTS = {
+    "linear": lambda t, x, u: COUPLING @ x + u[0],
+    "uncontrolled": lambda t, x, u: COUPLING @ x,
+    "nonlinear": lambda t, x, u: COUPLING @ x.sin() + t * u[0],
+    "two products": lambda t, x, u: COUPLING @ x + COUPLING.T @ (u[0] * x),
+}
+DIFFUSIONS = {"none": lambda t, x, u: 0 * x, "controlled": lambda t, x, u: u[0] + 0 * x, "state": lambda t, x, u: x / 3}
+# The part of a running cost that reads only the state is shared by the two ends of a step.
+COSTS = {
+    "shared": lambda t, x, u: (COUPLING @ x).cos().sum() + x[0] * x[1] + u @ u,
+    "partly shared": lambda t, x, u: (
+        (x.exp() * t).sum() + x.exp().prod() * u[0] + torch.stack([x[0], t]).square().sum()
+    ),
+}
+
+
+@pytest.mark.parametrize("drift", DRIFTS)
+@pytest.mark.parametrize("diffusion", DIFFUSIONS)
+@pytest.mark.parametrize("cost", COSTS)
+def test_work_that_is_done_in_place_or_shared_between_steps(drift, diffusion, cost, monkeypatch):
+    monkeypatch.setattr(replay, "verify", lambda *_: None)
+    monkeypatch.setattr(replay, "_BLOCK_NUMBERS", 1)
+    methods = {"drift": DRIFTS[drift], "diffusion": DIFFUSIONS[diffusion], "running_cost": COSTS[cost]}
+    problem = compose(x0=COUPLING[0], control_dim=1, path_constraints=lambda t, x, u: x.exp()[:2], **methods)
+    assert_replayed(Rig(problem, malgpro.AdSGD(), steps=9))
+
+
 @pytest.mark.parametrize("group", range(10))
 def test_the_idioms_that_users_write_are_right_whether_replayed_or_not(group, monkeypatch):
     """The check before use is off, or it would hide a wrong rule behind the fallback."""

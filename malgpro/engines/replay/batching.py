@@ -70,7 +70,8 @@ def _matmul(graph: TensorGraph, node: Node, batch: int) -> Function:
         matrix = graph.examples[left].contiguous()
 
         def product(_: Tensor, x: Tensor) -> Tensor:
-            if x.ndim == 3 and batch == 2 and x.stride(1) > x.stride(0):  # Each step lies together in memory.
+            # Each step's paths lie together in memory.
+            if x.ndim == 3 and batch == 2 and x.shape[2] > 1 and x.stride(1) > x.stride(0):
                 return (matrix @ x.transpose(0, 1)).transpose(0, 1)
             return torch.mm(matrix, x.flatten(1)).view(-1, *x.shape[1:])
 

@@ -18,7 +18,7 @@ from malgpro.simulation.noise import Chunk
 from malgpro.solvers.base import Estimator
 
 # How many numbers one value may hold for a step of a chunk and for a block of steps, and how many a chunk may keep.
-_STEP_NUMBERS, _BLOCK_NUMBERS, _CHUNK_NUMBERS = 60_000, 150_000, 2e7
+_STEP_NUMBERS, _BLOCK_NUMBERS, _CHUNK_NUMBERS = 60_000, 300_000, 2e7
 
 Block = list[Tensor]  # The backward routine's inputs for a few steps.
 
@@ -105,6 +105,8 @@ class ReplayEngine(TorchEngine):
             path += [moment.expand(-1, steps, -1) for moment in moments]
             if job.gradient:
                 blocks.append(keep(*local, noise, before, after))
+            x = x.clone()  # It is a view of the whole block, whose memory the next block can use while it is hot.
+            del noise, before, after
         return x, costs, path, blocks
 
 

@@ -39,6 +39,8 @@ class Routine:
         self.sequential = self.unruled = 0  # Operations in the loops, and those of them that go through vmap.
         for carry in loops:
             self._loop(carry)
+            if not backwards and loops[carry].tier == Tier.PATH:
+                self._share(carry, outputs)
         results = self._compute(outputs, self.names, 2, self.lines)
         carries = [f"c{carry.index}" for carry in loops]
         self.lines.append(f"return [{', '.join(results)}], [{', '.join(carries)}]")
@@ -57,27 +59,59 @@ class Routine:
         inside |= {node for node in terms.intersection(needed) if _scaled(node)[1] is not node}
         outside = {arg for node in inside for arg in node.args} | {update}
         sliced = sorted((node for node in outside - inside if node.tier > Tier.FIXED), key=lambda node: node.index)
-        sources = [f"{source}.unbind(-2)" for source in self._compute(sliced, self.names, 2, self.lines)]
         names, body = {carry: name} | {node: f"s{node.index}" for node in sliced}, list[str]()
         (result,) = self._compute([update], names, 1, body)
         self.sequential += len(body)
-        if update in inside and update.op in ARITHMETIC:
-            body[-1] = f"{name} = {body[-1].split(' = ')[1][:-1]}, out=into)"
-        else:
-            body.append(f"{name} = into.copy_({result})")
-        order = "[::-1]" if self.backwards else ""
-        targets = ", ".join(["into", *(names[node] for node in sliced)])
+        order, slots = ("[::-1]", "kept[:-1]") if self.backwards else ("", "kept[1:]")
         self.lines += [
             f"kept = {name}.new_empty(len(i0) + 1, *{name}.shape)",
             f"first, *later = kept.unbind(){order}",
             f"first.copy_({name})",
-            f"for {targets}, in zip({', '.join(['later', *(source + order for source in sources)])}):"
-            + "".join(f"\n        {line}" for line in body),
         ]
+        if update not in inside or update.op not in ARITHMETIC:
+            body.append(f"{name} = into.copy_({result})")
+        else:
+            function, first, rest = _call(body.pop())
+            base = next((node for node in sliced if names[node] == first), None)
+            if function == "addmm" and base is not None and self._compute_into(base, slots):
+                sliced.remove(base)  # Or addmm would copy it there at every step.
+                body.append(f"{name} = into.addmm_({rest.removeprefix(', ')})")
+            else:
+                body.append(f"{name} = {function}({first}{rest}, out=into)")
+        sources = [f"{source}.unbind(-2){order}" for source in self._compute(sliced, self.names, 2, self.lines)]
+        targets = ", ".join(["into", *(names[node] for node in sliced)])
+        loop = f"for {targets}, in zip({', '.join(['later', *sources])}):"
+        self.lines.append("\n        ".join([loop, *body]))
         for node, later in ((carry, self.backwards), (update, not self.backwards)):
             if node.tier == Tier.PATH and node not in self.names:
                 self.names[node] = f"v{node.index}"
                 self.lines.append(f"v{node.index} = kept[{'1:' if later else ':-1'}].movedim(0, -2)")
+
+    def _share(self, carry: Node, outputs: list[Node]) -> None:
+        """What is computed both from the carry and from its next value, as a running cost is, is computed once."""
+        twins, needed = {carry: self.loops[carry]}, _needed(outputs, self.names)
+        for node in needed:
+            if all(arg in twins or arg.tier == Tier.FIXED for arg in node.args):
+                twin = self.graph.operation(node.op, node.value, *(twins.get(arg, arg) for arg in node.args))
+                if twin in needed and twin is not node:
+                    twins[node] = twin
+        others = set(needed) - {*twins, *twins.values()}
+        read = {*outputs, *(arg for node in others for arg in node.args)}
+        shared = [node for node, twin in twins.items() if node is not carry and read & {node, twin}]
+        sources = self._compute(shared, {carry: "kept.movedim(0, -2)"}, 2, self.lines)
+        for node, source in zip(shared, sources, strict=True):
+            self.names |= {each: f"v{each.index}" for each in (node, twins[node])}
+            self.lines.append(f"v{node.index}, v{twins[node].index} = {source}[..., :-1, :], {source}[..., 1:, :]")
+
+    def _compute_into(self, node: Node, slots: str) -> bool:
+        """Write a value that is read only once straight into `slots`, (steps, ..., paths), if it can be done."""
+        if node in self.names or self.uses[node] > 1 or node.op not in ARITHMETIC:
+            return False
+        self._compute([node], self.names, 2, self.lines)
+        function, first, rest = _call(self.lines.pop())
+        del self.names[node]
+        self.lines += [f"slots = {slots}.movedim(0, -2)", f"{function}({first}.expand_as(slots){rest}, out=slots)"]
+        return True
 
     def _compute(self, roots: list[Node], names: dict[Node, str], batch: int, lines: list[str]) -> list[str]:
         """Append the lines that compute `roots`, and return their names."""
@@ -129,6 +163,11 @@ class Routine:
     def _bind(self, value: object) -> str:
         self.space[name := f"k{len(self.space)}"] = value
         return name
+
+
+def _call(line: str) -> tuple[str, ...]:
+    """The function of a generated assignment, its first argument, and the text of the others."""
+    return re.findall(r"= (\w+)\((\w+)(.*)\)$", line)[0]
 
 
 def _scaled(node: Node) -> tuple[float, Node]:
