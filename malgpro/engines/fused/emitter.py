@@ -10,13 +10,14 @@ from malgpro.engines.algebra import along_paths
 from malgpro.engines.fused.blocks import SLOW, Statement, Writer
 from malgpro.engines.fused.driver import HEADER
 from malgpro.engines.fused.operations import LIBM
+from malgpro.engines.fused.products import BLOCKS
 from malgpro.engines.fused.program import Program
 from malgpro.engines.graph import Node, Tier
 
 _MATHS, _KERNEL = (Path(__file__).with_name(name).read_text(encoding="utf-8") for name in ("maths.c", "kernel.c"))
 _OLDEST_VECTOR_MATHS = ("exp", "log", "sin", "cos")
 _PARTNERS = {"sin": "cos", "cos": "sin"}  # Inline, they are computed together.
-# Time to compile, in lines. Only a short kernel gets twin vectors and inline sines.
+# Time to compile, in lines. Only a short kernel gets twin vectors, and its sines and products inline.
 _SHORT_LINES, _LONG_LINES, _SINE_LINES = 1000, 2500, 40
 
 
@@ -66,12 +67,15 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     lines, sines = text.count("\n"), sum(text.count(f"v_{name}(") for name in _PARTNERS)
     short = lines + _SINE_LINES * sines <= _SHORT_LINES
     sizes = {**sizes, "CARRY": len(program.carry), "TERMS": terms, "KEPT": width, "FIXED": fixed, "TIMED": timed}
-    sizes |= {"TABLE": table, "SUMMED": summed, "TWINNED": short}
+    # A product's rows already fill the registers and each other's waits.
+    sizes |= {"TABLE": table, "SUMMED": summed, "TWINNED": short and "v_product" not in blocks["forward"]}
     kinds = dict.fromkeys(LIBM, "NEW") | dict.fromkeys(_OLDEST_VECTOR_MATHS, "OLD")
     kinds |= dict.fromkeys(_PARTNERS if short else (), "INLINE")
+    functions = [f"{kind}_MATHS({name})" for name, kind in kinds.items()]
+    functions += [f"PRODUCTS({'INLINE' if short else 'CALLED'}, {block})" for block in BLOCKS]
     kernel = Template(_KERNEL).substitute(
         sizes="\n".join(f"#define {name} {size:d}" for name, size in sizes.items()),
-        functions="\n".join(f"{kind}_MATHS({name})" for name, kind in kinds.items()),
+        functions="\n".join(functions),
         **blocks,
     )
     counts = fixed, timed, width, int(not summed), terms, summed * (width + len(program.carry))

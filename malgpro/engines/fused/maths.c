@@ -93,15 +93,14 @@ enum { TURNS_OF_sin, TURNS_OF_cos };
     }
 
 #define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
+#define CALLED static __attribute__((noinline, optimize("O3")))
 /* out = matrix · in, for a matrix that products.py has packed in blocks of `size` rows. */
-#define PRODUCT(name, type, size) \
-    static __attribute__((noinline, optimize("O3"))) void name( \
-        type *restrict out, const double *restrict matrix, int rows, int columns, const type *restrict in) { \
+#define PRODUCT(kind, name, type, size) \
+    kind void name(type *restrict out, const double *restrict matrix, int rows, int columns, const type *restrict in) { \
         for (int block = 0; block < rows; block += size) { \
             type sums[size] = {0}; \
             for (int k = 0; k < columns; k++, matrix += size) EACH(i, size) sums[i] += matrix[i] * in[k]; \
             EACH(i, size) out[block + i] = sums[i]; \
         } \
     }
-#define PRODUCTS(size) PRODUCT(s_product##size, double, size) PRODUCT(v_product##size, vec, size)
-PRODUCTS(8) PRODUCTS(10)
+#define PRODUCTS(kind, size) PRODUCT(CALLED, s_product##size, double, size) PRODUCT(kind, v_product##size, vec, size)

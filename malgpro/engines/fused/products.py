@@ -7,13 +7,13 @@ import numpy as np
 from malgpro.engines.graph import Graph, Node
 
 _LOOPED_ENTRIES, _LOOPED_ROWS = 64, 8
-_BLOCKS = (10, 8)  # As in maths.c.
+BLOCKS = (10, 8)  # How many rows a loop can take at once.
 
 
 class Matrix:
     def __init__(self, values: np.ndarray) -> None:
         self.values, self._digest = values, hashlib.sha256(values.tobytes()).hexdigest()
-        self.block = min(_BLOCKS, key=lambda size: -len(values) % size)
+        self.block = min(BLOCKS, key=lambda size: -len(values) % size)
 
     def __repr__(self) -> str:
         return f"{self.values.shape} {self._digest}"

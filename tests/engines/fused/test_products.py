@@ -1,5 +1,6 @@
 import re
 
+import pytest
 import torch
 
 import malgpro
@@ -17,8 +18,11 @@ def assert_looped(rig):
     assert_engines_agree(rig)
 
 
-def test_dense_weights_with_a_size_that_is_no_multiple_of_the_block():
-    assert_looped(Rig(LQR(A=matrix(21, 21), B=matrix(21, 13, 1), Q=matrix(21, 21, 2), Sigma=matrix(21, 9, 3))))
+@pytest.mark.parametrize(("n", "kind"), [(9, "INLINE"), (31, "CALLED")])
+def test_dense_weights_with_a_size_that_is_no_multiple_of_the_block(n, kind):
+    rig = Rig(LQR(A=matrix(n, n), B=matrix(n, 13, 1), Q=matrix(n, n, 2), Sigma=matrix(n, 9, 3)))
+    assert f"PRODUCTS({kind}" in rig.engine("fused").source.code
+    assert_looped(rig)
 
 
 def test_products_between_nonlinear_terms():
