@@ -50,7 +50,7 @@ class Routine:
         self.run: Callable[..., tuple[list[Tensor], list[Tensor]]] = self.space["run"]
 
     def _loop(self, carry: Node) -> None:
-        """A carry may depend on those before it."""
+        """Leaves the carry's values at all times in the generated `kept`. A carry may depend on those before it."""
         update, name = self.loops[carry], f"c{carry.index}"
         needed = _needed([update], self.names)
         inside = depending(needed, [carry])
@@ -62,22 +62,22 @@ class Routine:
         names, body = {carry: name} | {node: f"s{node.index}" for node in sliced}, list[str]()
         (result,) = self._compute([update], names, 1, body)
         self.sequential += len(body)
-        order, slots = ("[::-1]", "kept[:-1]") if self.backwards else ("", "kept[1:]")
+        order = "[::-1]" if self.backwards else ""
         self.lines += [
             f"kept = {name}.new_empty(len(i0) + 1, *{name}.shape)",
             f"first, *later = kept.unbind(){order}",
             f"first.copy_({name})",
         ]
-        if update not in inside or update.op not in ARITHMETIC:
-            body.append(f"{name} = into.copy_({result})")
-        else:
+        if update in inside and update.op in ARITHMETIC:
             function, first, rest = _call(body.pop())
             base = next((node for node in sliced if names[node] == first), None)
-            if function == "addmm" and base is not None and self._compute_into(base, slots):
+            if function == "addmm" and base is not None and self._compute_into_kept(base):
                 sliced.remove(base)  # Or addmm would copy it there at every step.
                 body.append(f"{name} = into.addmm_({rest.removeprefix(', ')})")
             else:
                 body.append(f"{name} = {function}({first}{rest}, out=into)")
+        else:
+            body.append(f"{name} = into.copy_({result})")
         sources = [f"{source}.unbind(-2){order}" for source in self._compute(sliced, self.names, 2, self.lines)]
         targets = ", ".join(["into", *(names[node] for node in sliced)])
         loop = f"for {targets}, in zip({', '.join(['later', *sources])}):"
@@ -88,7 +88,10 @@ class Routine:
                 self.lines.append(f"v{node.index} = kept[{'1:' if later else ':-1'}].movedim(0, -2)")
 
     def _share(self, carry: Node, outputs: list[Node]) -> None:
-        """What is computed both from the carry and from its next value, as a running cost is, is computed once."""
+        """What is computed both from the carry and from its next value, as a running cost is, is computed once.
+
+        It reads `kept`, and so must follow the carry's loop.
+        """
         twins, needed = {carry: self.loops[carry]}, _needed(outputs, self.names)
         for node in needed:
             if all(arg in twins or arg.tier == Tier.FIXED for arg in node.args):
@@ -103,14 +106,15 @@ class Routine:
             self.names |= {each: f"v{each.index}" for each in (node, twins[node])}
             self.lines.append(f"v{node.index}, v{twins[node].index} = {source}[..., :-1, :], {source}[..., 1:, :]")
 
-    def _compute_into(self, node: Node, slots: str) -> bool:
-        """Write a value that is read only once straight into `slots`, (steps, ..., paths), if it can be done."""
+    def _compute_into_kept(self, node: Node) -> bool:
+        """Write a value that is read only once straight into the slots that the loop will fill, if it can be done."""
         if node in self.names or self.uses[node] > 1 or node.op not in ARITHMETIC:
             return False
         self._compute([node], self.names, 2, self.lines)
         function, first, rest = _call(self.lines.pop())
         del self.names[node]
-        self.lines += [f"slots = {slots}.movedim(0, -2)", f"{function}({first}.expand_as(slots){rest}, out=slots)"]
+        self.lines.append(f"slots = kept[{':-1' if self.backwards else '1:'}].movedim(0, -2)")
+        self.lines.append(f"{function}({first}.expand_as(slots){rest}, out=slots)")
         return True
 
     def _compute(self, roots: list[Node], names: dict[Node, str], batch: int, lines: list[str]) -> list[str]:
