@@ -17,6 +17,10 @@ class Tracer(Observer):
         """A copy of `example` that stands for the input of this name. Call it while not tracing."""
         raise NotImplementedError
 
+    def carry(self, example: Tensor) -> Tensor:
+        """The input for the next part of an estimator's carry."""
+        return self.input("carry", example, Tier.PATH)
+
 
 class Traced(NamedTuple):
     """What an engine has to compute. Each is a list of tensors that the tracer has seen."""
@@ -53,7 +57,7 @@ def trace_step(estimator: Estimator, tracer: Tracer, dt: Tensor, deviation: Tens
     with tracer:
         end = End(model, x, terminal_multipliers, slope, _directly)
         last_carry, terminal_moments = estimator.start(end), _moments(end.constraints)
-    carry = tuple(blank("carry", Tier.PATH, *part.shape) for part in last_carry)
+    carry = tuple(tracer.carry(model.tensor(torch.zeros(part.shape))) for part in last_carry)
     with tracer:
         inputs = StepInputs(
             t, t_next, dt, row, x, model.correlate(noise * deviation), path_multipliers, slope, curvature

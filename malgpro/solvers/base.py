@@ -32,7 +32,7 @@ class Backward(NamedTuple):
 
 
 class Estimator:
-    """A solver bound to one system. It carries adjoints backwards from the final state."""
+    """A solver bound to one system. It carries vectors and symmetric matrices backwards from the final state."""
 
     unfusable: str | None = None  # Why it cannot run one step of one path at a time.
     guide: "Estimator | None" = None  # A fusable estimator whose paths and carry an unfusable one can start from.

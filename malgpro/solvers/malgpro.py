@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.simulation.steps import End, Steps, derivative, dot, hessian
+from malgpro.simulation.steps import End, Steps, derivative, dot, hessian, jacobian
 from malgpro.simulation.system import System
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order
@@ -46,11 +46,13 @@ class Malliavin(Estimator):
 
     def backward(self, steps: Steps, carry: tuple[Tensor, ...], sweep: Sweep) -> Backward:
         p = first_order(steps, steps.paid, carry[0], sweep)
-        h = sweep(_congruence, carry[1], steps.flow, self.local_hessian(steps, p.after))
-        before: tuple[Tensor, ...] = p.before, h.before
         # The trapezoid rule pays half of the step's cost at its end, so that half moves with ΔW too.
-        y = p.after + derivative(steps.paid_to_end, steps.end)
-        response = h.after + hessian(steps.paid_to_end, steps.end)
+        end_slope = derivative(steps.paid_to_end, steps.end, differentiable=True)
+        y, end_hessian = p.after + end_slope.detach(), jacobian(end_slope, steps.end)
+        mixed = jacobian(end_slope, steps.x).mT @ steps.flow  # Only a policy ties the cost at the end to the start.
+        h = sweep(_congruence, carry[1], end_hessian, steps.flow, self.local_hessian(steps, y) + mixed + mixed.mT)
+        before: tuple[Tensor, ...] = p.before, h.before
+        response = h.after + end_hessian
         if steps.inputs.curvature is not None:  # So does the weight φ′(C) that a risk measure gives the path.
             plain = first_order(steps, steps.running_cost, carry[2], sweep)
             q = plain.after + derivative(steps.cost_to_end, steps.end)
@@ -61,11 +63,14 @@ class Malliavin(Estimator):
             z = z @ self.model.correlation
         return Backward(before, steps.hamiltonian(y, z))
 
-    def local_hessian(self, steps: Steps, p: Tensor) -> Tensor:
-        """∇²c_j + Σ_i (p_{j+1})_i ∇²F_j^i. Under feedback it holds the D_s u_t term of the paper's Theorem 2."""
-        return hessian(steps.paid + dot(p, steps.next_state), steps.x)
+    def local_hessian(self, steps: Steps, y: Tensor) -> Tensor:
+        """∇²c_j + Σ_i y_i ∇²F_j^i, with the end of the step held fixed in c_j.
+
+        Under feedback it holds the D_s u_t term of the paper's Theorem 2.
+        """
+        return hessian(steps.paid_to_end + dot(y, steps.next_state), steps.x)
 
 
-def _congruence(h: Tensor, flow: Tensor, source: Tensor) -> Tensor:
-    """H_j = Φ_jᵀ H_{j+1} Φ_j + source."""
-    return flow.mT @ h @ flow + source
+def _congruence(h: Tensor, end_hessian: Tensor, flow: Tensor, source: Tensor) -> Tensor:
+    """H_j = Φ_jᵀ (H_{j+1} + the Hessian of what is paid at the step's end) Φ_j + source."""
+    return flow.mT @ ((h + end_hessian) @ flow) + source

@@ -50,7 +50,7 @@ def test_gradient_agrees_with_autograd():
 
 
 def test_dropping_the_last_term_of_h_is_detected(monkeypatch):
-    monkeypatch.setattr(Malliavin, "local_hessian", lambda self, steps, p: hessian(steps.paid, steps.x))
+    monkeypatch.setattr(Malliavin, "local_hessian", lambda self, steps, y: hessian(steps.paid_to_end, steps.x))
     assert largest_t_statistic(Rig(Everything(), steps=4)) > 2 * LIMIT
 
 

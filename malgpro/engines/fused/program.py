@@ -38,7 +38,7 @@ def trace(estimator: Estimator, by_path: bool = False) -> Program:
     tracer = ScalarTracer()
     dt, deviation = tracer.input("dt", torch.zeros(2, dtype=torch.float64), Tier.FIXED)
     traced = [
-        [node for tensor in tensors for node in tracer.read(tensor.detach()).flat]
+        [node for tensor in tensors for node in tracer.distinct(tensor)]
         for tensors in trace_step(estimator, tracer, dt, deviation)
     ]
     graph = tracer.graph

@@ -50,6 +50,20 @@ class ScalarTracer(Tracer):
         self._write(tensor, np.array([self.graph.input(name, i, tier) for i in positions], dtype=object))
         return tensor
 
+    def carry(self, example: Tensor) -> Tensor:
+        """Only the upper triangle of a matrix is carried."""
+        if example.ndim < 2:
+            return super().carry(example)
+        upper, nodes = np.triu_indices(len(example)), np.empty(example.shape, object)
+        nodes[upper] = nodes.T[upper] = self.read(super().carry(example[upper]))
+        self._write(matrix := example.clone(), nodes)
+        return matrix
+
+    def distinct(self, tensor: Tensor) -> list[Node]:
+        """The scalars of a result, in the order of the inputs that `carry` makes."""
+        nodes = self.read(tensor.detach())
+        return list(nodes[np.triu_indices(len(nodes))] if nodes.ndim == 2 else nodes.flat)
+
     def read(self, tensor: Tensor) -> np.ndarray:
         """The scalars of a tensor, in its shape. A tensor that depends on no input gives constants."""
         if storage_key(tensor) in self._memory:
