@@ -156,11 +156,12 @@ def unpack(system: System, grid: TimeGrid, chunk: Chunk) -> tuple[Tensor, Tensor
 
 
 def summed_normals(normals: Tensor, dtype: torch.dtype) -> Tensor:
-    """The sum over the first dimension, which holds the fine steps within a step, as a new contiguous tensor."""
-    total = normals[0].to(dtype, copy=True, memory_format=torch.contiguous_format)
-    for part in normals[1:]:
-        total += part
-    return total
+    """The sum over the first dimension, which holds the fine steps within a step, as a new contiguous tensor.
+
+    It is taken in float32 and in order, as in driver.c.
+    """
+    total = functools.reduce(torch.add, normals)
+    return total.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
 
 @torch.no_grad()

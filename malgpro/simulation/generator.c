@@ -1,29 +1,46 @@
-/* The fast twin of generator.py, which explains the method. The two agree bit for bit. */
+/* The fast twin of generator.py, which explains the method. */
 #include <stdint.h>
 #include <string.h>
 
 #define LANES 8
 #define BLOCK 512 /* draws from one seeding */
-#define ROWS 8    /* that are seeded together, to hide the latency of Philox */
-#define PAIRS 32  /* between the two stages of Box–Muller, which each run best in a loop of their own */
+#define ROWS 8    /* that are seeded in one loop, to hide the latency of Philox */
+#define LAG 4     /* pairs between the two stages of Box–Muller, so that neither waits for the other */
 
 typedef uint32_t words __attribute__((vector_size(4 * LANES)));
 typedef int32_t integers __attribute__((vector_size(4 * LANES)));
+typedef uint64_t longs __attribute__((vector_size(4 * LANES)));
 typedef float floats __attribute__((vector_size(4 * LANES)));
+typedef double doubles __attribute__((vector_size(8 * LANES)));
 #define FLOATS(x) __builtin_convertvector((integers)(x), floats)
-#define QUARTIC(x, c0, c1, c2, c3, c4) (c0 + x * (c1 + x * (c2 + x * (c3 + x * c4))))
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 10")
+#define ALL(c) (c - (floats){0})
 
-static void philox(uint32_t state[restrict 4][ROWS * LANES], int count, uint32_t block, uint32_t path, uint64_t stream,
-                   uint64_t seed) {
-    for (int i = 0; i < count; i++)
-        state[0][i] = block, state[1][i] = path + i, state[2][i] = stream, state[3][i] = stream >> 32;
+#if defined(__AVX2__) && defined(__FMA__)
+#define TIMES(word, factor) ((longs)__builtin_ia32_pmuludq256((integers)(word), (integers)(factor + (longs){0})))
+#define FUSED __builtin_ia32_vfmaddps256
+#else
+#define TIMES(word, factor) (((word) & 0xFFFFFFFFu) * factor)
+#define WIDE(x) __builtin_convertvector(x, doubles)
+#define FUSED(a, b, c) __builtin_convertvector(WIDE(a) * WIDE(b) + WIDE(c), floats)
+#endif
+#define QUADRATIC(x, c0, c1, rest) FUSED(x, FUSED(x, rest, ALL(c1)), ALL(c0))
+#define QUARTIC(x, c0, c1, c2, c3, c4) QUADRATIC(x, c0, c1, QUADRATIC(x, c2, c3, ALL(c4)))
+
+/* The even lanes and then the odd ones, each word in the low half of 64 bits, where its product has room. */
+static void philox(words state[restrict 4], uint32_t block, uint32_t path, uint64_t stream, uint64_t seed) {
+    longs a[2], b[2], c[2], d[2];
+    const longs zero = {0}, even = {0, 2, 4, 6};
+    UNROLLED for (int i = 0; i < 2; i++) a[i] = zero + block, b[i] = even + path + i, c[i] = zero + stream, d[i] = c[i] >> 32;
     uint32_t low = seed, high = seed >> 32;
-    for (int round = 0; round < 10; round++, low += 0x9E3779B9u, high += 0xBB67AE85u)
-        for (int i = 0; i < count; i++) {
-            const uint64_t left = (uint64_t)state[0][i] * 0xD2511F53u, right = (uint64_t)state[2][i] * 0xCD9E8D57u;
-            state[0][i] = right >> 32 ^ state[1][i] ^ low, state[1][i] = right;
-            state[2][i] = left >> 32 ^ state[3][i] ^ high, state[3][i] = left;
+    UNROLLED for (int round = 0; round < 10; round++, low += 0x9E3779B9u, high += 0xBB67AE85u)
+        UNROLLED for (int i = 0; i < 2; i++) {
+            const longs left = TIMES(a[i], 0xD2511F53u), right = TIMES(c[i], 0xCD9E8D57u);
+            a[i] = right >> 32 ^ b[i] ^ low, b[i] = right, c[i] = left >> 32 ^ d[i] ^ high, d[i] = left;
         }
+#define JOINED(x) (words)(x[0] & 0xFFFFFFFFu | x[1] << 32)
+    state[0] = JOINED(a), state[1] = JOINED(b), state[2] = JOINED(c), state[3] = JOINED(d);
 }
 
 #define XOSHIRO(result, s) do { \
@@ -32,44 +49,45 @@ static void philox(uint32_t state[restrict 4][ROWS * LANES], int count, uint32_t
         s[2] ^= s[0], s[3] ^= s[1], s[1] ^= s[2], s[0] ^= s[3], s[2] ^= shifted, s[3] = s[3] << 11 | s[3] >> 21; \
     } while (0)
 
-static void fill(float *restrict out, int draws, words *restrict state) {
-    for (int start = 0; start < draws; start += 2 * PAIRS) {
-        const int count = draws - start < 2 * PAIRS ? draws - start : 2 * PAIRS, pairs = (count + 1) / 2;
-        floats ratios[PAIRS], logarithms[PAIRS];
-        words angular[PAIRS];
-        for (int i = 0; i < pairs; i++) {
-            words radial;
-            XOSHIRO(radial, state);
-            XOSHIRO(angular[i], state);
-            const integers bits = (integers)(FLOATS(radial >> 1) + 0.5f) - 0x4EB504F3;
-            const floats mantissa = (floats)((bits & 0x7FFFFF) + 0x3F3504F3);
-            ratios[i] = (mantissa - 1.0f) / (mantissa + 1.0f), logarithms[i] = FLOATS(bits >> 23) * -1.38629436f;
-        }
-        for (int i = 0; i < pairs; i++, out += 2 * LANES) {
-            const floats s = ratios[i], q = s * s;
-            floats radius = logarithms[i] + s * (-4.00000048f + q * (-1.33304381f + q * -0.825949371f));
-            for (int lane = 0; lane < LANES; lane++) radius[lane] = __builtin_sqrtf(radius[lane]);
-            radius = (floats)((words)radius ^ (angular[i] & 0x80000000u));
-            const floats a = FLOATS(angular[i] << 1) * 0x1p-31f, b = a * a;
-            const floats first = radius * QUARTIC(b, 0.99999994f, -1.23369825f, 0.253650755f, -0.0208106283f, 8.58190586e-4f);
-            const floats second =
-                radius * a * QUARTIC(b, 1.57079637f, -0.645963788f, 0.0796899274f, -0.00467415759f, 1.51678527e-4f);
-            memcpy(out, &first, sizeof first);
-            if (2 * i + 1 < count) memcpy(out + LANES, &second, sizeof second);
-        }
-    }
+typedef struct { floats square; words angular; } Polar;
+
+INLINE void draw_polar(Polar *restrict polar, words *restrict state) {
+    words radial;
+    XOSHIRO(radial, state);
+    XOSHIRO(polar->angular, state);
+    const integers bits = (integers)(FLOATS(radial >> 1) + 0.5f) - 0x4EB504F3;
+    const floats mantissa = (floats)((bits & 0x7FFFFF) + 0x3F3504F3);
+    const floats s = (mantissa - 1.0f) / (mantissa + 1.0f), q = s * s;
+    polar->square = FUSED(s, QUADRATIC(q, -4.00000048f, -1.33304381f, ALL(-0.825949371f)), FLOATS(bits >> 23) * -1.38629436f);
+}
+
+INLINE void write_pair(float *restrict out, const Polar *polar, int both) {
+    floats radius = polar->square;
+    for (int lane = 0; lane < LANES; lane++) radius[lane] = __builtin_sqrtf(radius[lane]);
+    radius = (floats)((words)radius ^ (polar->angular & 0x80000000u));
+    const floats a = FLOATS(polar->angular << 1) * 0x1p-31f, b = a * a;
+    const floats first = radius * QUARTIC(b, 0.99999994f, -1.23369825f, 0.253650755f, -0.0208106283f, 8.58190586e-4f);
+    const floats second = radius * a * QUARTIC(b, 1.57079637f, -0.645963788f, 0.0796899274f, -0.00467415759f, 1.51678527e-4f);
+    memcpy(out, &first, sizeof first);
+    if (both) memcpy(out + LANES, &second, sizeof second);
+}
+
+static void fill(float *restrict out, int64_t draws, const words *seeded) {
+    words state[4] = {seeded[0], seeded[1], seeded[2], seeded[3]};
+    Polar polars[BLOCK / 2 + LAG];
+    int64_t i = 0;
+    for (; i < LAG; i++) draw_polar(polars + i, state);
+    for (i = 0; 2 * (i + LAG) < draws; i++) write_pair(out + 2 * i * LANES, polars + i, 1), draw_polar(polars + i + LAG, state);
+    for (; 2 * i < draws; i++) write_pair(out + 2 * i * LANES, polars + i, 2 * i + 1 < draws);
 }
 
 void normals(float *out, int64_t first_row, int64_t rows, int64_t draws, uint64_t seed, uint64_t stream) {
     for (int64_t first = 0; first < rows; first += ROWS)
         for (int64_t start = 0; start < draws; start += BLOCK) {
             const int count = rows - first < ROWS ? rows - first : ROWS;
-            uint32_t seeded[4][ROWS * LANES];
-            philox(seeded, count * LANES, start / BLOCK, (first_row + first) * LANES, stream, seed);
-            for (int row = 0; row < count; row++) {
-                words state[4];
-                for (int i = 0; i < 4; i++) memcpy(state + i, seeded[i] + row * LANES, sizeof(words));
-                fill(out + ((first + row) * draws + start) * LANES, draws - start < BLOCK ? draws - start : BLOCK, state);
-            }
+            words seeded[ROWS][4];
+            for (int row = 0; row < count; row++) philox(seeded[row], start / BLOCK, (first_row + first + row) * LANES, stream, seed);
+            for (int row = 0; row < count; row++)
+                fill(out + ((first + row) * draws + start) * LANES, draws - start < BLOCK ? draws - start : BLOCK, seeded[row]);
         }
 }

@@ -4,7 +4,8 @@ The counter-based Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) gives each
 of its own. From there the much cheaper xoshiro128+ (Blackman and Vigna, 2021) gives a word a draw, and the Box–Muller
 transform turns each pair of words into two float32 draws, which reach 6.6 standard deviations. The logarithm, sine and
 cosine are minimax polynomials in float32, so that this NumPy version and generator.c, used when there is a compiler,
-agree bit for bit.
+agree bit for bit. The exception is a fused multiply-add, which NumPy has to round twice: that can move the last bits of
+about one draw in 10^8.
 """
 
 import ctypes
@@ -66,21 +67,31 @@ def box_muller(radial: np.ndarray, angular: np.ndarray) -> tuple[np.ndarray, np.
     mantissa = ((bits & 0x7FFFFF) + 0x3F3504F3).view(np.float32)
     s = (mantissa - 1) / (mantissa + 1)
     q = s * s
-    square = (bits >> 23).astype(np.float32) * -1.38629436 + s * (-4.00000048 + q * (-1.33304381 + q * -0.825949371))
+    logarithm = (bits >> 23).astype(np.float32) * -1.38629436
+    square = _fused(s, _polynomial(q, -4.00000048, -1.33304381, -0.825949371), logarithm)
     # The angle is a · π/2, on the right half of the circle. The word's highest bit turns it to the left half.
     radius = np.where(angular >> 31, -np.sqrt(square), np.sqrt(square))
     a = (angular << 1).view(np.int32).astype(np.float32) * 2.0**-31
     b = a * a
-    cosine = 0.99999994 + b * (-1.23369825 + b * (0.253650755 + b * (-0.0208106283 + b * 8.58190586e-4)))
-    sine_over_a = 1.57079637 + b * (-0.645963788 + b * (0.0796899274 + b * (-0.00467415759 + b * 1.51678527e-4)))
+    cosine = _polynomial(b, 0.99999994, -1.23369825, 0.253650755, -0.0208106283, 8.58190586e-4)
+    sine_over_a = _polynomial(b, 1.57079637, -0.645963788, 0.0796899274, -0.00467415759, 1.51678527e-4)
     return radius * cosine, radius * a * sine_over_a
+
+
+def _fused(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    return (a.astype(np.float64) * b + c).astype(np.float32)
+
+
+def _polynomial(x: np.ndarray, *coefficients: float) -> np.ndarray:
+    return functools.reduce(functools.partial(_fused, x), np.array(coefficients[::-1], np.float32))
 
 
 @functools.cache
 def compiled() -> Callable[..., None] | None:
     try:
         source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
-        function = native.load(source, "-O3", "-ffp-contract=off").normals
+        # -O3 would part the two stages of Box–Muller again.
+        function = native.load(source, "-ftree-vectorize", "-ffp-contract=off").normals
     except native.CompilerError:
         return None
     function.argtypes = [ctypes.c_void_p, *[ctypes.c_int64] * 3, *[ctypes.c_uint64] * 2]

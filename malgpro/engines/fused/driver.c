@@ -39,80 +39,97 @@ typedef struct {
     const Plan *plan;
     const double *controls;
     uint64_t stream;
-    int64_t rows, parts, moments, entries; /* The last two count the sums of one lane. */
-    int64_t size;                          /* of one part's results */
-    double *results;
+    int64_t rows, parts;
+    int64_t moments, terms; /* How many numbers the kernel sums, each in every lane. */
+    int64_t size;           /* of one part's results */
+    double *shared, *results;
     _Alignas(64) atomic_int next_part;
     atomic_int status;
 } Call;
 
-static void run_parts(void *job) {
+/* Each step of a coarser grid gets the sum of the draws that it spans, rounded to float32 like any draw. */
+static void coarsen(float *restrict out, const float *restrict fine, int64_t steps, int64_t stride, int64_t noise) {
+    for (int64_t j = 0; j < steps; j++, fine += (stride - 1) * noise * LANES)
+        for (int64_t l = 0; l < noise; l++, fine += LANES, out += LANES) {
+            for (int lane = 0; lane < LANES; lane++) out[lane] = fine[lane];
+            for (int64_t s = 1; s < stride; s++)
+                for (int lane = 0; lane < LANES; lane++) out[lane] += fine[s * noise * LANES + lane];
+        }
+}
+
+static void add_lanes(double *restrict out, const double *restrict in, int64_t count) {
+    for (int64_t i = 0; i < count; i++, in += LANES)
+        out[i] = in[0] + in[4] + (in[2] + in[6]) + (in[1] + in[5] + (in[3] + in[7]));
+}
+
+static int64_t shared_count(const Plan *plan) { return whole_lines(plan->fixed + plan->steps * plan->timed); }
+
+/* The caller begins before its helpers, so the first part is never the smaller. */
+static int64_t first_row(const Call *call, int part) { return (call->rows * part + call->parts - 1) / call->parts; }
+
+static void run_parts(void *job, int helping) {
     Call *call = job;
     const Plan *plan = call->plan;
-    const int64_t group = call->rows < GROUP ? call->rows : GROUP;
-    const int64_t draws = plan->steps * plan->stride * plan->noise, moments = call->moments * LANES;
-    const int64_t sum_count = moments + plan->backwards * (plan->steps * plan->terms + plan->last) * LANES;
-    const int64_t gradient_count = call->entries * LANES;
-    const int64_t shared_count = whole_lines(plan->fixed + plan->steps * plan->timed);
-    const int64_t tape_count = (plan->taped * plan->steps + 1) * group * plan->kept * LANES;
+    const int64_t group = call->rows < GROUP ? call->rows : GROUP, draws = plan->steps * plan->noise;
+    const int64_t moments = call->moments * LANES, sum_count = moments + call->terms * LANES;
+    const int64_t tape_count = (plan->taped * plan->backwards * plan->steps + 2) * group * plan->kept * LANES;
+    const int given = plan->normals && plan->stride == 1;
     int part = call->next_part++;
-    if (part >= call->parts) return;
-    const int64_t drawn_count = !plan->normals * group * draws * LANES / 2;
-    Buffer *buffer = borrow(OF_PART, sum_count + gradient_count + shared_count + tape_count + drawn_count);
+    if (helping && part >= call->parts) return;
+    Buffer *buffer = borrow(OF_PART, sum_count + tape_count + shared_count(plan) + !given * group * draws * LANES / 2);
     if (!buffer) return (void)(call->status = NO_MEMORY);
-    double *sums = buffer->numbers, *gradient = sums + sum_count, *shared = gradient + gradient_count;
-    double *tape = shared + shared_count;
-    float *drawn = (float *)(tape + tape_count);
+    /* Each thread prepares for itself, which is quicker than to read another's cache. */
+    double *tape = buffer->numbers + sum_count, *shared = helping ? tape + tape_count : call->shared;
+    float *drawn = (float *)(tape + tape_count + shared_count(plan));
     ((Prepare *)plan->prepare)(plan, call->controls, shared);
     for (int finite = 1; part < call->parts; part = call->next_part++) {
+        double *result = call->results + part * call->size, *sums = plan->by_lane ? result : buffer->numbers;
         memset(sums, 0, 8 * sum_count);
-        const int64_t end = call->rows * (part + 1) / call->parts;
-        for (int64_t row = call->rows * part / call->parts, count; row < end; row += count) {
+        const int64_t end = first_row(call, part + 1);
+        for (int64_t row = first_row(call, part), count; row < end; row += count) {
             count = (end - row) / ((end - row + group - 1) / group);
-            if (!plan->normals) ((Draw *)plan->draw)(drawn, plan->first_row + row, count, draws, plan->seed, call->stream);
-            const float *normals = plan->normals ? (const float *)plan->normals + row * draws * LANES : drawn;
-            finite &= ((Run *)plan->run)(plan, shared, row, count, normals, tape, sums);
+            const float *normals = plan->normals ? (const float *)plan->normals + row * draws * plan->stride * LANES : 0;
+            if (!normals) ((Draw *)plan->draw)(drawn, plan->first_row + row, count, draws, plan->seed, call->stream);
+            else if (!given) coarsen(drawn, normals, count * plan->steps, plan->stride, plan->noise);
+            finite &= ((Run *)plan->run)(plan, shared, row, count, given ? normals : drawn, tape, sums);
         }
-        double *result = call->results + part * call->size;
-        memcpy(result, sums, 8 * moments);
-        double *by_lane = plan->by_lane ? result + moments : gradient;
-        if (plan->backwards) ((Finish *)plan->finish)(plan, shared, sums + moments, by_lane);
-        for (int64_t i = 0; !plan->by_lane && i < call->entries; i++) {
-            const double *lanes = gradient + i * LANES;
-            double total = lanes[0];
-            for (int lane = 1; lane < LANES; lane++) total += lanes[lane];
-            result[moments + i] = total;
-        }
+        if (!plan->by_lane) memcpy(result, sums, 8 * moments), add_lanes(result + moments, sums + moments, call->terms);
         if (!finite) atomic_compare_exchange_strong(&call->status, &(int){DONE}, NOT_FINITE);
     }
     give_back(buffer);
 }
 
-static int add_parts(const Call *call, int64_t start, int64_t count, double factor, double *restrict out) {
-    double *restrict first = call->results + start;
-    int finite = 1;
-    for (int64_t part = 1; part < call->parts; part++)
-        for (int64_t i = 0; i < count; i++) first[i] += first[part * call->size + i];
-    for (int64_t i = 0; i < count; i++) out[i] = factor * first[i], finite &= fabs(out[i]) < INFINITY;
+static int all_finite(const double *numbers, int64_t count) {
+    int64_t finite = 1;
+    for (int64_t i = 0; i < count; i++) finite &= fabs(numbers[i]) < INFINITY;
     return finite;
 }
 
 /* `gradient` receives plan->factor times the sum over paths. The status covers it, the controls and the costs. */
 int simulate(const Plan *plan, const double *controls, uint64_t stream, int threads, double *gradient) {
     Call call = {plan, controls, stream, (plan->paths + LANES - 1) / LANES};
-    const int64_t groups = (call.rows + GROUP - 1) / GROUP;
+    const int64_t groups = (call.rows + GROUP - 1) / GROUP, lanes = plan->by_lane ? LANES : 1;
     call.parts = groups < plan->parts ? groups : plan->parts;
     call.moments = 2 * (plan->steps * plan->path + plan->terminal);
-    call.entries = plan->backwards * plan->steps * plan->row;
-    const int64_t moments = call.moments * LANES, entries = call.entries * (plan->by_lane ? LANES : 1);
-    call.size = whole_lines(moments + entries + 1);
-    Buffer *buffer = borrow(OF_CALL, call.parts * call.size);
+    call.terms = plan->backwards * (plan->steps * plan->terms + plan->last);
+    const int64_t moments = call.moments * LANES, used = moments + call.terms * lanes;
+    const int64_t entries = plan->backwards * plan->steps * plan->row, spread = !plan->by_lane * call.terms;
+    call.size = whole_lines(used + 1);
+    Buffer *buffer = borrow(OF_CALL, shared_count(plan) + call.parts * call.size + (entries + spread) * LANES);
     if (!buffer) return NO_MEMORY;
-    call.results = buffer->numbers;
+    double *total = call.results = (call.shared = buffer->numbers) + shared_count(plan);
+    double *by_lane = total + call.parts * call.size, *terms = plan->by_lane ? total + moments : by_lane + entries * LANES;
+
     share(run_parts, &call, (threads < call.parts ? threads : call.parts) - 1);
-    int finite = add_parts(&call, moments, entries, plan->factor, gradient);
-    if (plan->moments) add_parts(&call, 0, moments, 1, plan->moments);
-    for (int64_t i = 0; i < plan->steps * plan->row; i++) finite &= fabs(controls[i]) < INFINITY;
+    if (call.status == NO_MEMORY) return give_back(buffer), NO_MEMORY;
+    for (int64_t part = 1; part < call.parts; part++)
+        for (int64_t i = 0; i < used; i++) total[i] += total[part * call.size + i];
+    if (plan->moments) memcpy(plan->moments, total, 8 * moments);
+    for (int64_t i = 0; i < spread; i++)
+        for (int lane = 0; lane < LANES; lane++) terms[i * LANES + lane] = total[moments + i];
+    if (plan->backwards) ((Finish *)plan->finish)(plan, call.shared, terms, by_lane);
+    for (int64_t i = 0; i < entries * lanes; i++) gradient[i] = plan->factor * by_lane[plan->by_lane ? i : i * LANES];
     give_back(buffer);
+    const int finite = all_finite(gradient, entries * lanes) && all_finite(controls, plan->steps * plan->row);
     return call.status ? call.status : finite ? DONE : NOT_FINITE;
 }

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from malgpro.engines.algebra import along_paths
-from malgpro.engines.fused.blocks import SLOW, Statement, Writer
+from malgpro.engines.fused.blocks import SINES, SLOW, Statement, Writer
 from malgpro.engines.fused.driver import HEADER
 from malgpro.engines.fused.operations import LIBM
 from malgpro.engines.fused.products import BLOCKS
@@ -16,7 +16,6 @@ from malgpro.engines.graph import Node, Tier
 
 _MATHS, _KERNEL = (Path(__file__).with_name(name).read_text(encoding="utf-8") for name in ("maths.c", "kernel.c"))
 _OLDEST_VECTOR_MATHS = ("exp", "log", "sin", "cos")
-_PARTNERS = {"sin": "cos", "cos": "sin"}  # Inline, they are computed together.
 # Time to compile, in lines. Only a short kernel gets twin vectors, and its sines and products inline.
 _SHORT_LINES, _LONG_LINES, _SINE_LINES = 1000, 2500, 40
 
@@ -37,23 +36,30 @@ class Source(NamedTuple):
 def emit(program: Program, sizes: dict[str, int]) -> Source:
     """`sizes` fills the template's dimensions."""
     writer, summed = Writer(), program.summed
-    stored, kept = ({}, []) if summed else _stored(program)
+    stored, kept = _stored(program)
     forward = _set("next[#]", program.next_state) + _add("AT(path, j * 2 * PATH + #)", program.path_moments)
-    forward += [*_set("x[STATE + #]", kept), ("costs[g][@] += 0 * {}", program.guard)]
+    forward += _set("x[STATE + #]", kept)
+    shared_guard: list[Statement] = []
+    if program.guard.tier == Tier.PATH:
+        forward.append(("costs[g][@] += 0 * {}", program.guard))
+    else:
+        shared_guard.append(("spoilt[@] += 0 * {}", program.guard))
     terminal = _each("costs[g][@] += {}", program.terminal_cost) + _add("AT(terminal, #)", program.terminal_moments)
     carry, gradient = _set("earlier[#]", program.carry), _set("AT(gradient, j * ROW + #)", program.gradient)
+    backward = _each("totals[#][@] += {}", program.terms)
     if summed:
-        early, backward, gradient = _add("AT(terms, j * TERMS + #)", program.terms), [], gradient + carry
+        gradient += carry
     else:
-        early, backward = [], carry + _add("totals[#]", program.terms)
+        backward = carry + backward
     computed: dict[Node, str] = {}
-    blocks = {
-        "forward": writer.block(Tier.PATH, forward, computed),
-        "cost": writer.block(Tier.PATH, _each("costs[g][@] += {}", program.step_cost), dict(computed)),
-        "early": writer.block(Tier.PATH, early, computed),
+    blocks = {"forward": writer.block(Tier.PATH, forward, computed)}
+    computed |= _next_states(program)  # From memory, or they would hold their registers to the end of the step.
+    blocks |= {
+        "shared_guard": writer.block(Tier.PATH, shared_guard),
+        "cost": writer.block(Tier.PATH, _each("costs[g][@] += {}", program.step_cost), computed),
         "terminal": writer.block(Tier.PATH, terminal),
         "last": writer.block(Tier.PATH, _set("carry[#]", program.last_carry)),
-        "backward": writer.block(Tier.PATH, backward, stored),
+        "backward": writer.block(Tier.PATH, backward, stored).replace("\n", " \\\n"),  # It goes into a macro.
     }
     work = writer.work
     blocks["gradient"] = writer.block(Tier.PATH, gradient)
@@ -64,22 +70,19 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     table = sum(len(operation.results) for operation in program.tabulated)
     width, terms = len(program.next_state) + len(kept), len(program.terms)
     text = "\n".join(blocks.values())
-    lines, sines = text.count("\n"), sum(text.count(f"v_{name}(") for name in _PARTNERS)
+    lines, sines = text.count("\n"), text.count("v_sines(")
     short = lines + _SINE_LINES * sines <= _SHORT_LINES
     sizes = {**sizes, "CARRY": len(program.carry), "TERMS": terms, "KEPT": width, "FIXED": fixed, "TIMED": timed}
-    # A product's rows already fill the registers and each other's waits.
-    sizes |= {"TABLE": table, "SUMMED": summed, "TWINNED": short and "v_product" not in blocks["forward"]}
+    sizes |= {"TABLE": table, "SUMMED": summed, "TWINNED": short}
     kinds = dict.fromkeys(LIBM, "NEW") | dict.fromkeys(_OLDEST_VECTOR_MATHS, "OLD")
-    kinds |= dict.fromkeys(_PARTNERS if short else (), "INLINE")
+    inlining = "INLINE" if short else "CALLED"
     functions = [f"{kind}_MATHS({name})" for name, kind in kinds.items()]
-    functions += [f"PRODUCTS({'INLINE' if short else 'CALLED'}, {block})" for block in BLOCKS]
-    kernel = Template(_KERNEL).substitute(
-        sizes="\n".join(f"#define {name} {size:d}" for name, size in sizes.items()),
-        functions="\n".join(functions),
-        **blocks,
-    )
-    counts = fixed, timed, width, int(not summed), terms, summed * (width + len(program.carry))
-    return Source(HEADER + _MATHS + kernel, np.array(writer.constants), *counts, work, lines > _LONG_LINES)
+    functions += [f"{inlining}_SINES", *(f"PRODUCTS({inlining}, {block})" for block in BLOCKS)]
+    definitions = "".join(f"#define {name} {size:d}\n" for name, size in sizes.items())
+    kernel = Template(_KERNEL).substitute(functions="\n".join(functions), **blocks)
+    counts = fixed, timed, width, int(not summed), terms, summed * (len(program.next_state) + len(program.carry))
+    code = HEADER + definitions + _MATHS + kernel
+    return Source(code, np.array(writer.constants), *counts, work, lines > _LONG_LINES)
 
 
 def _each(statement: str, nodes: list[Node]) -> list[Statement]:
@@ -95,17 +98,22 @@ def _add(place: str, nodes: list[Node]) -> list[Statement]:
     return _each(place + "[@] += REAL(@, {})", nodes)
 
 
+def _next_states(program: Program) -> dict[Node, str]:
+    return {node: f"next[{i}][@]" for i, node in enumerate(program.next_state) if node.tier == Tier.PATH}
+
+
 def _stored(program: Program) -> tuple[dict[Node, str], list[Node]]:
     """Going backwards, the next state and the values that are slow to compute are read rather than computed again.
 
     Returns where each of them is, and the slow ones.
     """
-    stored = {node: f"next[{i}][@]" for i, node in enumerate(program.next_state) if node.tier == Tier.PATH}
+    stored = _next_states(program)
     computed = along_paths([*program.next_state, *program.step_cost, *program.path_moments])
     slow = {node for node in computed if node.op in (*SLOW, "element")}
-    slow |= {node.args[0].call(_PARTNERS[node.op]) for node in computed if node.op in _PARTNERS}
+    slow |= {node.args[0].call(op) for node in computed if node.op in SINES for op in SINES}
     slow -= set(stored)
-    needed = along_paths([*program.carry, *program.terms], [*stored, *slow])
-    used = slow & {*program.carry, *program.terms, *(arg for node in needed for arg in node.args)}
+    results = program.terms if program.summed else program.carry + program.terms
+    needed = along_paths(results, [*stored, *slow])
+    used = slow & {*results, *(arg for node in needed for arg in node.args)}
     kept = sorted(used, key=lambda node: node.index)
     return stored | {node: f"x[STATE + {i}][@]" for i, node in enumerate(kept)}, kept

@@ -59,7 +59,7 @@ class FusedEngine(Engine):
 
     def rows_per_chunk(self, steps: int) -> int:
         source = self.source
-        by_lane = 40 * len(self.system.row) + source.terms + driver.GROUP * source.kept * source.taped
+        by_lane = 40 * len(self.system.row) + 6 * source.terms + driver.GROUP * source.kept * source.taped
         size = 8 * steps * (source.timed + LANES * by_lane)
         checks.fits_in_memory(f"A gradient over {steps:,} steps on the fused engine", size, "Use a larger dt.")
         return max(2, int(_CHUNK_NANOSECONDS / (LANES * self.nanoseconds(steps))))

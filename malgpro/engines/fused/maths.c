@@ -15,6 +15,21 @@ typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias)
 typedef float floats __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 typedef int64_t bits __attribute__((vector_size(8 * WIDTH)));
 #define INLINE static inline __attribute__((always_inline))
+#define RARELY(condition) __builtin_expect(condition, 0)
+#define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
+
+/* A step is written for two vectors side by side, h = 0 and 1, which share their coefficients and fill each other's
+   waits. The second is used if a row has room for it. */
+#if TWINNED && WIDTH < LANES
+#define TWINS 2
+#define TWIN(...) __VA_ARGS__
+#else
+#define TWINS 1
+#define TWIN(...)
+#endif
+#define BOTH EACH(h, TWINS)
+#define PAIR(first, second) {first TWIN(, second)}
+typedef vec pair[TWINS];
 
 INLINE vec splat(double x) { return x - (vec){0}; }
 INLINE vec choose(bits mask, vec yes, vec no) { return (vec)((mask & (bits)yes) | (~mask & (bits)no)); }
@@ -34,7 +49,7 @@ COMPARISON(lt, <) COMPARISON(le, <=) COMPARISON(eq, ==) COMPARISON(ne, !=)
     INLINE vec v_##name(vec a, vec b) { vec y; for (int i = 0; i < WIDTH; i++) y[i] = name(a[i], b[i]); return y; }
 /* glibc's vector maths is called by name, because compilers only use it under -ffast-math. */
 #define BY_VECTOR(name) \
-    vec VECTOR(v, name)(vec); \
+    __attribute__((const)) vec VECTOR(v, name)(vec); \
     INLINE double s_##name(double x) { return name(x); } \
     INLINE vec v_##name(vec x) { return VECTOR(v, name)(x); }
 
@@ -57,15 +72,16 @@ BY_LANE(sqrt) BY_LANE(fabs) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc) BY_LANE_
 /* A call pushes every vector out of its register, and a step that takes a sine nearly always needs the cosine too. So
    they are inline and share their work, within 2 ulp. π/2 comes in three parts, whose products with n are exact. */
 #define QUINTIC(x, c0, c1, c2, c3, c4, c5) (c0 + x * c1 + x * x * (c2 + x * c3 + x * x * (c4 + x * c5)))
-INLINE vec sine(vec x, int quarter_turns) {
+INLINE void near_sines(vec x, vec *sine, vec *cosine) {
     const vec shifted = x * 0.6366197723675814 + 0x1.8p52, n = shifted - 0x1.8p52;
     const vec r = x - n * 0x1.921fb544p0 - n * 0x1.0b4611a6p-34 - n * 0x1.3198a2e037073p-69, q = r * r;
     const vec odd = r + r * q * QUINTIC(q, -0.16666666666666666, 0.008333333333330946, -0.0001984126983675497,
                                         2.755731610068303e-06, -2.5051131455427946e-08, 1.591810123027412e-10);
     const vec even = 1 - 0.5 * q + q * q * QUINTIC(q, 0.041666666666666664, -0.0013888888888887395, 2.4801587298763433e-05,
                                                    -2.7557317270560326e-07, 2.0876146024689747e-09, -1.1382614868556325e-11);
-    const bits turns = (bits)shifted + quarter_turns;
-    return (vec)((bits)choose(turns << 63 < 0, even, odd) ^ (turns << 62 & INT64_MIN));
+    const bits quarter_turn = (bits)shifted << 63, half_turn = (bits)shifted << 62 & INT64_MIN;
+    *sine = (vec)((bits)choose(quarter_turn < 0, even, odd) ^ half_turn);
+    *cosine = (vec)((bits)choose(quarter_turn < 0, odd, even) ^ half_turn ^ quarter_turn);
 }
 
 INLINE int any(bits mask) {
@@ -80,27 +96,41 @@ INLINE int any(bits mask) {
 #endif
 }
 
-enum { TURNS_OF_sin, TURNS_OF_cos };
-#define INLINE_MATHS(name) \
-    static __attribute__((noinline, cold)) vec far_##name(vec x, vec y) { \
-        for (int i = 0; i < WIDTH; i++) y[i] = x[i] * x[i] > 1e12 ? name(x[i]) : y[i]; \
+#define FAR(x) (x * x > 1e12)
+#define FAR_MATHS(name) \
+    static __attribute__((noinline, cold, const)) vec far_##name(vec x, vec y) { \
+        for (int i = 0; i < WIDTH; i++) y[i] = FAR(x[i]) ? name(x[i]) : y[i]; \
         return y; \
-    } \
-    INLINE double s_##name(double x) { return name(x); } \
-    INLINE vec v_##name(vec x) { \
-        const vec y = sine(x, TURNS_OF_##name); \
-        return __builtin_expect(any((bits)(x * x > 1e12)), 0) ? far_##name(x, y) : y; \
     }
+FAR_MATHS(sin) FAR_MATHS(cos)
+#define INLINE_SINES \
+    INLINE void v_sines(vec x, vec *sine, vec *cosine) { \
+        near_sines(x, sine, cosine); \
+        if (RARELY(any((bits)FAR(x)))) *sine = far_sin(x, *sine), *cosine = far_cos(x, *cosine); \
+    }
+#define CALLED_SINES INLINE void v_sines(vec x, vec *sine, vec *cosine) { *sine = v_sin(x), *cosine = v_cos(x); }
 
-#define EACH(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
+INLINE vec held(vec x) { /* in a register, or GCC loads it again for each use */
+#ifdef __x86_64__
+    __asm__("" : "+v"(x));
+#endif
+    return x;
+}
+
 #define CALLED static __attribute__((noinline, optimize("O3")))
-/* out = matrix · in, for a matrix that products.py has packed in blocks of `size` rows. */
-#define PRODUCT(kind, name, type, size) \
-    kind void name(type *restrict out, const double *restrict matrix, int rows, int columns, const type *restrict in) { \
-        for (int block = 0; block < rows; block += size) { \
-            type sums[size] = {0}; \
-            for (int k = 0; k < columns; k++, matrix += size) EACH(i, size) sums[i] += matrix[i] * in[k]; \
-            EACH(i, size) out[block + i] = sums[i]; \
+/* out = matrix · in, for a block of `size` rows that products.py has packed. The registers hold only half as many twins,
+   so with twins a block takes two calls. */
+#define PRODUCTS(kind, size) \
+    CALLED void s_product##size(double *restrict out, const double *restrict matrix, int columns, const double *in) { \
+        double sums[size] = {0}; \
+        for (int k = 0; k < columns; k++, matrix += size) EACH(i, size) sums[i] += matrix[i] * in[k]; \
+        EACH(i, size) out[i] = sums[i]; \
+    } \
+    kind void v_product##size(pair *restrict out, const double *restrict matrix, int columns, const pair *in) { \
+        pair sums[size / TWINS] = {0}; \
+        _Pragma("GCC unroll 2") for (int k = 0; k < columns; k++, matrix += size) { \
+            const pair column = PAIR(held(in[k][0]), held(in[k][1])); \
+            EACH(i, size / TWINS) BOTH sums[i][h] += matrix[i] * column[h]; \
         } \
+        EACH(i, size / TWINS) BOTH out[i][h] = sums[i][h]; \
     }
-#define PRODUCTS(kind, size) PRODUCT(CALLED, s_product##size, double, size) PRODUCT(kind, v_product##size, vec, size)

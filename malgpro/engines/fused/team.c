@@ -15,7 +15,7 @@ static struct Team {
     pthread_cond_t wake;
     atomic_int busy, seats, finished, sleepers;
     int hired;
-    void (*work)(void *);
+    void (*work)(void *job, int helping);
     void *job;
 } team;
 
@@ -32,7 +32,7 @@ static void *serve(void *unused) {
     for (double idle_since = now();;) {
         int seats = team.seats;
         if (seats && atomic_compare_exchange_weak(&team.seats, &seats, seats - 1)) {
-            team.work(team.job);
+            team.work(team.job, 1);
             team.finished++;
             idle_since = now();
         } else if (now() - idle_since > SPIN_SECONDS) {
@@ -59,10 +59,10 @@ static void hire(int helpers) {
     pthread_attr_destroy(&options);
 }
 
-/* Call work(job) here and on up to `helpers` other threads. Any one call must be able to do the whole job, because the
+/* Call work(job, helping) here and on up to `helpers` other threads. Any one call must be able to do the whole job, because the
    caller never waits for a helper that has not begun. */
-static void share(void (*work)(void *), void *job, int helpers) {
-    if (helpers < 1 || atomic_exchange(&team.busy, 1)) return work(job);
+static void share(void (*work)(void *, int), void *job, int helpers) {
+    if (helpers < 1 || atomic_exchange(&team.busy, 1)) return work(job, 0);
     if (team.hired < helpers) hire(helpers);
     team.work = work, team.job = job, team.finished = 0;
     team.seats = helpers;
@@ -71,7 +71,7 @@ static void share(void (*work)(void *), void *job, int helpers) {
         for (int i = 0; i < helpers; i++) pthread_cond_signal(&team.wake);
         pthread_mutex_unlock(&team.lock);
     }
-    work(job);
+    work(job, 0);
     const int joined = helpers - atomic_exchange(&team.seats, 0);
     for (const double since = now(); team.finished < joined;)
         if (now() - since > SPIN_SECONDS) sched_yield();

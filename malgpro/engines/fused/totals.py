@@ -55,8 +55,8 @@ class Totals:
     def _sum(self, node: Node) -> Node:
         if node in self._sums:
             return self._sums[node]
-        if node.tier < Tier.PATH and node is not self.graph.one:
-            return self.graph.zero if node is self.graph.zero else node * self._sum(self.graph.one)
+        if node.tier < Tier.PATH:
+            return node * self.graph.input("count", 0, Tier.PATH)
         return self.terms.setdefault(node, self.graph.input("totals", len(self.terms), Tier.PATH))
 
 
