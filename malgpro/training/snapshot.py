@@ -2,17 +2,18 @@
 
 import enum
 import functools
-import itertools
 import operator
 import os
 import sys
 import types
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from malgpro.training import fingerprint
 
 _IMMUTABLE = (int, float, complex, str, bytes, range, slice, type(None), torch.dtype, torch.device, np.generic)
 _OPAQUE = (types.BuiltinFunctionType, types.CodeType, np.ufunc, enum.Enum, os.PathLike)
@@ -26,7 +27,7 @@ class Snapshot:
 
     def __init__(self, root: object) -> None:
         self.root, self.complete = root, True
-        self.views: list[Iterable[Any]] = []  # Each lists what one mutable object holds now.
+        self.views: list[fingerprint.View] = []
         self.tensors: list[Tensor] = []
         self.arrays: list[np.ndarray] = []
         seen: dict[int, object] = {}
@@ -37,39 +38,35 @@ class Snapshot:
                 seen[id(value)] = value
                 pending += self._open(value)
                 self.complete &= len(seen) < _MAX_OBJECTS
-        self.views.append([object()])  # It marks the end, so that a change of length shows as a change of objects.
-        self.objects, self.numbers = list(itertools.chain(*self.views)), self._numbers()
+        self.objects = [list(view()) for view in self.views]  # While they live, no other object has their addresses.
+        self.read = fingerprint.reader(self.views, self.tensors)
+        self.fingerprint, self.numbers = self.read(), [array.tobytes() for array in self.arrays]
 
     def matches(self, root: object) -> bool:
         """Whether nothing has changed. If something could not be inspected, the answer is no."""
-        if root is not self.root or not self.complete:
-            return False
-        return all(map(operator.is_, itertools.chain(*self.views), self.objects)) and self._numbers() == self.numbers
+        same = root is self.root and self.complete and self.read() == self.fingerprint
+        return same and (not self.arrays or [array.tobytes() for array in self.arrays] == self.numbers)
 
-    def _numbers(self) -> list[Any]:
-        layouts = [(tensor.data_ptr(), tensor.shape, tensor.stride()) for tensor in self.tensors]
-        return [layouts, [array.tobytes() for array in self.arrays]]
-
-    def _watch(self, view: Iterable[Any]) -> Iterable[Any]:
+    def _watch(self, view: fingerprint.View) -> list[Any]:
         self.views.append(view)
-        return view
+        return list(view())
 
     def _watch_members(self, owner: object) -> list[Any]:
-        self._watch(vars(owner).values())
+        self._watch(vars(owner).values().__iter__)
         return [item for name, item in vars(owner).items() if name[:2] != "__" and name not in _UNREAD]
 
     def _open(self, value: Any) -> Iterable[Any]:
         """Start watching `value`, and return what it holds."""
         if isinstance(value, Tensor) and value.is_cpu and value.layout == torch.strided and value.itemsize != 2:
             self.tensors.append(value)
-            return [value.detach().numpy()]  # It shares the tensor's memory.
+            return []
         if isinstance(value, np.ndarray) and value.dtype != object:
             self.arrays.append(value)
             return []
         if isinstance(value, dict):
-            return [*self._watch(value.keys()), *self._watch(value.values())]
+            return self._watch(value.__iter__) + (self._watch(value.values().__iter__) if value else [])
         if isinstance(value, list | set):
-            return self._watch(value)
+            return self._watch(value.__iter__)
         if isinstance(value, tuple | frozenset):
             return value
         if isinstance(value, types.FunctionType):
@@ -94,26 +91,16 @@ class Snapshot:
         names, cells = _names(function.__code__), function.__closure__ or ()
         found = [function.__defaults__, function.__kwdefaults__]
         if cells:
-            found += self._watch(_Mapped(operator.attrgetter("cell_contents"), cells))
+            found += self._watch(functools.partial(map, operator.attrgetter("cell_contents"), cells))
         spaces = [function.__globals__]
         for space in spaces:  # A user's own module can hold settings, as in config.sigma.
             present = [name for name in names if name in space]
-            for item in self._watch(_Mapped(space.get, present)) if present else ():
+            for item in self._watch(functools.partial(map, space.get, present)) if present else ():
                 if not isinstance(item, types.ModuleType):
                     found.append(item)
                 elif not _from_library(item.__name__) and not any(vars(item) is known for known in spaces):
                     spaces.append(vars(item))
         return found
-
-
-class _Mapped:
-    """Like `map`, but it can be read again and again."""
-
-    def __init__(self, function: Callable[[Any], Any], items: Iterable[Any]) -> None:
-        self.function, self.items = function, items
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(self.function, self.items)
 
 
 def _from_library(module: str | None) -> bool:

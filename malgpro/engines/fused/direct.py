@@ -38,8 +38,9 @@ class Direct:
 
     def __call__(self, rows: Tensor, stream: int) -> Tensor | None:
         """From float64 rows on the CPU. None if they, a cost or the gradient are not finite."""
-        rows, threads, simulate = rows.resolve_neg().contiguous(), torch.get_num_threads(), self.engine.simulate
-        total = torch.empty_like(rows)
+        if rows.is_neg() or not rows.is_contiguous():
+            rows = rows.resolve_neg().contiguous()
+        total, threads, simulate = torch.empty_like(rows), torch.get_num_threads(), self.engine.simulate
         finite = driver.check(simulate(self.plan, rows.data_ptr(), stream, threads, total.data_ptr()))
         for first in self.later:
             plan, part = self.plan.copy(), torch.empty_like(rows)
