@@ -93,10 +93,10 @@ def first_order(steps: Steps, paid: Tensor, last: Tensor, sweep: Sweep) -> Swept
     """p_j = Φ_jᵀ p_{j+1} + ∇(what step j pays): the derivative of the cost to go along one path."""
     if sweep is one_step:  # One vector–Jacobian product is cheaper than Φ.
         return Swept(derivative(paid + dot(last, steps.next_state), steps.x), last)
-    return sweep(_pull_back, last, steps.flow, derivative(paid, steps.x))
+    return sweep(pull_back, last, steps.flow, derivative(paid, steps.x))
 
 
-def _pull_back(p: Tensor, flow: Tensor, source: Tensor) -> Tensor:
+def pull_back(p: Tensor, flow: Tensor, source: Tensor) -> Tensor:
     return (flow * p.unsqueeze(-1)).sum(-2) + source
 
 

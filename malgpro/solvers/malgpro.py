@@ -6,7 +6,7 @@ from malgpro import checks
 from malgpro.simulation.steps import End, Steps, derivative, dot, hessian, jacobian
 from malgpro.simulation.system import System
 from malgpro.solvers.adsgd import Pathwise
-from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order
+from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order, pull_back
 from malgpro.solvers.published import Published
 
 
@@ -45,9 +45,9 @@ class Malliavin(Estimator):
         return carry if self.model.risk is None else (*carry, derivative(end.cost, end.x))
 
     def backward(self, steps: Steps, carry: tuple[Tensor, ...], sweep: Sweep) -> Backward:
-        p = first_order(steps, steps.paid, carry[0], sweep)
         # The trapezoid rule pays half of the step's cost at its end, so that half moves with ΔW too.
         end_slope = derivative(steps.paid_to_end, steps.end, differentiable=True)
+        p = sweep(_pull_back, carry[0], end_slope.detach(), steps.flow, derivative(steps.paid_to_end, steps.x))
         y, end_hessian = p.after + end_slope.detach(), jacobian(end_slope, steps.end)
         mixed = jacobian(end_slope, steps.x).mT @ steps.flow  # Only a policy ties the cost at the end to the start.
         h = sweep(_congruence, carry[1], end_hessian, steps.flow, self.local_hessian(steps, y) + mixed + mixed.mT)
@@ -69,6 +69,11 @@ class Malliavin(Estimator):
         Under feedback it holds the D_s u_t term of the paper's Theorem 2.
         """
         return hessian(steps.paid_to_end + dot(y, steps.next_state), steps.x)
+
+
+def _pull_back(p: Tensor, end_slope: Tensor, flow: Tensor, source: Tensor) -> Tensor:
+    """As `first_order`, but through Φ, which H needs anyway."""
+    return pull_back(p + end_slope, flow, source)
 
 
 def _congruence(h: Tensor, end_hessian: Tensor, flow: Tensor, source: Tensor) -> Tensor:

@@ -3,7 +3,6 @@
 It is taken before every `Trainer.gradient`, where in Python it would cost half as much as a small gradient.
 """
 
-import ctypes
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
-from malgpro import native
+from malgpro import bridge
 
 View = Callable[[], Iterator[Any]]  # It lists what one mutable object holds now.
 
@@ -21,9 +20,7 @@ def reader(views: list[View], tensors: list[Tensor]) -> Callable[[], object]:
     function = compiled()
     if function is None:
         return functools.partial(portable, views, tensors)
-    arguments = ctypes.py_object(views), ctypes.py_object(tensors)
-    size = function(*arguments, ctypes.c_ssize_t(0))
-    return functools.partial(function, *arguments, ctypes.c_ssize_t(size or 0))
+    return functools.partial(function, views, tensors, function(views, tensors, 0) or 0)
 
 
 def portable(views: list[View], tensors: list[Tensor]) -> object:
@@ -33,13 +30,4 @@ def portable(views: list[View], tensors: list[Tensor]) -> object:
 
 @functools.cache
 def compiled() -> Callable[..., Any] | None:
-    try:
-        library = native.load(Path(__file__).with_suffix(".c").read_text(encoding="utf-8"))
-        connect = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object)(("connect_to", library))
-        if not connect(Tensor.__dlpack_c_exchange_api__):
-            return None
-    except (native.CompilerError, AttributeError, ValueError):
-        return None
-    function = ctypes.PYFUNCTYPE(ctypes.py_object)(("fingerprint", library))
-    function.argtypes = None  # type: ignore[assignment]
-    return function
+    return bridge.load(Path(__file__).with_suffix(".c").read_text(encoding="utf-8"))

@@ -5,7 +5,6 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from malgpro import checks
 from malgpro.engines.base import Job
 from malgpro.engines.fused.direct import Direct
 from malgpro.engines.fused.engine import FusedEngine
@@ -27,7 +26,7 @@ class Gradient:
     """The L² gradient of one problem on one grid."""
 
     def __init__(self, problem: Problem, values: Tensor, solver: Solver, settings: Settings) -> None:
-        model, values = make_model(problem, settings), checks.array("values", values)
+        model = make_model(problem, settings)
         steps = len(values) if settings.dt is None and values.ndim and len(values) else make_grid(model, settings).steps
         if values.shape != (steps, model.control_dim):
             raise InputError(
@@ -45,11 +44,17 @@ class Gradient:
     def serves(self, problem: Problem, values: Tensor) -> bool:
         return values.shape == self.shape and self.snapshot.matches(problem)
 
+    def at_once(self, problem: Problem, values: Tensor, call: int) -> Tensor | None:
+        """The gradient, if there is nothing to convert, to trace again or to report."""
+        if self.direct is None or not self.snapshot.matches(problem):
+            return None
+        return self.direct(values, _STREAMS + call % _STREAMS)
+
     def __call__(self, values: Tensor, call: int) -> Tensor:
-        stream = _STREAMS + call % _STREAMS
-        if self.direct is not None and (found := self.direct(values, stream)) is not None:
+        """From values that have been checked."""
+        stream, objective = _STREAMS + call % _STREAMS, self.objective
+        if self.direct is not None and (found := self.direct(values.resolve_neg().contiguous(), stream)) is not None:
             return found
         # This way also says what is not finite.
-        values, objective = checks.array("values", values), self.objective
         gradient = objective.gradient(values, objective.sample(self.paths, stream)) * self.factor
         return objective.model.tensor(torch.from_numpy(gradient.reshape(self.shape)))

@@ -124,12 +124,13 @@ class Trainer:
 
         It is the gradient of the objective as written, whatever its sense, and takes no account of constraints.
         """
-        if not (type(values) is Tensor and values.dtype is torch.float64 and values.is_cpu) or values.requires_grad:
-            values = checks.array("values", values)
-        gradient = self._gradient
+        gradient, call = self._gradient, next(self._calls)
+        if gradient is not None and (found := gradient.at_once(problem, values, call)) is not None:
+            return found
+        values = checks.array("values", values)
         if gradient is None or not gradient.serves(problem, values):
             gradient = self._gradient = Gradient(problem, values, self._solver, self._settings)
-        return gradient(values, next(self._calls))
+        return gradient(values, call)
 
     def evaluate(self, problem: Problem, control: object, paths: int = 10_000) -> Evaluation:
         """The objective of any control that `fit` accepts, or of a function of (t, x), exactly as it is given.

@@ -48,9 +48,9 @@ class Writer:
                 lines.append(declaration)
             elif node.op in SINES and tier == Tier.PATH:
                 if node not in names:
-                    names |= {node.args[0].call(op): f"{result}_{op}_@" for op in SINES}
-                    sine, cosine = (names[node.args[0].call(op)] for op in SINES)
-                    lines.append(f"vec {sine}, {cosine}; v_sines({args[0]}, &{sine}, &{cosine});")
+                    names |= {node.args[0].call(op): f"{result}_{op}[@]" for op in SINES}
+                    both = f"{result}_sin, {result}_cos"
+                    lines.append(f"pair {both}; v_sines((pair){_pair(args[0])}, {both});")
             elif node.op == "input" and node.value[0] != "noise":  # Read where it is used, it takes no register.
                 names[node] = self._expression(node, prefix, args)
             else:
@@ -74,7 +74,7 @@ class Writer:
         if first and args == [f"{first[1]}[{int(first[2]) + i}][@]" for i in range(len(args))]:
             operand = f"*{result}_in = {first[1]} + {first[2]}"
         else:
-            entries = ["PAIR({}, {})".format(*_twins(arg)) for arg in args] if kind == "pair" else args
+            entries = map(_pair, args) if kind == "pair" else args
             operand = f"{result}_in[] = {{{', '.join(entries)}}}"
         pieces = deque[tuple[int, str]]()
         for row in range(0, rows, block // 2 if kind == "pair" else block):
@@ -102,3 +102,7 @@ class Writer:
 
 def _twins(code: str) -> tuple[str, str]:
     return code.replace("@", "0"), code.replace("@", "1")
+
+
+def _pair(value: str) -> str:
+    return "PAIR({}, {})".format(*_twins(value))

@@ -1,8 +1,14 @@
 """A gradient on independent paths in one call to C, which also draws the noise, just before it is used."""
 
+import ctypes
+import functools
+from collections.abc import Callable
+from pathlib import Path
+
 import torch
 from torch import Tensor
 
+from malgpro import bridge
 from malgpro.engines import ranks
 from malgpro.engines.base import Engine, Job
 from malgpro.engines.fused import driver
@@ -26,6 +32,9 @@ class Direct:
             driver.entry(generator.compiled()),
         )
         self.plan.point_to(x0=sample.initial_states(range(1)))
+        function = _compiled()
+        assert function is not None
+        self.function, self.address = function, ctypes.addressof(self.plan)
         self.later = range(self.plan.paths, self.paths, self.plan.paths)
 
     @staticmethod
@@ -34,17 +43,23 @@ class Direct:
         model = engine.model
         plain = not sample.mirrored and model.risk is None and isinstance(model.problem.x0, Tensor)
         compiled = isinstance(engine, FusedEngine) and not engine.tabulated and generator.compiled() is not None
-        return plain and compiled and ranks.size() == 1
+        return plain and compiled and ranks.size() == 1 and _compiled() is not None
 
     def __call__(self, rows: Tensor, stream: int) -> Tensor | None:
-        """From float64 rows on the CPU. None if they, a cost or the gradient are not finite."""
-        if rows.is_neg() or not rows.is_contiguous():
-            rows = rows.resolve_neg().contiguous()
-        total, threads, simulate = torch.empty_like(rows), torch.get_num_threads(), self.engine.simulate
-        finite = driver.check(simulate(self.plan, rows.data_ptr(), stream, threads, total.data_ptr()))
+        """None unless the rows are contiguous float64 of the job's shape, and they, the costs and the result finite."""
+        if type(rows) is not Tensor or rows.is_neg():
+            return None
+        total = self.function(self.address, rows, stream)
         for first in self.later:
-            plan, part = self.plan.copy(), torch.empty_like(rows)
+            plan = self.plan.copy()
             plan.first_row, plan.paths = first // generator.LANES, min(plan.paths, self.paths - first)
-            finite = finite and driver.check(simulate(plan, rows.data_ptr(), stream, threads, part.data_ptr()))
+            if total is None or (part := self.function(ctypes.addressof(plan), rows, stream)) is None:
+                return None
             total += part
-        return total if finite else None
+        return total
+
+
+@functools.cache
+def _compiled() -> Callable[[int, Tensor, int], Tensor | None] | None:
+    source = driver.HEADER + Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
+    return bridge.load(source, driver.entry(driver.load()), torch.empty_like, torch.get_num_threads)

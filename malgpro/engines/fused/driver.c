@@ -113,23 +113,20 @@ int simulate(const Plan *plan, const double *controls, uint64_t stream, int thre
     call.moments = 2 * (plan->steps * plan->path + plan->terminal);
     call.terms = plan->backwards * (plan->steps * plan->terms + plan->last);
     const int64_t moments = call.moments * LANES, used = moments + call.terms * lanes;
-    const int64_t entries = plan->backwards * plan->steps * plan->row, spread = !plan->by_lane * call.terms;
+    const int64_t entries = plan->backwards * plan->steps * plan->row * lanes;
     call.size = whole_lines(used + 1);
-    Buffer *buffer = borrow(OF_CALL, shared_count(plan) + call.parts * call.size + (entries + spread) * LANES);
+    Buffer *buffer = borrow(OF_CALL, shared_count(plan) + call.parts * call.size);
     if (!buffer) return NO_MEMORY;
     double *total = call.results = (call.shared = buffer->numbers) + shared_count(plan);
-    double *by_lane = total + call.parts * call.size, *terms = plan->by_lane ? total + moments : by_lane + entries * LANES;
 
     share(run_parts, &call, (threads < call.parts ? threads : call.parts) - 1);
     if (call.status == NO_MEMORY) return give_back(buffer), NO_MEMORY;
     for (int64_t part = 1; part < call.parts; part++)
         for (int64_t i = 0; i < used; i++) total[i] += total[part * call.size + i];
     if (plan->moments) memcpy(plan->moments, total, 8 * moments);
-    for (int64_t i = 0; i < spread; i++)
-        for (int lane = 0; lane < LANES; lane++) terms[i * LANES + lane] = total[moments + i];
-    if (plan->backwards) ((Finish *)plan->finish)(plan, call.shared, terms, by_lane);
-    for (int64_t i = 0; i < entries * lanes; i++) gradient[i] = plan->factor * by_lane[plan->by_lane ? i : i * LANES];
+    if (plan->backwards) ((Finish *)(plan->by_lane ? plan->finish_lanes : plan->finish))(plan, call.shared, total + moments, gradient);
+    for (int64_t i = 0; i < entries; i++) gradient[i] *= plan->factor;
     give_back(buffer);
-    const int finite = all_finite(gradient, entries * lanes) && all_finite(controls, plan->steps * plan->row);
+    const int finite = all_finite(gradient, entries) && all_finite(controls, plan->steps * plan->row);
     return call.status ? call.status : finite ? DONE : NOT_FINITE;
 }

@@ -13,7 +13,8 @@ from malgpro.simulation.generator import LANES
 
 GROUP = 8  # The most rows of paths that take turns in a kernel.
 SOURCE_COUNTS = ("fixed", "timed", "kept", "taped", "terms", "last")  # As in `Source`.
-_DONE, _NO_MEMORY = 0, 1
+KERNEL_FUNCTIONS = ("prepare", "run", "finish", "finish_lanes")
+_NO_MEMORY = 1
 
 _FIELDS: dict[tuple[Any, str], tuple[str, ...]] = {
     (ctypes.c_int64, "int64_t"): (
@@ -27,7 +28,7 @@ _FIELDS: dict[tuple[Any, str], tuple[str, ...]] = {
     ),
     (ctypes.c_double, "double"): ("horizon", "factor"),
     (ctypes.c_void_p, "void *"): (
-        *("prepare", "run", "finish", "draw"),
+        *(*KERNEL_FUNCTIONS, "draw"),
         *("constants", "table", "path_multipliers", "terminal_multipliers", "x0", "normals", "weights"),
         *("costs", "moments", "record"),  # Outputs, each of which may be null.
     ),
@@ -41,6 +42,7 @@ typedef struct {{ {" ".join(f"{kind} {name};" for (_, kind), names in _FIELDS.it
 typedef void Draw(float *, int64_t, int64_t, int64_t, uint64_t, uint64_t);
 typedef void Prepare(const Plan *, const double *, double *);
 typedef int Run(const Plan *, const double *, int64_t, int64_t, const float *, double *, double *);
+typedef int Simulate(const Plan *, const double *, uint64_t, int, double *);
 typedef void Finish(const Plan *, const double *, const double *, double *);
 """
 
@@ -70,11 +72,9 @@ def entry(function: object) -> int | None:
     return ctypes.cast(function, ctypes.c_void_p).value  # type: ignore[arg-type]
 
 
-def check(status: int) -> bool:
-    """Whether the controls, the costs and the gradient were all finite."""
+def check(status: int) -> None:
     if status == _NO_MEMORY:
         raise MemoryError("No memory for the states of one group of paths.")
-    return status == _DONE
 
 
 @functools.cache

@@ -59,7 +59,7 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
         "cost": writer.block(Tier.PATH, _each("costs[g][@] += {}", program.step_cost), computed),
         "terminal": writer.block(Tier.PATH, terminal),
         "last": writer.block(Tier.PATH, _set("carry[#]", program.last_carry)),
-        "backward": writer.block(Tier.PATH, backward, stored).replace("\n", " \\\n"),  # It goes into a macro.
+        "backward": writer.block(Tier.PATH, backward, stored),
     }
     work = writer.work
     blocks["gradient"] = writer.block(Tier.PATH, gradient)
@@ -73,13 +73,15 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     lines, sines = text.count("\n"), text.count("v_sines(")
     short = lines + _SINE_LINES * sines <= _SHORT_LINES
     sizes = {**sizes, "CARRY": len(program.carry), "TERMS": terms, "KEPT": width, "FIXED": fixed, "TIMED": timed}
-    sizes |= {"TABLE": table, "SUMMED": summed, "TWINNED": short}
+    sizes |= {"TABLE": table, "SUMMED": summed, "SHORT": short}
     kinds = dict.fromkeys(LIBM, "NEW") | dict.fromkeys(_OLDEST_VECTOR_MATHS, "OLD")
     inlining = "INLINE" if short else "CALLED"
     functions = [f"{kind}_MATHS({name})" for name, kind in kinds.items()]
     functions += [f"{inlining}_SINES", *(f"PRODUCTS({inlining}, {block})" for block in BLOCKS)]
     definitions = "".join(f"#define {name} {size:d}\n" for name, size in sizes.items())
-    kernel = Template(_KERNEL).substitute(functions="\n".join(functions), **blocks)
+    blocks |= {name: blocks[name].replace("\n", " \\\n") for name in ("backward", "gradient")}  # They are in macros.
+    scalars = (f"#define v_product{n}(out, a, k, in) s_product{n}(*(out), a, k, *in)" for n in BLOCKS)
+    kernel = Template(_KERNEL).substitute(functions="\n".join(functions), scalar_products="\n".join(scalars), **blocks)
     counts = fixed, timed, width, int(not summed), terms, summed * (len(program.next_state) + len(program.carry))
     code = HEADER + definitions + _MATHS + kernel
     return Source(code, np.array(writer.constants), *counts, work, lines > _LONG_LINES)
@@ -95,7 +97,7 @@ def _set(place: str, nodes: list[Node]) -> list[Statement]:
 
 def _add(place: str, nodes: list[Node]) -> list[Statement]:
     """Paths that are padding add nothing."""
-    return _each(place + "[@] += REAL(@, {})", nodes)
+    return _each(place + "[@] += REAL(g, @, {})", nodes)
 
 
 def _next_states(program: Program) -> dict[Node, str]:

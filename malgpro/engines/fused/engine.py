@@ -46,7 +46,7 @@ class FusedEngine(Engine):
             path=model.path_count,
             terminal=model.terminal_count,
             **{name: getattr(self.source, name) for name in driver.SOURCE_COUNTS},
-            **{name: driver.entry(getattr(self.library, name)) for name in ("prepare", "run", "finish")},
+            **{name: driver.entry(getattr(self.library, name)) for name in driver.KERNEL_FUNCTIONS},
             constants=driver.address(self.source.constants),
             stride=1,
             factor=1.0,

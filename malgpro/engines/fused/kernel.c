@@ -21,15 +21,15 @@ $timed
 }
 
 #define AT(array, index) ((vec *)((double *)(array) + (index) * LANES + lane))
-#define REAL(h, value) choose(reals[g][h], value, splat(0))
+#define REAL(g, h, value) choose(reals[g][h], value, splat(0))
 /* Each result goes to memory at once, and never over an input. Two places take turns unless a path needs its past. */
 #define STATES(j) ((pair *)tape + (((j) & tape_mask) * rows + g) * KEPT)
 #define CARRIES(j) carries[(j) & 1][g]
 #define ENTER(j) \
     pair *x = STATES(j), *next = STATES((j) + 1), *slope = weights[g], *curvature = slope + 1; \
     const float *noise = normals + (g * steps + (j)) * NOISE * LANES + lane
-/* Or the compiler copies every shared value to the stack, as a whole vector, before the loop over rows. */
-#define SHARED(j) __asm__ volatile("" : "+r"(fixed)); const double *timed = fixed + FIXED + (j) * TIMED
+/* The compiler would copy every shared value to the stack, as a whole vector, which pays only in a short kernel. */
+#define SHARED(j) if (!SHORT) __asm__ volatile("" : "+r"(fixed)); const double *timed = fixed + FIXED + (j) * TIMED
 
 INLINE vec widen(const float *normals) {
 #if WIDTH > 2 /* GCC would convert each half apart. */
@@ -53,12 +53,14 @@ static void record(const Plan *plan, int64_t j, int64_t row, int lane, const pai
 #define ADD_TERMS(j) do { \
         _Alignas(64) pair totals[TERMS]; \
         EACH(i, TERMS) BOTH totals[i][h] = splat(0); \
-        for (int64_t g = rows - 1; g >= 0; g--) { \
-            ENTER(j); \
-            SHARED(j); \
-            pair *carry = CARRIES(j + 1), *earlier = CARRIES(j); \
+        for (int64_t g = rows - 1, last = g == padded ? g : 0; g >= 0; last = 0) { \
+            for (; g >= last; g--) { \
+                ENTER(j); \
+                SHARED(j); \
+                pair *carry = CARRIES(j + 1), *earlier = CARRIES(j); \
 $backward \
-            if (RARELY(g == padded)) EACH(i, TERMS) BOTH totals[i][h] = REAL(h, totals[i][h]); \
+            } \
+            if (last == padded) EACH(i, TERMS) BOTH totals[i][h] = REAL(padded, h, totals[i][h]); \
         } \
         EACH(i, TERMS) BOTH AT(terms, j * TERMS + i)[h] += totals[i][h]; \
     } while (0)
@@ -115,7 +117,7 @@ $terminal
             pair *carry = CARRIES(steps);
 $last
             for (int i = 0; SUMMED && i < STATE + CARRY; i++)
-                BOTH AT(terms, steps * TERMS + i)[h] += REAL(h, i < STATE ? x[i][h] : carry[i - STATE][h]);
+                BOTH AT(terms, steps * TERMS + i)[h] += REAL(g, h, i < STATE ? x[i][h] : carry[i - STATE][h]);
             if (recording) record(plan, steps, first + g, lane, x, carry);
         }
         for (int64_t j = backwards && !SUMMED ? steps - 1 : -1; j >= 0; j--) {
@@ -126,19 +128,37 @@ $last
     return finite;
 }
 
-/* The gradient, from the terms that `run` has summed. Unless it is wanted by lane, the first lane stands for all paths. */
-void finish(const Plan *plan, const double *restrict fixed, const double *restrict terms, double *restrict gradient) {
-    const double *constants = plan->constants;
-    const int lanes = plan->by_lane ? LANES : 1;
-    for (int lane = 0; lane < lanes; lane += TWINS * WIDTH) {
-        _Alignas(64) pair carries[2][CARRY], count[1];
-        for (int i = 0; i < WIDTH; i++) BOTH count[0][h][i] = (plan->paths - (lane + h * WIDTH + i) + lanes - 1) / lanes;
-        for (int i = 0; SUMMED && i < CARRY; i++)
-            BOTH carries[plan->steps & 1][i][h] = AT(terms, plan->steps * TERMS + STATE + i)[h];
-        for (int64_t j = plan->steps - 1; j >= 0; j--) {
-            SHARED(j);
-            pair *carry = carries[(j + 1) & 1], *earlier = carries[j & 1];
-$gradient
-        }
+/* The gradient, from the terms that `run` has summed over `paths` paths. It is written once for vectors of lanes, */
+#define FINISH(paths) \
+    const double *constants = plan->constants; \
+    _Alignas(64) pair carries[2][CARRY], count[1]; \
+    BOTH count[0][h] = paths; \
+    for (int i = 0; SUMMED && i < CARRY; i++) BOTH carries[plan->steps & 1][i][h] = AT(terms, plan->steps * TERMS + STATE + i)[h]; \
+    for (int64_t j = plan->steps - 1; j >= 0; j--) { \
+        SHARED(j); \
+        pair *carry = carries[(j + 1) & 1], *earlier = carries[j & 1]; \
+$gradient \
     }
+
+void finish_lanes(const Plan *plan, const double *restrict fixed, const double *restrict terms, double *restrict gradient) {
+    double counts[LANES];
+    for (int lane = 0; lane < LANES; lane++) counts[lane] = (plan->paths - lane + LANES - 1) / LANES;
+    for (int lane = 0; lane < LANES; lane += TWINS * WIDTH) { FINISH(AT(counts, 0)[h]) }
+}
+
+/* and read again with a number in place of each vector, for terms that have been summed over the lanes too. */
+#undef AT
+#undef BOTH
+#undef TWIN
+#define AT(array, index) (array + index)
+#define BOTH EACH(h, 1)
+#define TWIN(...)
+#define vec double
+#define pair single
+#define splat
+typedef double single[1];
+$scalar_products
+
+void finish(const Plan *plan, const double *restrict fixed, const double *restrict terms, double *restrict gradient) {
+    FINISH(plan->paths)
 }

@@ -11,7 +11,7 @@
 #define WIDTH 2
 #endif
 
-typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8)));
 typedef float floats __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
 typedef int64_t bits __attribute__((vector_size(8 * WIDTH)));
 #define INLINE static inline __attribute__((always_inline))
@@ -20,7 +20,7 @@ typedef int64_t bits __attribute__((vector_size(8 * WIDTH)));
 
 /* A step is written for two vectors side by side, h = 0 and 1, which share their coefficients and fill each other's
    waits. The second is used if a row has room for it. */
-#if TWINNED && WIDTH < LANES
+#if SHORT && WIDTH < LANES
 #define TWINS 2
 #define TWIN(...) __VA_ARGS__
 #else
@@ -69,19 +69,33 @@ BY_LANE_2(pow)
 #endif
 BY_LANE(sqrt) BY_LANE(fabs) BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc) BY_LANE_2(atan2)
 
+INLINE vec by_sign(bits sign, vec negative, vec positive) {
+#if WIDTH == 4
+    return __builtin_ia32_blendvpd256(positive, negative, (vec)sign);
+#else
+    return choose(sign < 0, negative, positive);
+#endif
+}
+
 /* A call pushes every vector out of its register, and a step that takes a sine nearly always needs the cosine too. So
    they are inline and share their work, within 2 ulp. π/2 comes in three parts, whose products with n are exact. */
 #define QUINTIC(x, c0, c1, c2, c3, c4, c5) (c0 + x * c1 + x * x * (c2 + x * c3 + x * x * (c4 + x * c5)))
-INLINE void near_sines(vec x, vec *sine, vec *cosine) {
-    const vec shifted = x * 0.6366197723675814 + 0x1.8p52, n = shifted - 0x1.8p52;
-    const vec r = x - n * 0x1.921fb544p0 - n * 0x1.0b4611a6p-34 - n * 0x1.3198a2e037073p-69, q = r * r;
-    const vec odd = r + r * q * QUINTIC(q, -0.16666666666666666, 0.008333333333330946, -0.0001984126983675497,
-                                        2.755731610068303e-06, -2.5051131455427946e-08, 1.591810123027412e-10);
-    const vec even = 1 - 0.5 * q + q * q * QUINTIC(q, 0.041666666666666664, -0.0013888888888887395, 2.4801587298763433e-05,
-                                                   -2.7557317270560326e-07, 2.0876146024689747e-09, -1.1382614868556325e-11);
-    const bits quarter_turn = (bits)shifted << 63, half_turn = (bits)shifted << 62 & INT64_MIN;
-    *sine = (vec)((bits)choose(quarter_turn < 0, even, odd) ^ half_turn);
-    *cosine = (vec)((bits)choose(quarter_turn < 0, odd, even) ^ half_turn ^ quarter_turn);
+INLINE void near_sines(const pair x, pair sine, pair cosine) {
+    pair shifted, n, r, q, odd, even; /* The twins take turns, because each line waits for the one before. */
+    BOTH shifted[h] = x[h] * 0.6366197723675814 + 0x1.8p52;
+    BOTH n[h] = shifted[h] - 0x1.8p52;
+    BOTH r[h] = x[h] - n[h] * 0x1.921fb544p0 - n[h] * 0x1.0b4611a6p-34 - n[h] * 0x1.3198a2e037073p-69;
+    BOTH q[h] = r[h] * r[h];
+    BOTH odd[h] = QUINTIC(q[h], -0.16666666666666666, 0.008333333333330946, -0.0001984126983675497,
+                          2.755731610068303e-06, -2.5051131455427946e-08, 1.591810123027412e-10);
+    BOTH even[h] = QUINTIC(q[h], 0.041666666666666664, -0.0013888888888887395, 2.4801587298763433e-05,
+                           -2.7557317270560326e-07, 2.0876146024689747e-09, -1.1382614868556325e-11);
+    BOTH odd[h] = r[h] + r[h] * q[h] * odd[h], even[h] = 1 - 0.5 * q[h] + q[h] * q[h] * even[h];
+    BOTH {
+        const bits quarter_turn = (bits)shifted[h] << 63, half_turn = (bits)shifted[h] << 62 & INT64_MIN;
+        sine[h] = (vec)((bits)by_sign(quarter_turn, even[h], odd[h]) ^ half_turn);
+        cosine[h] = (vec)((bits)by_sign(quarter_turn, odd[h], even[h]) ^ (half_turn ^ quarter_turn));
+    }
 }
 
 INLINE int any(bits mask) {
@@ -104,11 +118,13 @@ INLINE int any(bits mask) {
     }
 FAR_MATHS(sin) FAR_MATHS(cos)
 #define INLINE_SINES \
-    INLINE void v_sines(vec x, vec *sine, vec *cosine) { \
+    INLINE void v_sines(const pair x, pair sine, pair cosine) { \
         near_sines(x, sine, cosine); \
-        if (RARELY(any((bits)FAR(x)))) *sine = far_sin(x, *sine), *cosine = far_cos(x, *cosine); \
+        if (RARELY(any((bits)FAR(x[0]) TWIN(| (bits)FAR(x[1]))))) \
+            BOTH sine[h] = far_sin(x[h], sine[h]), cosine[h] = far_cos(x[h], cosine[h]); \
     }
-#define CALLED_SINES INLINE void v_sines(vec x, vec *sine, vec *cosine) { *sine = v_sin(x), *cosine = v_cos(x); }
+#define CALLED_SINES \
+    INLINE void v_sines(const pair x, pair sine, pair cosine) { BOTH sine[h] = v_sin(x[h]), cosine[h] = v_cos(x[h]); }
 
 INLINE vec held(vec x) { /* in a register, or GCC loads it again for each use */
 #ifdef __x86_64__
@@ -128,7 +144,7 @@ INLINE vec held(vec x) { /* in a register, or GCC loads it again for each use */
     } \
     kind void v_product##size(pair *restrict out, const double *restrict matrix, int columns, const pair *in) { \
         pair sums[size / TWINS] = {0}; \
-        _Pragma("GCC unroll 2") for (int k = 0; k < columns; k++, matrix += size) { \
+        _Pragma("GCC unroll 10") for (int k = 0; k < columns; k++, matrix += size) { \
             const pair column = PAIR(held(in[k][0]), held(in[k][1])); \
             EACH(i, size / TWINS) BOTH sums[i][h] += matrix[i] * column[h]; \
         } \
