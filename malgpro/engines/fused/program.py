@@ -51,7 +51,13 @@ def trace(estimator: Estimator, by_path: bool = False) -> Program:
             carry, gradient = totals.through_carry(carry, gradient, outputs[0])
             summed = True
     if not summed:
-        gradient = [algebra.build(totals.of_form(algebra.form(node))) for node in traced[-1]]
+        known, by_parts = along_paths(carry), Totals(graph)
+        options = {
+            totals: [algebra.build(totals.of_form(algebra.form(node))) for node in traced[-1]],
+            by_parts: by_parts.of_parts(gradient, known),
+        }
+        totals = min(options, key=lambda option: option.work(known))
+        gradient = options[totals]
     return Program._make(
         [*outputs, carry, list(totals.terms), gradient, _guard(*outputs[:2]), summed, tracer.tabulated]
     )

@@ -30,19 +30,28 @@ class Totals:
         carries = [node for node in nodes if node.op == "input" and node.value[0] == "carry"]
         if not all(_linear(node) for node in depending(nodes, carries) if node.args):
             raise NotLinear
-        needed = along_paths([*carry, *gradient], [*states, *(node for node in nodes if not _linear(node))])
         self._sums = {node: node for node in carries}
         for i, state in enumerate(states):
             self._sum(self.graph.input("x", i, Tier.PATH))
             if state.tier == Tier.PATH and state.args:
                 self._sums[state] = self.graph.input("next_totals", i, Tier.PATH)
-        for node in needed:
+        sums = self.of_parts([*carry, *gradient], states)
+        return [sums[: len(carry)], sums[len(carry) :]]
+
+    def of_parts(self, roots: list[Node], known: list[Node]) -> list[Node]:
+        """The sums of `roots`, from the sums of what they are linear in. A `known` value is not taken apart."""
+        whole = [node for node in along_paths(roots, known) if not _linear(node)]
+        for node in along_paths(roots, [*known, *whole]):
             if node.op == "mul":
                 factor, term = sorted(node.args, key=lambda arg: arg.tier)
                 self._sums[node] = factor * self._sum(term)
             else:
                 self._sums[node] = self._like(node, [self._sum(arg) for arg in node.args])
-        return [[self._sum(node) for node in part] for part in (carry, gradient)]
+        return [self._sum(node) for node in roots]
+
+    def work(self, known: list[Node]) -> int:
+        """The operations that the terms take on each path."""
+        return len(self.terms) + len(along_paths(self.terms, known))
 
     def _through_products(self, node: Node) -> Node:
         if node.op in ("product", "element") and node not in self._sums:
