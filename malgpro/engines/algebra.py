@@ -64,12 +64,7 @@ class Algebra:
         return {node: self.graph.one} if node.tier == Tier.PATH else {self.graph.one: node}
 
     def _rebuilt(self, node: Node) -> Node:
-        args = tuple(map(self.value, node.args))
-        return (
-            self.graph.apply(node.op, *args)
-            if node.value is None
-            else self.graph.node(node.op, args, node.tier, node.value)
-        )
+        return node.with_args(*map(self.value, node.args))
 
     def _factored(self, node: Node) -> tuple[Node, Node]:
         """(term, coefficient)."""

@@ -79,6 +79,11 @@ class Node:
     def call(self, op: str, *others: "Node | float") -> "Node":
         return self.graph.apply(op, self, *others)
 
+    def with_args(self, *args: "Node") -> "Node":
+        """The same operation on other values of the same tiers."""
+        graph = self.graph
+        return graph.apply(self.op, *args) if self.value is None else graph.node(self.op, args, self.tier, self.value)
+
     def __add__(self, other: "Node | float") -> "Node":
         return self.call("add", other)
 

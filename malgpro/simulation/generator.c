@@ -77,7 +77,7 @@ static void fill(float *restrict out, int64_t draws, const words *seeded) {
     Polar polars[BLOCK / 2 + LAG];
     int64_t i = 0;
     for (; i < LAG; i++) draw_polar(polars + i, state);
-    for (i = 0; 2 * (i + LAG) < draws; i++) write_pair(out + 2 * i * LANES, polars + i, 1), draw_polar(polars + i + LAG, state);
+    for (i = 0; 2 * (i + LAG) < draws; i++) draw_polar(polars + i + LAG, state), write_pair(out + 2 * i * LANES, polars + i, 1);
     for (; 2 * i < draws; i++) write_pair(out + 2 * i * LANES, polars + i, 2 * i + 1 < draws);
 }
 

@@ -40,9 +40,8 @@ typedef struct {
     const double *controls;
     uint64_t stream;
     int64_t rows, parts;
-    int64_t moments, terms; /* How many numbers the kernel sums, each in every lane. */
-    int64_t size;           /* of one part's results */
-    double *shared, *results;
+    int64_t size; /* of one part's sums */
+    double *shared, *sums;
     _Alignas(64) atomic_int next_part;
     atomic_int status;
 } Call;
@@ -57,11 +56,6 @@ static void coarsen(float *restrict out, const float *restrict fine, int64_t ste
         }
 }
 
-static void add_lanes(double *restrict out, const double *restrict in, int64_t count) {
-    for (int64_t i = 0; i < count; i++, in += LANES)
-        out[i] = in[0] + in[4] + (in[2] + in[6]) + (in[1] + in[5] + (in[3] + in[7]));
-}
-
 static int64_t shared_count(const Plan *plan) { return whole_lines(plan->fixed + plan->steps * plan->timed); }
 
 /* The caller begins before its helpers, so the first part is never the smaller. */
@@ -71,20 +65,18 @@ static void run_parts(void *job, int helping) {
     Call *call = job;
     const Plan *plan = call->plan;
     const int64_t group = call->rows < GROUP ? call->rows : GROUP, draws = plan->steps * plan->noise;
-    const int64_t moments = call->moments * LANES, sum_count = moments + call->terms * LANES;
     const int64_t tape_count = (plan->taped * plan->backwards * plan->steps + 2) * group * plan->kept * LANES;
     const int given = plan->normals && plan->stride == 1;
     int part = call->next_part++;
     if (helping && part >= call->parts) return;
-    Buffer *buffer = borrow(OF_PART, sum_count + tape_count + shared_count(plan) + !given * group * draws * LANES / 2);
+    Buffer *buffer = borrow(OF_PART, tape_count + shared_count(plan) + !given * group * draws * LANES / 2);
     if (!buffer) return (void)(call->status = NO_MEMORY);
     /* Each thread prepares for itself, which is quicker than to read another's cache. */
-    double *tape = buffer->numbers + sum_count, *shared = helping ? tape + tape_count : call->shared;
+    double *tape = buffer->numbers, *shared = helping ? tape + tape_count : call->shared;
     float *drawn = (float *)(tape + tape_count + shared_count(plan));
     ((Prepare *)plan->prepare)(plan, call->controls, shared);
     for (int finite = 1; part < call->parts; part = call->next_part++) {
-        double *result = call->results + part * call->size, *sums = plan->by_lane ? result : buffer->numbers;
-        memset(sums, 0, 8 * sum_count);
+        double *sums = memset(call->sums + part * call->size, 0, 8 * call->size);
         const int64_t end = first_row(call, part + 1);
         for (int64_t row = first_row(call, part), count; row < end; row += count) {
             count = (end - row) / ((end - row + group - 1) / group);
@@ -93,7 +85,6 @@ static void run_parts(void *job, int helping) {
             else if (!given) coarsen(drawn, normals, count * plan->steps, plan->stride, plan->noise);
             finite &= ((Run *)plan->run)(plan, shared, row, count, given ? normals : drawn, tape, sums);
         }
-        if (!plan->by_lane) memcpy(result, sums, 8 * moments), add_lanes(result + moments, sums + moments, call->terms);
         if (!finite) atomic_compare_exchange_strong(&call->status, &(int){DONE}, NOT_FINITE);
     }
     give_back(buffer);
@@ -110,14 +101,13 @@ int simulate(const Plan *plan, const double *controls, uint64_t stream, int thre
     Call call = {plan, controls, stream, (plan->paths + LANES - 1) / LANES};
     const int64_t groups = (call.rows + GROUP - 1) / GROUP, lanes = plan->by_lane ? LANES : 1;
     call.parts = groups < plan->parts ? groups : plan->parts;
-    call.moments = 2 * (plan->steps * plan->path + plan->terminal);
-    call.terms = plan->backwards * (plan->steps * plan->terms + plan->last);
-    const int64_t moments = call.moments * LANES, used = moments + call.terms * lanes;
+    const int64_t moments = 2 * (plan->steps * plan->path + plan->terminal) * LANES;
+    const int64_t used = moments + plan->backwards * (plan->steps * plan->terms + plan->last) * lanes;
     const int64_t entries = plan->backwards * plan->steps * plan->row * lanes;
     call.size = whole_lines(used + 1);
     Buffer *buffer = borrow(OF_CALL, shared_count(plan) + call.parts * call.size);
     if (!buffer) return NO_MEMORY;
-    double *total = call.results = (call.shared = buffer->numbers) + shared_count(plan);
+    double *total = call.sums = (call.shared = buffer->numbers) + shared_count(plan);
 
     share(run_parts, &call, (threads < call.parts ? threads : call.parts) - 1);
     if (call.status == NO_MEMORY) return give_back(buffer), NO_MEMORY;

@@ -37,8 +37,8 @@ def emit(program: Program, sizes: dict[str, int]) -> Source:
     """`sizes` fills the template's dimensions."""
     writer, summed = Writer(), program.summed
     stored, kept = _stored(program)
-    forward = _set("next[#]", program.next_state) + _add("AT(path, j * 2 * PATH + #)", program.path_moments)
-    forward += _set("x[STATE + #]", kept)
+    forward = _set("x[STATE + #]", kept) + _set("next[#]", program.next_state)  # What is slow starts first.
+    forward += _add("AT(path, j * 2 * PATH + #)", program.path_moments)
     shared_guard: list[Statement] = []
     if program.guard.tier == Tier.PATH:
         forward.append(("costs[g][@] += 0 * {}", program.guard))

@@ -48,6 +48,9 @@ static void record(const Plan *plan, int64_t j, int64_t row, int lane, const pai
         BOTH AT(plan->record, (j * (STATE + CARRY) + i) * rows + row)[h] = i < STATE ? x[i][h] : carry[i - STATE][h];
 }
 
+#define ADD_TERM(index, value) \
+    if (by_lane) BOTH AT(terms, index)[h] += value[h]; else terms[index] += sum_of(value)
+
 /* Add up the terms of one step, and pass on each path's carry unless SUMMED. The row with padding is first, so that it is
    alone in the totals when they are masked. */
 #define ADD_TERMS(j) do { \
@@ -62,7 +65,7 @@ $backward \
             } \
             if (last == padded) EACH(i, TERMS) BOTH totals[i][h] = REAL(padded, h, totals[i][h]); \
         } \
-        EACH(i, TERMS) BOTH AT(terms, j * TERMS + i)[h] += totals[i][h]; \
+        EACH(i, TERMS) ADD_TERM(j * TERMS + i, totals[i]); \
     } while (0)
 
 /* Add up to GROUP rows to `sums`: the path moments, the terminal moments, the terms of each step and, if SUMMED,
@@ -70,7 +73,7 @@ $backward \
    Returns whether every cost is finite. */
 int run(const Plan *plan, const double *restrict fixed, int64_t first, int64_t rows, const float *restrict normals,
         double *restrict tape, double *restrict sums) {
-    const int64_t steps = plan->steps, backwards = plan->backwards, recording = plan->record != 0;
+    const int64_t steps = plan->steps, backwards = plan->backwards, by_lane = plan->by_lane, recording = plan->record != 0;
     const int64_t tape_mask = backwards && !SUMMED ? -1 : 1, padded = plan->paths / LANES - first;
     double *path = sums, *terminal = path + steps * 2 * PATH * LANES, *terms = terminal + 2 * TERMINAL * LANES;
     const double *constants = plan->constants;
@@ -116,8 +119,11 @@ $terminal
             if (!backwards) continue;
             pair *carry = CARRIES(steps);
 $last
-            for (int i = 0; SUMMED && i < STATE + CARRY; i++)
-                BOTH AT(terms, steps * TERMS + i)[h] += REAL(g, h, i < STATE ? x[i][h] : carry[i - STATE][h]);
+            for (int i = 0; SUMMED && i < STATE + CARRY; i++) {
+                pair real;
+                BOTH real[h] = REAL(g, h, i < STATE ? x[i][h] : carry[i - STATE][h]);
+                ADD_TERM(steps * TERMS + i, real);
+            }
             if (recording) record(plan, steps, first + g, lane, x, carry);
         }
         for (int64_t j = backwards && !SUMMED ? steps - 1 : -1; j >= 0; j--) {

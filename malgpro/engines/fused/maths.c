@@ -36,6 +36,13 @@ INLINE vec choose(bits mask, vec yes, vec no) { return (vec)((mask & (bits)yes) 
 INLINE vec v_where(vec condition, vec yes, vec no) { return choose((bits)(condition != 0), yes, no); }
 INLINE double s_where(double condition, double yes, double no) { return condition != 0 ? yes : no; }
 
+INLINE double sum_of(const pair x) {
+    const vec both = x[0] TWIN(+ x[1]);
+    double even = both[0], odd = both[1];
+    for (int i = 2; i < WIDTH; i += 2) even += both[i], odd += both[i + 1];
+    return even + odd;
+}
+
 #define COMPARISON(name, op) \
     INLINE double s_##name(double a, double b) { return a op b; } \
     INLINE vec v_##name(vec a, vec b) { return choose((bits)(a op b), splat(1), splat(0)); }

@@ -72,6 +72,8 @@ def gelu(x: Node, approximate: str) -> Node:
 
 
 def divide(a: Node, b: Node, rounding: str | None = None) -> Node:
+    if rounding is None and b.op == "mul" and (two := b.graph.constant(2)) in b.args:  # The slope of a root.
+        return a / b.args[b.args[0] is two] * 0.5  # The half is exact, and joins a coefficient.
     return a / b if rounding is None else (a / b).call({"floor": "floor", "trunc": "trunc"}[rounding])
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 
 from malgpro.engines.algebra import Algebra, along_paths
+from malgpro.engines.fused.retiming import retimed
 from malgpro.engines.fused.totals import NotLinear, Totals
 from malgpro.engines.fused.tracer import ScalarTracer, Tabulated
 from malgpro.engines.graph import Node, Tier
@@ -34,7 +35,7 @@ class Program(NamedTuple):
 
 
 def trace(estimator: Estimator, by_path: bool = False) -> Program:
-    """With `by_path`, each path keeps a carry of its own."""
+    """With `by_path`, each path keeps a carry of its own, and it is the estimator's."""
     tracer = ScalarTracer()
     dt, deviation = tracer.input("dt", torch.zeros(2, dtype=torch.float64), Tier.FIXED)
     traced = [
@@ -43,6 +44,8 @@ def trace(estimator: Estimator, by_path: bool = False) -> Program:
     ]
     graph = tracer.graph
     graph.limit = math.inf
+    if not by_path:
+        traced[-3:] = retimed(traced[0], *traced[-3:])
     algebra = Algebra(graph, [node for output in traced for node in output], traced[0])
     *outputs, carry, gradient = ([algebra.value(node) for node in output] for output in traced)
     totals, summed = Totals(graph), False
