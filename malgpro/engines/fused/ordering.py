@@ -10,7 +10,7 @@ from collections.abc import Collection
 
 from malgpro.engines.graph import Node, Tier
 
-_LATENCY = 2  # How many other instructions should lie between a value and its use.
+_LATENCY = 1  # How many other instructions should lie between a value and its use.
 
 
 def ordered(roots: list[Node], tier: Tier, known: Collection[Node]) -> list[Node]:
