@@ -11,6 +11,7 @@ Object *PyCFunction_NewEx(Method *, Object *, Object *), *PyObject_CallNoArgs(Ob
 Object *PyObject_CallFunctionObjArgs(Object *, ...), *PyList_GetItem(Object *, intptr_t), *PyErr_Occurred(void);
 Object *PyBytes_FromStringAndSize(const char *, intptr_t), *PyLong_FromSsize_t(intptr_t), *Py_BuildValue(const char *, ...);
 intptr_t PyList_Size(Object *), PyLong_AsSsize_t(Object *);
+int PyObject_IsTrue(Object *);
 unsigned long long PyLong_AsUnsignedLongLong(Object *);
 char *PyBytes_AsString(Object *);
 void *PyCapsule_GetPointer(Object *, const char *), *PyLong_AsVoidPtr(Object *), *PyEval_SaveThread(void);

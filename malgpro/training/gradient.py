@@ -36,24 +36,24 @@ class Gradient:
         engine = make_engine(solver, System(model), grid, values, settings)
         self.objective = Objective(engine, ScheduleVariables(model, grid, values, linear=False), settings)
         self.shape, self.paths, self.factor = values.shape, settings.batch_size, model.sign / grid.dt
-        self.snapshot, self.direct = Snapshot(problem), None
+        self.problem, self.unchanged, self.direct = problem, Snapshot(problem).unchanged, None
         sample = self.objective.sample(self.paths, _STREAMS)
         if not settings.extrapolate and Direct.serves(engine, sample):
             self.direct = Direct(cast(FusedEngine, engine), Job(grid, values, gradient=True), sample, self.factor)
 
     def serves(self, problem: Problem, values: Tensor) -> bool:
-        return values.shape == self.shape and self.snapshot.matches(problem)
+        return values.shape == self.shape and problem is self.problem and self.unchanged()
 
     def at_once(self, problem: Problem, values: Tensor, call: int) -> Tensor | None:
         """The gradient, if there is nothing to convert, to trace again or to report."""
-        if self.direct is None or not self.snapshot.matches(problem):
+        if self.direct is None or problem is not self.problem:
             return None
-        return self.direct(values, _STREAMS + call % _STREAMS)
+        return self.direct.gradient(values, _STREAMS + call % _STREAMS, self.unchanged)
 
     def __call__(self, values: Tensor, call: int) -> Tensor:
         """From values that have been checked."""
         stream, objective = _STREAMS + call % _STREAMS, self.objective
-        if self.direct is not None and (found := self.direct(values.resolve_neg().contiguous(), stream)) is not None:
+        if self.direct is not None and (found := self.direct.gradient(values.contiguous(), stream)) is not None:
             return found
         # This way also says what is not finite.
         gradient = objective.gradient(values, objective.sample(self.paths, stream)) * self.factor

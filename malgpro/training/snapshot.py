@@ -26,7 +26,7 @@ class Snapshot:
     """The attributes, code, globals and closures that can be reached from an object, and the numbers in its arrays."""
 
     def __init__(self, root: object) -> None:
-        self.root, self.complete = root, True
+        self.complete = True
         self.views: list[fingerprint.View] = []
         self.tensors: list[Tensor] = []
         self.arrays: list[np.ndarray] = []
@@ -42,9 +42,9 @@ class Snapshot:
         self.read = fingerprint.reader(self.views, self.tensors)
         self.fingerprint, self.numbers = self.read(), [array.tobytes() for array in self.arrays]
 
-    def matches(self, root: object) -> bool:
-        """Whether nothing has changed. If something could not be inspected, the answer is no."""
-        same = root is self.root and self.complete and self.read() == self.fingerprint
+    def unchanged(self) -> bool:
+        """If something could not be inspected, the answer is no."""
+        same = self.complete and self.read() == self.fingerprint
         return same and (not self.arrays or [array.tobytes() for array in self.arrays] == self.numbers)
 
     def _watch(self, view: fingerprint.View) -> list[Any]:

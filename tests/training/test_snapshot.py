@@ -63,7 +63,7 @@ CHANGES = {
 def test_a_gradient_never_comes_from_a_stale_kernel(change, monkeypatch):
     monkeypatch.setitem(WEIGHTS, "global", 1.0)
     (problem, enclosed), trainer = make(), malgpro.Trainer(engine="fused")
-    assert Snapshot(problem).matches(problem)
+    assert Snapshot(problem).unchanged()
     assert trainer.gradient(problem, torch.zeros(2, 1)).flatten().tolist() == pytest.approx([1, 1])
     CHANGES[change](problem, enclosed)
     assert trainer.gradient(problem, torch.zeros(2, 1)).flatten().tolist() == pytest.approx([2, 2])
@@ -72,7 +72,7 @@ def test_a_gradient_never_comes_from_a_stale_kernel(change, monkeypatch):
 @pytest.mark.parametrize("name", problems.__all__)
 def test_an_unchanged_problem_is_recognised(name):
     problem = getattr(problems, name)()
-    assert Snapshot(problem).matches(problem)
+    assert Snapshot(problem).unchanged()
 
 
 @pytest.mark.parametrize("change", [list.pop, lambda items: items.append(None)])
@@ -80,10 +80,10 @@ def test_a_list_that_only_changes_its_length(change):
     items = [None, None]
     snapshot = Snapshot(items)
     change(items)
-    assert not snapshot.matches(items)
+    assert not snapshot.unchanged()
 
 
 def test_what_cannot_be_inspected_never_matches():
     problem, _ = make()
     problem.hidden = bytearray(1)
-    assert not Snapshot(problem).matches(problem)
+    assert not Snapshot(problem).unchanged()

@@ -45,21 +45,24 @@ class Direct:
         compiled = isinstance(engine, FusedEngine) and not engine.tabulated and generator.compiled() is not None
         return plain and compiled and ranks.size() == 1 and _compiled() is not None
 
-    def __call__(self, rows: Tensor, stream: int) -> Tensor | None:
-        """None unless the rows are contiguous float64 of the job's shape, and they, the costs and the result finite."""
+    def gradient(self, rows: Tensor, stream: int, proceed: Callable[[], bool] = lambda: True) -> Tensor | None:
+        """None unless the rows are contiguous float64 of the job's shape, and they, the costs and the result finite.
+
+        `proceed` is asked while other threads already work, and can call the gradient off.
+        """
         if type(rows) is not Tensor or rows.is_neg():
             return None
-        total = self.function(self.address, rows, stream)
+        total = self.function(self.address, rows, stream, proceed)
         for first in self.later:
             plan = self.plan.copy()
             plan.first_row, plan.paths = first // generator.LANES, min(plan.paths, self.paths - first)
-            if total is None or (part := self.function(ctypes.addressof(plan), rows, stream)) is None:
+            if total is None or (part := self.function(ctypes.addressof(plan), rows, stream, proceed)) is None:
                 return None
             total += part
         return total
 
 
 @functools.cache
-def _compiled() -> Callable[[int, Tensor, int], Tensor | None] | None:
+def _compiled() -> Callable[[int, Tensor, int, Callable[[], bool]], Tensor | None] | None:
     source = driver.HEADER + Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
-    return bridge.load(source, driver.entry(driver.load()), torch.empty_like, torch.get_num_threads)
+    return bridge.load(source, driver.entry(driver.load().simulate_into), torch.empty_like, torch.get_num_threads)

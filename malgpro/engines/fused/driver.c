@@ -5,7 +5,7 @@
 #include <string.h>
 
 #define KEPT_BYTES (16 << 20)
-enum { DONE, NO_MEMORY, NOT_FINITE };
+enum { DONE, NO_MEMORY, NOT_FINITE, CALLED_OFF };
 
 /* Memory is kept from call to call, because fresh pages cost more than a small gradient. */
 typedef struct { double *numbers; int64_t count; } Buffer;
@@ -20,25 +20,26 @@ __attribute__((constructor)) static void make_key(void) { pthread_key_create(&bu
 
 static int64_t whole_lines(int64_t count) { return (count + 7) / 8 * 8; }
 
-static Buffer *borrow(int use, int64_t count) {
-    Buffer *buffers = pthread_getspecific(buffers_key);
-    if (!buffers) pthread_setspecific(buffers_key, buffers = calloc(BUFFERS, sizeof(Buffer)));
-    if (buffers && buffers[use].count < count) {
-        free(buffers[use].numbers);
-        buffers[use].numbers = aligned_alloc(64, 8 * whole_lines(count));
-        buffers[use].count = buffers[use].numbers ? count : 0;
-    }
-    return buffers && buffers[use].numbers ? buffers + use : 0;
+/* It is taken from the thread's store, so that a call within a call gets one of its own. */
+static Buffer borrow(int use, int64_t count) {
+    Buffer *store = pthread_getspecific(buffers_key), buffer = {0};
+    if (store) buffer = store[use], store[use] = (Buffer){0};
+    if (buffer.count < count) free(buffer.numbers), buffer = (Buffer){aligned_alloc(64, 8 * whole_lines(count)), count};
+    return buffer;
 }
 
-static void give_back(Buffer *buffer) {
-    if (8 * buffer->count > KEPT_BYTES) free(buffer->numbers), *buffer = (Buffer){0};
+static void give_back(int use, Buffer buffer) {
+    Buffer *store = pthread_getspecific(buffers_key);
+    if (!store) pthread_setspecific(buffers_key, store = calloc(BUFFERS, sizeof(Buffer)));
+    if (store && !store[use].numbers && 8 * buffer.count <= KEPT_BYTES) store[use] = buffer;
+    else free(buffer.numbers);
 }
 
 typedef struct {
     const Plan *plan;
     const double *controls;
     uint64_t stream;
+    Output *output;
     int64_t rows, parts;
     int64_t size; /* of one part's sums */
     double *shared, *sums;
@@ -58,7 +59,7 @@ static void coarsen(float *restrict out, const float *restrict fine, int64_t ste
 
 static int64_t shared_count(const Plan *plan) { return whole_lines(plan->fixed + plan->steps * plan->timed); }
 
-/* The caller begins before its helpers, so the first part is never the smaller. */
+/* The first part goes to the thread that is ready first, so it is never the smaller. */
 static int64_t first_row(const Call *call, int part) { return (call->rows * part + call->parts - 1) / call->parts; }
 
 static void run_parts(void *job, int helping) {
@@ -67,12 +68,14 @@ static void run_parts(void *job, int helping) {
     const int64_t group = call->rows < GROUP ? call->rows : GROUP, draws = plan->steps * plan->noise;
     const int64_t tape_count = (plan->taped * plan->backwards * plan->steps + 2) * group * plan->kept * LANES;
     const int given = plan->normals && plan->stride == 1;
+    if (!helping && call->output->provide && !call->output->provide(call->output))
+        return (void)(call->status = CALLED_OFF, call->next_part = call->parts);
     int part = call->next_part++;
     if (helping && part >= call->parts) return;
-    Buffer *buffer = borrow(OF_PART, tape_count + shared_count(plan) + !given * group * draws * LANES / 2);
-    if (!buffer) return (void)(call->status = NO_MEMORY);
+    const Buffer buffer = borrow(OF_PART, tape_count + shared_count(plan) + !given * group * draws * LANES / 2);
+    if (!buffer.numbers) return (void)(call->status = NO_MEMORY);
     /* Each thread prepares for itself, which is quicker than to read another's cache. */
-    double *tape = buffer->numbers, *shared = helping ? tape + tape_count : call->shared;
+    double *tape = buffer.numbers, *shared = helping ? tape + tape_count : call->shared;
     float *drawn = (float *)(tape + tape_count + shared_count(plan));
     ((Prepare *)plan->prepare)(plan, call->controls, shared);
     for (int finite = 1; part < call->parts; part = call->next_part++) {
@@ -87,7 +90,7 @@ static void run_parts(void *job, int helping) {
         }
         if (!finite) atomic_compare_exchange_strong(&call->status, &(int){DONE}, NOT_FINITE);
     }
-    give_back(buffer);
+    give_back(OF_PART, buffer);
 }
 
 static int all_finite(const double *numbers, int64_t count) {
@@ -96,27 +99,33 @@ static int all_finite(const double *numbers, int64_t count) {
     return finite;
 }
 
-/* `gradient` receives plan->factor times the sum over paths. The status covers it, the controls and the costs. */
-int simulate(const Plan *plan, const double *controls, uint64_t stream, int threads, double *gradient) {
-    Call call = {plan, controls, stream, (plan->paths + LANES - 1) / LANES};
+/* output->gradient receives plan->factor times the sum over paths. The status covers it, the controls and the costs.
+   output->provide, if any, runs on this thread while the helpers begin. It sets output->gradient, or calls the work off. */
+int simulate_into(const Plan *plan, const double *controls, uint64_t stream, int threads, Output *output) {
+    Call call = {plan, controls, stream, output, (plan->paths + LANES - 1) / LANES};
     const int64_t groups = (call.rows + GROUP - 1) / GROUP, lanes = plan->by_lane ? LANES : 1;
     call.parts = groups < plan->parts ? groups : plan->parts;
     const int64_t moments = 2 * (plan->steps * plan->path + plan->terminal) * LANES;
     const int64_t used = moments + plan->backwards * (plan->steps * plan->terms + plan->last) * lanes;
     const int64_t entries = plan->backwards * plan->steps * plan->row * lanes;
     call.size = whole_lines(used + 1);
-    Buffer *buffer = borrow(OF_CALL, shared_count(plan) + call.parts * call.size);
-    if (!buffer) return NO_MEMORY;
-    double *total = call.sums = (call.shared = buffer->numbers) + shared_count(plan);
+    const Buffer buffer = borrow(OF_CALL, shared_count(plan) + call.parts * call.size);
+    if (!buffer.numbers) return NO_MEMORY;
+    double *total = call.sums = (call.shared = buffer.numbers) + shared_count(plan);
 
     share(run_parts, &call, (threads < call.parts ? threads : call.parts) - 1);
-    if (call.status == NO_MEMORY) return give_back(buffer), NO_MEMORY;
+    if (call.status == NO_MEMORY || call.status == CALLED_OFF) return give_back(OF_CALL, buffer), call.status;
+    double *gradient = output->gradient;
     for (int64_t part = 1; part < call.parts; part++)
         for (int64_t i = 0; i < used; i++) total[i] += total[part * call.size + i];
     if (plan->moments) memcpy(plan->moments, total, 8 * moments);
     if (plan->backwards) ((Finish *)(plan->by_lane ? plan->finish_lanes : plan->finish))(plan, call.shared, total + moments, gradient);
     for (int64_t i = 0; i < entries; i++) gradient[i] *= plan->factor;
-    give_back(buffer);
+    give_back(OF_CALL, buffer);
     const int finite = all_finite(gradient, entries) && all_finite(controls, plan->steps * plan->row);
     return call.status ? call.status : finite ? DONE : NOT_FINITE;
+}
+
+int simulate(const Plan *plan, const double *controls, uint64_t stream, int threads, double *gradient) {
+    return simulate_into(plan, controls, stream, threads, &(Output){gradient});
 }

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +41,8 @@ typedef struct {{ {" ".join(f"{kind} {name};" for (_, kind), names in _FIELDS.it
 typedef void Draw(float *, int64_t, int64_t, int64_t, uint64_t, uint64_t);
 typedef void Prepare(const Plan *, const double *, double *);
 typedef int Run(const Plan *, const double *, int64_t, int64_t, const float *, double *, double *);
-typedef int Simulate(const Plan *, const double *, uint64_t, int, double *);
+typedef struct Output {{ double *gradient; int (*provide)(struct Output *); }} Output;
+typedef int Simulate(const Plan *, const double *, uint64_t, int, Output *);
 typedef void Finish(const Plan *, const double *, const double *, double *);
 """
 
@@ -78,9 +78,9 @@ def check(status: int) -> None:
 
 
 @functools.cache
-def load() -> Callable[..., int]:
-    """simulate(plan, controls, stream, threads, gradient), where the two arrays are given by address."""
+def load() -> ctypes.CDLL:
+    """It has simulate(plan, controls, stream, threads, gradient), where the two arrays are given by address."""
     parts = (Path(__file__).with_name(name).read_text(encoding="utf-8") for name in ("team.c", "driver.c"))
-    simulate = native.load(HEADER + "".join(parts), "-O3", "-pthread").simulate
-    simulate.argtypes = [ctypes.POINTER(Plan), ctypes.c_void_p, ctypes.c_uint64, ctypes.c_int, ctypes.c_void_p]
-    return simulate
+    library = native.load(HEADER + "".join(parts), "-O3", "-pthread")
+    library.simulate.argtypes = [ctypes.POINTER(Plan), ctypes.c_void_p, ctypes.c_uint64, ctypes.c_int, ctypes.c_void_p]
+    return library

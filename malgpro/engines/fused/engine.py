@@ -39,7 +39,7 @@ class FusedEngine(Engine):
         self.tabulated = program.tabulated
         effort = _LESS_EFFORT if self.source.long else ()
         self.library = native.load(self.source.code, "-ffp-contract=fast", *effort)
-        self.simulate = driver.load()
+        self.simulate = driver.load().simulate
         self._plan = driver.Plan(
             noise=model.noise_dim,
             row=len(self.system.row),

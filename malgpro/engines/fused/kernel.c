@@ -99,6 +99,7 @@ int run(const Plan *plan, const double *restrict fixed, int64_t first, int64_t r
                 SHARED(j);
 $forward
                 if (j >= first_costed) {
+                    __asm__ volatile("" ::: "memory"); /* Or the states are copied to the stack to wait for this. */
 $cost
                 }
             }

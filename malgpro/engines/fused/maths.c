@@ -150,7 +150,8 @@ INLINE vec held(vec x) { /* in a register, or GCC loads it again for each use */
         EACH(i, size) out[i] = sums[i]; \
     } \
     kind void v_product##size(pair *restrict out, const double *restrict matrix, int columns, const pair *in) { \
-        pair sums[size / TWINS] = {0}; \
+        pair sums[size / TWINS]; \
+        EACH(i, size / TWINS) BOTH sums[i][h] = splat(-0.0); /* Unlike 0, it leaves a sum as it is, and so folds. */ \
         _Pragma("GCC unroll 10") for (int k = 0; k < columns; k++, matrix += size) { \
             const pair column = PAIR(held(in[k][0]), held(in[k][1])); \
             EACH(i, size / TWINS) BOTH sums[i][h] += matrix[i] * column[h]; \
