@@ -49,6 +49,7 @@ class Malliavin(Estimator):
         end_slope = derivative(steps.paid_to_end, steps.end, differentiable=True)
         p = sweep(_pull_back, carry[0], end_slope.detach(), steps.flow, derivative(steps.paid_to_end, steps.x))
         y, end_hessian = p.after + end_slope.detach(), jacobian(end_slope, steps.end)
+        end_hessian = (end_hessian + end_hessian.mT) / 2  # So that a tracer sees the symmetry.
         mixed = jacobian(end_slope, steps.x).mT @ steps.flow  # Only a policy ties the cost at the end to the start.
         h = sweep(_congruence, carry[1], end_hessian, steps.flow, self.local_hessian(steps, y) + mixed + mixed.mT)
         before: tuple[Tensor, ...] = p.before, h.before

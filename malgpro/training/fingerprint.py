@@ -24,7 +24,8 @@ def reader(views: list[View], tensors: list[Tensor]) -> Callable[[], object]:
 
 
 def portable(views: list[View], tensors: list[Tensor]) -> object:
-    numbers = [(x.data_ptr(), x.shape, x.stride(), x.dtype, x.numpy(force=True).tobytes()) for x in tensors]
+    # Copies, because a tensor that NumPy has seen can no longer be resized.
+    numbers = [(x.shape, x.stride(), x.dtype, x.clone().numpy(force=True).tobytes()) for x in tensors]
     return [list(map(id, view())) for view in views], numbers
 
 

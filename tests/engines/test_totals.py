@@ -46,6 +46,17 @@ def test_a_shared_flow(case, name):
     assert_same_sums(*(run(each, rig.sample(21), [job])[0] for each in (engine, rig.engine("plain"))))
 
 
+def test_a_term_is_summed_in_parts_if_that_takes_less():
+    """With 2 noises, z = H b would be 10 sums of products. The 5 adjoints and the 15 entries of H are at hand."""
+    problem = linear(
+        drift=lambda t, x, u: MATRIX @ x.sin() + u[0], diffusion=lambda t, x, u: MATRIX[:, :2] * u, noise="general"
+    )
+    rig = Rig(problem)
+    engine = rig.engine("fused")
+    assert engine.source.terms >= 20 and "#define CARRY 20\n" in engine.source.code
+    assert_same_sums(rig.sums(engine, 21), rig.sums("plain", 21))
+
+
 def test_the_second_derivative_is_summed_too():
     rig = Rig(linear(diffusion=lambda t, x, u: u[0] * tensor([1, 2, 3, 4, 5]) / 5))
     engine = rig.engine("fused")

@@ -1,3 +1,5 @@
+import platform
+
 import numpy as np
 import pytest
 import torch
@@ -46,6 +48,15 @@ def test_the_compiled_generator_agrees_with_numpy_bit_for_bit(draws):
     arguments = 2**40 + 5, 2**33 + 1, 3, 50, draws
     assert generator.compiled() is not None
     np.testing.assert_array_equal(generator.normals(*arguments), generator.portable_normals(*arguments))
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="The flag is for x86-64.")
+def test_the_generator_for_other_processors_agrees_too(monkeypatch):
+    monkeypatch.setenv("CC", "cc -mno-avx")
+    other = generator.compiled.__wrapped__()
+    assert other is not None
+    monkeypatch.setattr(generator, "compiled", lambda: other)
+    np.testing.assert_array_equal(generator.normals(5, 1, 3, 9, 515), generator.portable_normals(5, 1, 3, 9, 515))
 
 
 @pytest.mark.parametrize("power", [1, 2])

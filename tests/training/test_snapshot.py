@@ -7,6 +7,7 @@ import torch
 
 import malgpro
 from malgpro import problems
+from malgpro.training import fingerprint
 from malgpro.training.snapshot import Snapshot
 
 WEIGHTS = {"global": 1.0}
@@ -59,10 +60,18 @@ CHANGES = {
 }
 
 
+@pytest.fixture(params=["compiled", "portable"])
+def either_fingerprint(request, monkeypatch):
+    assert fingerprint.compiled() is not None
+    if request.param == "portable":
+        monkeypatch.setattr(fingerprint, "compiled", lambda: None)
+
+
 @pytest.mark.parametrize("change", CHANGES)
-def test_a_gradient_never_comes_from_a_stale_kernel(change, monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"sampling": "iid", "extrapolate": False}], ids=["python", "one call"])
+def test_a_gradient_never_comes_from_a_stale_kernel(change, options, monkeypatch):
     monkeypatch.setitem(WEIGHTS, "global", 1.0)
-    (problem, enclosed), trainer = make(), malgpro.Trainer(engine="fused")
+    (problem, enclosed), trainer = make(), malgpro.Trainer(engine="fused", **options)
     assert Snapshot(problem).unchanged()
     assert trainer.gradient(problem, torch.zeros(2, 1)).flatten().tolist() == pytest.approx([1, 1])
     CHANGES[change](problem, enclosed)
@@ -70,16 +79,41 @@ def test_a_gradient_never_comes_from_a_stale_kernel(change, monkeypatch):
 
 
 @pytest.mark.parametrize("name", problems.__all__)
-def test_an_unchanged_problem_is_recognised(name):
+def test_an_unchanged_problem_is_recognised(name, either_fingerprint):
     problem = getattr(problems, name)()
     assert Snapshot(problem).unchanged()
 
 
 @pytest.mark.parametrize("change", [list.pop, lambda items: items.append(None)])
-def test_a_list_that_only_changes_its_length(change):
+def test_a_list_that_only_changes_its_length(change, either_fingerprint):
     items = [None, None]
     snapshot = Snapshot(items)
     change(items)
+    assert not snapshot.unchanged()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda held: held.matrix.t_(),
+        lambda held: held.matrix.numpy().__setitem__((2, 2), 0),
+        lambda held: setattr(held.matrix, "data", held.matrix.view(torch.int32)),
+        lambda held: held.matrix.share_memory_().zero_(),
+        lambda held: held.column[-1].zero_(),
+        lambda held: held.flags[-1].logical_not_(),
+        lambda held: held.nothing.resize_(1),
+        lambda held: held.lists[1].append(held.lists[0].pop()),
+        lambda held: held.empty.update(key=None),
+        lambda held: held.named.update(other=held.named.pop("key")),
+    ],
+)
+def test_changes_that_are_easy_to_miss(change, either_fingerprint):
+    matrix, column = torch.arange(9.0).reshape(3, 3), torch.ones(4, 3)[1:, 1]
+    tensors = {"matrix": matrix, "column": column, "flags": torch.zeros(3, dtype=bool), "nothing": torch.zeros(0, 2)}
+    held = types.SimpleNamespace(**tensors, lists=([None], []), empty={}, named={"key": None})
+    snapshot = Snapshot(held)
+    assert snapshot.unchanged()
+    change(held)
     assert not snapshot.unchanged()
 
 

@@ -66,7 +66,7 @@ class Writer:
         return "\n".join("{} TWIN({})".format(*_twins(line)) if "@" in line else line for line in lines)
 
     def _product(self, node: Node, result: str, args: list[str]) -> tuple[str, deque[tuple[int, str]]]:
-        """Its declaration, and its pieces as (first row, call). Each waits until needed, so it is used from registers."""
+        """Its declaration, and its pieces as (first row, call). Each waits until needed, to stay in registers."""
         rows, block, start = node.value.padded_rows, node.value.block, len(self.constants)
         self.constants += node.value.packed().tolist()
         kind, prefix = ("pair", "v_") if node.tier == Tier.PATH else ("double", "s_")

@@ -50,9 +50,47 @@ def test_a_long_gradient_is_split_into_calls(monkeypatch):
     torch.testing.assert_close(split, whole, rtol=1e-11, atol=1e-13)
 
 
-def test_values_may_be_any_view():
-    values = control(Everything()).T.contiguous().T
-    assert two_gradients(Everything(), 20, values)[0].equal(two_gradients(Everything(), 20)[0])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda values: values.T.contiguous().T,
+        lambda values: torch.cat([values, values], 1)[:, values.shape[1] :],
+        lambda values: torch.cat([-values, values])[len(values) :],
+        lambda values: torch.complex(values, -values).conj().imag,
+        lambda values: (-values)._neg_view(),
+        lambda values: values.clone().requires_grad_(),
+        torch.nn.Parameter,
+        torch.Tensor.float,
+        torch.Tensor.long,
+        torch.Tensor.numpy,
+        torch.Tensor.tolist,
+    ],
+)
+def test_values_may_come_in_any_form(form):
+    problem, values = LQR(dim=2), (30 * control(LQR(dim=2))).round()
+    gradients, _ = two_gradients(problem, 20, form(values))
+    assert not gradients.requires_grad
+    assert gradients.equal(two_gradients(problem, 20, values)[0])
+
+
+def test_values_of_another_shape_on_a_later_call():
+    problem = LQR(dim=2)
+    _, each = two_gradients(problem, 20)
+    assert each.gradient(problem, control(problem, 5)).shape == (5, 2)
+    with pytest.raises(malgpro.InputError, match="shape"):
+        each.gradient(problem, control(problem, 5).T.contiguous())
+
+
+def test_what_happens_while_the_helpers_work(threads):
+    """The question may be refused, may raise, or may take a gradient of its own."""
+    threads(2)
+    problem = VectorNonlinear()
+    call, values = two_gradients(problem, 3000)[1]._gradient.direct.gradient, control(problem)
+    expected = call(values, 1)
+    assert call(values, 1, lambda: False) is None
+    with pytest.raises(ZeroDivisionError):
+        call(values, 1, lambda: 1 / 0)
+    assert call(values, 1, lambda: call(-values, 2) is not None).equal(expected)
 
 
 def test_threads_do_not_change_a_bit(threads):
