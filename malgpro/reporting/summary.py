@@ -81,6 +81,7 @@ def control_image(problem: Problem, control: nn.Module, steps: int) -> np.ndarra
     return np.array(canvas.buffer_rgba())[..., :3]
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def _simulate(problem: Problem, control: nn.Module, steps: int) -> Paths:
     """In this process alone: `Trainer.evaluate` would wait for the other ranks, which draw nothing."""

@@ -37,13 +37,15 @@ def flows_into(one_step: Tensor) -> Iterator[Tensor]:
         yield flows.unflatten(-1, (-1, n))
 
 
+@torch.inference_mode(False)
 @torch.enable_grad()
 def _flow_and_diffusion(problem: Problem, paths: Paths) -> tuple[Tensor, Tensor]:
     model = Model(problem, paths.states.dtype, paths.states.device)
     count, points, n = paths.states.shape
     size = 8 * count * points**2 * n * (n + model.noise_dim)
     checks.fits_in_memory(f"The flow of {count} paths between {points} times", size, "Use fewer paths or steps.")
-    x = paths.states[:, :-1].detach().requires_grad_()
+    paths = Paths(*(part.detach().clone() for part in paths))  # Autograd refuses what was made in inference mode.
+    x = paths.states[:, :-1].requires_grad_()
     transition = functools.partial(model.transition, dt=paths.times[1] - paths.times[0])
     times = paths.times[:-1].expand(count, -1)
     _, diffusion, next_state = over_points(2)(transition, times, x, paths.controls, paths.increments)

@@ -127,11 +127,16 @@ class Trainer:
         gradient, call = self._gradient, next(self._calls)
         if gradient is not None and (found := gradient.at_once(problem, values, call)) is not None:
             return found
-        values = checks.array("values", values)
+        return self._checked_gradient(problem, values, call)
+
+    @torch.inference_mode(False)
+    def _checked_gradient(self, problem: Problem, values: Tensor, call: int) -> Tensor:
+        gradient, values = self._gradient, checks.array("values", values)
         if gradient is None or not gradient.serves(problem, values):
             gradient = self._gradient = Gradient(problem, values, self._solver, self._settings)
         return gradient(values, call)
 
+    @torch.inference_mode(False)
     def evaluate(self, problem: Problem, control: object, paths: int = 10_000) -> Evaluation:
         """The objective of any control that `fit` accepts, or of a function of (t, x), exactly as it is given.
 

@@ -110,6 +110,21 @@ def test_the_seed_alone_decides_the_result():
     assert torch.get_default_dtype() == torch.float32
 
 
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_inference_mode_changes_nothing(engine, tmp_path):
+    def figures():
+        problem, values = Portfolio(), torch.full((10, 1), 0.3, dtype=torch.float64)
+        trainer = Trainer(sampling="iid", extrapolate=False, engine=engine, tolerance=0.5, **SMALL)
+        malgpro.plot(problem, trainer.fit(problem), tmp_path / "summary.png")
+        evaluation = trainer.evaluate(problem, values, 64)
+        gradients = [trainer.gradient(problem, values) for _ in range(2)]
+        return gradients, evaluation.costs, malgpro.malliavin_derivative(problem, evaluation.paths)
+
+    with torch.inference_mode():
+        found = figures()
+    torch.testing.assert_close(found, figures(), rtol=0, atol=0)
+
+
 def test_float32_reaches_the_end_of_an_awkward_horizon():
     problem, reference = compose(horizon=14.614643), {"dt": 0.5, "max_batch_size": 128}
     single, double = (malgpro.solve(problem, dtype=dtype, **reference) for dtype in (torch.float32, torch.float64))
