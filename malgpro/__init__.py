@@ -30,19 +30,19 @@ if TYPE_CHECKING:
     from malgpro.reporting.progress import ProgressBar as ProgressBar
     from malgpro.reporting.summary import plot as plot
     from malgpro.reporting.tensorboard import TensorBoard as TensorBoard
-    from malgpro.simulation.flows import malliavin_derivative as malliavin_derivative
-    from malgpro.simulation.flows import stochastic_flow as stochastic_flow
-    from malgpro.simulation.system import Paths as Paths
+    from malgpro.sde.flows import malliavin_derivative as malliavin_derivative
+    from malgpro.sde.flows import stochastic_flow as stochastic_flow
+    from malgpro.sde.system import Paths as Paths
     from malgpro.solvers.adgpro import AdGPro as AdGPro
     from malgpro.solvers.adsgd import AdSGD as AdSGD
     from malgpro.solvers.base import Solver as Solver
     from malgpro.solvers.malgpro import MalGPro as MalGPro
+    from malgpro.storage.checkpoint import Checkpoint as Checkpoint
+    from malgpro.storage.results import load as load
     from malgpro.training.callbacks import Callback as Callback
     from malgpro.training.evaluation import Evaluation as Evaluation
     from malgpro.training.result import Result as Result
     from malgpro.training.run import Run as Run
-    from malgpro.training.storage.checkpoint import Checkpoint as Checkpoint
-    from malgpro.training.storage.results import load as load
     from malgpro.training.trainer import Trainer as Trainer
     from malgpro.training.trainer import solve as solve
 
@@ -57,18 +57,18 @@ _EXPORTS = {
     "reporting.progress": ["ProgressBar"],
     "reporting.summary": ["plot"],
     "reporting.tensorboard": ["TensorBoard"],
-    "simulation.flows": ["malliavin_derivative", "stochastic_flow"],
-    "simulation.system": ["Paths"],
+    "sde.flows": ["malliavin_derivative", "stochastic_flow"],
+    "sde.system": ["Paths"],
     "solvers.adgpro": ["AdGPro"],
     "solvers.adsgd": ["AdSGD"],
     "solvers.base": ["Solver"],
     "solvers.malgpro": ["MalGPro"],
     "training.callbacks": ["Callback"],
-    "training.storage.checkpoint": ["Checkpoint"],
+    "storage.checkpoint": ["Checkpoint"],
     "training.evaluation": ["Evaluation"],
     "training.result": ["Result"],
     "training.run": ["Run"],
-    "training.storage.results": ["load"],
+    "storage.results": ["load"],
     "training.trainer": ["Trainer", "solve"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

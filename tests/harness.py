@@ -8,11 +8,11 @@ from malgpro.engines.base import Job
 from malgpro.engines.eager import TorchEngine, simulate
 from malgpro.engines.runner import run
 from malgpro.engines.selection import choose_engine
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.model import Model
-from malgpro.simulation.noise import Sample
-from malgpro.simulation.smoothness import find_kink
-from malgpro.simulation.system import System
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.model import Model
+from malgpro.sde.noise import Sample
+from malgpro.sde.smoothness import find_kink
+from malgpro.sde.system import System
 
 
 class Rig:

@@ -16,7 +16,7 @@ import torch
 
 import malgpro
 from experiments.bench.equations import Array, Equations, equations
-from malgpro.simulation import generator
+from malgpro.sde import generator
 
 # XLA compiles a loop as one function only below this size, which can be set only for the whole process, before its
 # first computation. Lifting the limit makes diffrax up to three times faster on small batches.

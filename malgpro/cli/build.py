@@ -17,7 +17,7 @@ from malgpro import checks
 from malgpro.cli.terminal import KEYS, Settings
 from malgpro.errors import InputError, MalgproError
 from malgpro.problems.base import check_class, normalise
-from malgpro.simulation.grid import TimeGrid
+from malgpro.sde.grid import TimeGrid
 
 
 def problem(settings: Settings) -> malgpro.Problem:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.noise import Chunk
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.noise import Chunk
 from malgpro.solvers.base import Estimator
 
 

@@ -6,9 +6,9 @@ from malgpro.engines.base import Engine, Job
 from malgpro.engines.eager import simulate
 from malgpro.errors import NumericalError
 from malgpro.problems.base import TERMINAL
-from malgpro.simulation.noise import Sample
-from malgpro.simulation.steps import over_points
-from malgpro.simulation.system import Paths, System
+from malgpro.sde.noise import Sample
+from malgpro.sde.steps import over_points
+from malgpro.sde.system import Paths, System
 
 _DOMAIN = (
     "Keep its argument in its domain, as in torch.sqrt(x.clamp(min=1e-12)): Euler steps can leave a region that "

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.engines.base import NOTHING, Engine, Job, Sums, Task
-from malgpro.simulation.generator import LANES
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.noise import Chunk
-from malgpro.simulation.steps import End, StepInputs, Steps, lagrangian, over_points
-from malgpro.simulation.system import Paths, System
+from malgpro.sde.generator import LANES
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.noise import Chunk
+from malgpro.sde.steps import End, StepInputs, Steps, lagrangian, over_points
+from malgpro.sde.system import Paths, System
 from malgpro.solvers.base import Swept
 
 _CHUNK_NUMBERS = 3e7

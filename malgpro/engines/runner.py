@@ -5,12 +5,12 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import torch
 
 from malgpro.engines import ranks
 from malgpro.engines.base import PARTS, Engine, Job, Sums
-from malgpro.simulation.generator import LANES
-from malgpro.simulation.noise import Sample
+from malgpro.engines.threads import available
+from malgpro.sde.generator import LANES
+from malgpro.sde.noise import Sample
 
 
 def run(
@@ -26,7 +26,7 @@ def run(
     own = range(sample.rows * rank // size, sample.rows * (rank + 1) // size)
     chunks = -(-len(own) // engine.rows_per_chunk(sample.steps))
     starts = own[:: (-(-len(own) // chunks) + 1) // 2 * 2]  # Equal chunks that keep antithetic pairs together.
-    count, threads = min(PARTS, len(starts)) if engine.threaded else 1, torch.get_num_threads()
+    count, threads = min(PARTS, len(starts)) if engine.threaded else 1, available()
     kept = np.zeros((len(jobs), sample.rows, LANES)) if keep_costs else None
 
     def run_part(part: range) -> list[Sums]:

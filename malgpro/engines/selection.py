@@ -10,7 +10,7 @@ from malgpro.engines.graph import Unsupported
 from malgpro.engines.replay.engine import ReplayEngine
 from malgpro.errors import InputError
 from malgpro.native import CompilerError
-from malgpro.simulation.grid import TimeGrid
+from malgpro.sde.grid import TimeGrid
 from malgpro.solvers.base import Estimator
 
 ENGINES = ("auto", "fused", "torch")

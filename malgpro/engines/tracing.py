@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from malgpro.engines.graph import Tier
-from malgpro.simulation.dispatch import Observer
-from malgpro.simulation.steps import End, StepInputs, Steps, derivative
+from malgpro.sde.dispatch import Observer
+from malgpro.sde.steps import End, StepInputs, Steps, derivative
 from malgpro.solvers.base import Estimator, Swept, one_step
 
 

@@ -6,9 +6,9 @@ import torch
 from malgpro.engines.base import Engine, Job
 from malgpro.engines.eager import TorchEngine
 from malgpro.engines.graph import Unsupported
-from malgpro.simulation.generator import LANES
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.noise import Sample
+from malgpro.sde.generator import LANES
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.noise import Sample
 
 _STEPS = 24
 

@@ -16,13 +16,13 @@ from malgpro.controls.schedules import PiecewiseConstant, Schedule
 from malgpro.data.writing import write_atomically
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem, check_class
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.model import Model, cast
-from malgpro.simulation.system import Paths, System
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.model import Model, cast
+from malgpro.sde.system import Paths, System
+from malgpro.storage.archive import writing_to
 from malgpro.training.preparation import pilot
 from malgpro.training.reference import reference
 from malgpro.training.result import Record, Result
-from malgpro.training.storage.archive import writing_to
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,9 +12,9 @@ from torch.utils.tensorboard import SummaryWriter
 
 from malgpro.engines import ranks
 from malgpro.reporting.summary import control_image
+from malgpro.storage.archive import as_folder, writing_to
 from malgpro.training.callbacks import Callback
 from malgpro.training.result import Record, Result
-from malgpro.training.storage.archive import as_folder, writing_to
 
 if TYPE_CHECKING:
     from malgpro.training.run import Run

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.controls.policies import layer_widths
-from malgpro.simulation.steps import Steps, derivative
-from malgpro.simulation.system import System
+from malgpro.sde.steps import Steps, derivative
+from malgpro.sde.system import System
 from malgpro.solvers.adjoint_network import AdjointNetwork, Fit, Targets
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order, refuse

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from malgpro.controls.policies import tanh_network
-from malgpro.simulation.model import Model
-from malgpro.simulation.steps import Steps
+from malgpro.sde.model import Model
+from malgpro.sde.steps import Steps
 
 _TRAINING_SIDE = 24  # An Adam step sees this many paths at this many steps.
 _RIDGE = 1e-5

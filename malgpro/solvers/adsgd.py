@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from malgpro.simulation.steps import Steps, dot
-from malgpro.simulation.system import System
+from malgpro.sde.steps import Steps, dot
+from malgpro.sde.system import System
 from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
-from malgpro.simulation.steps import End, Steps, derivative, dot
-from malgpro.simulation.system import Paths, System
+from malgpro.sde.steps import End, Steps, derivative, dot
+from malgpro.sde.system import Paths, System
 
 
 class Swept(NamedTuple):

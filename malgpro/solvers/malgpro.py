@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.simulation.steps import End, Steps, derivative, dot, hessian, jacobian
-from malgpro.simulation.system import System
+from malgpro.sde.steps import End, Steps, derivative, dot, hessian, jacobian
+from malgpro.sde.system import System
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order, pull_back
 from malgpro.solvers.published import Published

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from malgpro.errors import MalgproWarning
-from malgpro.simulation.flows import flows_into
-from malgpro.simulation.steps import End, Steps, derivative, hessian, jacobian
-from malgpro.simulation.system import System
+from malgpro.sde.flows import flows_into
+from malgpro.sde.steps import End, Steps, derivative, hessian, jacobian
+from malgpro.sde.system import System
 from malgpro.solvers.base import Backward, Estimator, Sweep, refuse
 
 

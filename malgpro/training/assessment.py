@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from malgpro.simulation.noise import Sample
-from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
+from malgpro.optimise.base import ACCEPTABLE, AIM, Rule, Verdict
+from malgpro.optimise.schedule_stages import ScheduleStages
+from malgpro.sde.noise import Sample
+from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from malgpro.solvers.malgpro import MalGPro, Malliavin
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.messages import percent
 from malgpro.training.objective import FINEST, RICHARDSON, Estimate, Objective
 from malgpro.training.preparation import make_engine, pilot
-from malgpro.training.rules.base import ACCEPTABLE, AIM, Rule, Verdict
-from malgpro.training.rules.schedule_stages import ScheduleStages
 from malgpro.training.settings import Stream
 from malgpro.training.variables import ScheduleVariables
 
@@ -123,7 +123,7 @@ def _roughness(rule: Rule) -> Verdict | None:
     if not needs_probing(system):
         return None
     paths = pilot(system, rule.variables.grid, rule.variables.rows(rule.point))
-    if jump := find_jump(system, paths, "x", 1) or find_jump(system, paths, "u", 1):
+    if jump := find_discontinuity(system, paths, "x", 1) or find_discontinuity(system, paths, "u", 1):
         return Verdict("biased", jump)
     if isinstance(rule.objective.engine.estimator, Malliavin) and (kink := find_kink(system, paths)):
         return Verdict("biased", f"The paths have reached a kink of {kink}. Fit again from this control, or use AdSGD.")

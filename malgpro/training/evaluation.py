@@ -17,10 +17,10 @@ from malgpro.engines.diagnosis import explain
 from malgpro.engines.eager import simulate
 from malgpro.engines.runner import run
 from malgpro.errors import InputError
-from malgpro.simulation.generator import LANES
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.noise import Sample
-from malgpro.simulation.system import Paths
+from malgpro.sde.generator import LANES
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.noise import Sample
+from malgpro.sde.system import Paths
 from malgpro.training.multipliers import violations
 from malgpro.training.objective import FINEST, RICHARDSON, constraint_sums, deviations, overshoots
 from malgpro.training.settings import Settings

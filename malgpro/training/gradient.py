@@ -1,17 +1,12 @@
 """What `Trainer.gradient` keeps from one call to the next."""
 
-from typing import cast
-
 import torch
 from torch import Tensor
 
-from malgpro.engines.base import Job
-from malgpro.engines.fused.direct import Direct
-from malgpro.engines.fused.engine import FusedEngine
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.system import System
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
 from malgpro.training.objective import Objective
 from malgpro.training.preparation import make_engine, make_grid, make_model
@@ -36,25 +31,13 @@ class Gradient:
         engine = make_engine(solver, System(model), grid, values, settings)
         self.objective = Objective(engine, ScheduleVariables(model, grid, values, linear=False), settings)
         self.shape, self.paths, self.factor = values.shape, settings.batch_size, model.sign / grid.dt
-        self.problem, self.unchanged, self.direct = problem, Snapshot(problem).unchanged, None
-        sample = self.objective.sample(self.paths, _STREAMS)
-        if not settings.extrapolate and Direct.serves(engine, sample):
-            self.direct = Direct(cast(FusedEngine, engine), Job(grid, values, gradient=True), sample, self.factor)
+        self.problem, self.unchanged = problem, Snapshot(problem).unchanged
 
     def serves(self, problem: Problem, values: Tensor) -> bool:
         return values.shape == self.shape and problem is self.problem and self.unchanged()
 
-    def at_once(self, problem: Problem, values: Tensor, call: int) -> Tensor | None:
-        """The gradient, if there is nothing to convert, to trace again or to report."""
-        if self.direct is None or problem is not self.problem:
-            return None
-        return self.direct.gradient(values, _STREAMS + call % _STREAMS, self.unchanged)
-
     def __call__(self, values: Tensor, call: int) -> Tensor:
         """From values that have been checked."""
         stream, objective = _STREAMS + call % _STREAMS, self.objective
-        if self.direct is not None and (found := self.direct.gradient(values.contiguous(), stream)) is not None:
-            return found
-        # This way also says what is not finite.
         gradient = objective.gradient(values, objective.sample(self.paths, stream)) * self.factor
         return objective.model.tensor(torch.from_numpy(gradient.reshape(self.shape)))

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.model import Model
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.model import Model
 from malgpro.training.objective import Estimate
 from malgpro.training.result import Constraints
 

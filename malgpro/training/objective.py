@@ -12,8 +12,8 @@ from malgpro.engines.diagnosis import explain
 from malgpro.engines.runner import run
 from malgpro.errors import NumericalError
 from malgpro.problems.risk import Risk
-from malgpro.simulation.generator import LANES
-from malgpro.simulation.noise import Sample
+from malgpro.sde.generator import LANES
+from malgpro.sde.noise import Sample
 from malgpro.training.settings import Settings
 from malgpro.training.variables import Variables
 

@@ -17,13 +17,13 @@ from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.model import Model
-from malgpro.simulation.noise import Sample
-from malgpro.simulation.screening import screen_function
-from malgpro.simulation.smoothness import find_jump, find_kink, needs_probing
-from malgpro.simulation.steps import derivative
-from malgpro.simulation.system import Paths, System
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.model import Model
+from malgpro.sde.noise import Sample
+from malgpro.sde.screening import screen_function
+from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
+from malgpro.sde.steps import derivative
+from malgpro.sde.system import Paths, System
 from malgpro.solvers.base import Solver
 from malgpro.training.messages import note, warn
 from malgpro.training.result import Result
@@ -112,9 +112,9 @@ def make_engine(
         warn(f"No method of {system.model.name} uses u, so every control is as good as any other.")
     paths = pilot(system, grid, rows) if needs_probing(system) else None
     if paths is not None and announce:
-        if jump := find_jump(system, paths, "x", 1):
+        if jump := find_discontinuity(system, paths, "x", 1):
             raise InputError(jump)
-        if jump := find_jump(system, paths, "x", _FAR) or find_jump(system, paths, "u", _FAR):
+        if jump := find_discontinuity(system, paths, "x", _FAR) or find_discontinuity(system, paths, "u", _FAR):
             warn(jump)
     estimator = solver._bind(system, find_kink(system, paths), settings.seed)
     if announce and estimator.note is not None:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from malgpro.controls.conversion import TimeFunction, tabulate
 from malgpro.problems.base import Problem, defines
-from malgpro.simulation.grid import TimeGrid
+from malgpro.sde.grid import TimeGrid
 
 
 def reference(problem: Problem, times: Tensor) -> Tensor | None:

@@ -57,6 +57,6 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the result to `folder`, from which `malgpro.load` reads it back."""
-        from malgpro.training.storage.results import save
+        from malgpro.storage.results import save
 
         save(self, folder, overwrite)

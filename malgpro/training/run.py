@@ -10,8 +10,14 @@ from torch import nn
 
 from malgpro.controls.policies import NeuralFeedback
 from malgpro.engines import ranks
+from malgpro.optimise.auto_step import AutoStep
+from malgpro.optimise.base import Rule, Verdict
+from malgpro.optimise.fixed_step import FixedStep
+from malgpro.optimise.policy_stages import PolicyStages
+from malgpro.optimise.schedule_stages import ScheduleStages
+from malgpro.optimise.whitening import standardise
 from malgpro.problems.base import Problem
-from malgpro.simulation.system import System
+from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
 from malgpro.training.assessment import assess
 from malgpro.training.callbacks import Callback
@@ -20,12 +26,6 @@ from malgpro.training.objective import Objective
 from malgpro.training.preparation import make_engine, make_grid, make_model, make_variables, pilot
 from malgpro.training.reference import ControlError
 from malgpro.training.result import Record, Result
-from malgpro.training.rules.auto_step import AutoStep
-from malgpro.training.rules.base import Rule, Verdict
-from malgpro.training.rules.fixed_step import FixedStep
-from malgpro.training.rules.policy_stages import PolicyStages
-from malgpro.training.rules.schedule_stages import ScheduleStages
-from malgpro.training.rules.whitening import standardise
 from malgpro.training.settings import Settings
 
 

@@ -9,7 +9,7 @@ import torch
 from malgpro import checks
 from malgpro.engines.selection import ENGINES
 from malgpro.errors import InputError
-from malgpro.simulation.noise import SAMPLINGS
+from malgpro.sde.noise import SAMPLINGS
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 

@@ -13,8 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from malgpro.training import fingerprint
-
 _IMMUTABLE = (int, float, complex, str, bytes, range, slice, type(None), torch.dtype, torch.device, np.generic)
 _OPAQUE = (types.BuiltinFunctionType, types.CodeType, np.ufunc, enum.Enum, os.PathLike)
 _UNREAD = {*vars(nn.Module()), "_abc_impl", "optimal_control"} - {"_parameters", "_buffers", "_modules"}
@@ -27,7 +25,7 @@ class Snapshot:
 
     def __init__(self, root: object) -> None:
         self.complete = True
-        self.views: list[fingerprint.View] = []
+        self.views: list[Any] = []
         self.tensors: list[Tensor] = []
         self.arrays: list[np.ndarray] = []
         seen: dict[int, object] = {}
@@ -39,7 +37,10 @@ class Snapshot:
                 pending += self._open(value)
                 self.complete &= len(seen) < _MAX_OBJECTS
         self.objects = [list(view()) for view in self.views]  # While they live, no other object has their addresses.
-        self.read = fingerprint.reader(self.views, self.tensors)
+        self.read = lambda: (
+            [list(map(id, view())) for view in self.views],
+            [(x.shape, x.tolist()) for x in self.tensors],
+        )
         self.fingerprint, self.numbers = self.read(), [array.tobytes() for array in self.arrays]
 
     def unchanged(self) -> bool:
@@ -47,7 +48,7 @@ class Snapshot:
         same = self.complete and self.read() == self.fingerprint
         return same and (not self.arrays or [array.tobytes() for array in self.arrays] == self.numbers)
 
-    def _watch(self, view: fingerprint.View) -> list[Any]:
+    def _watch(self, view: Any) -> list[Any]:
         self.views.append(view)
         return list(view())
 

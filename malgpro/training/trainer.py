@@ -13,13 +13,15 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.controls.policies import Policy
 from malgpro.engines.selection import choose_engine
+from malgpro.engines.threads import session
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
-from malgpro.simulation.system import System
+from malgpro.sde.system import System
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Solver
 from malgpro.solvers.malgpro import MalGPro
+from malgpro.storage.checkpoint import restore
 from malgpro.training.callbacks import Callback, as_callback
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.gradient import Gradient
@@ -29,7 +31,6 @@ from malgpro.training.preparation import make_grid, make_model, read_control
 from malgpro.training.result import Result
 from malgpro.training.run import Run
 from malgpro.training.settings import Settings, Stream
-from malgpro.training.storage.checkpoint import restore
 
 _WORTH_COMPILING = 2e6  # Steps of paths.
 
@@ -104,7 +105,7 @@ class Trainer:
             raise InputError(f"A Trainer's {name} cannot be changed. Make a new one with Trainer({name}=...).")
         super().__setattr__(name, value)
 
-    @torch.inference_mode(False)
+    @session()
     def fit(self, problem: Problem, control: object = None, *, resume: str | os.PathLike[str] | None = None) -> Result:
         """Solve `problem`. A fit that does not converge warns, and says why in `result.message`.
 
@@ -119,24 +120,18 @@ class Trainer:
             restore(run, resume)
         return run._fit(self._callbacks)
 
+    @session()
     def gradient(self, problem: Problem, values: Tensor) -> Tensor:
         """(1/Δt) ∂J/∂u_j, of shape (N, k), at the piecewise-constant `values` (N, k), on `batch_size` fresh paths.
 
         It is the gradient of the objective as written, whatever its sense, and takes no account of constraints.
         """
-        gradient, call = self._gradient, next(self._calls)
-        if gradient is not None and (found := gradient.at_once(problem, values, call)) is not None:
-            return found
-        return self._checked_gradient(problem, values, call)
-
-    @torch.inference_mode(False)
-    def _checked_gradient(self, problem: Problem, values: Tensor, call: int) -> Tensor:
         gradient, values = self._gradient, checks.array("values", values)
         if gradient is None or not gradient.serves(problem, values):
             gradient = self._gradient = Gradient(problem, values, self._solver, self._settings)
-        return gradient(values, call)
+        return gradient(values, next(self._calls))
 
-    @torch.inference_mode(False)
+    @session()
     def evaluate(self, problem: Problem, control: object, paths: int = 10_000) -> Evaluation:
         """The objective of any control that `fit` accepts, or of a function of (t, x), exactly as it is given.
 

@@ -12,8 +12,8 @@ from malgpro.controls.policies import LinearFeedback, Policy
 from malgpro.engines.base import Sums
 from malgpro.errors import InputError
 from malgpro.problems.sets import project
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.model import Model
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.model import Model
 
 
 class Variables(ABC):

@@ -5,7 +5,7 @@ import torch
 
 import malgpro
 from malgpro.problems import LQR, ScalarNonlinear, VectorNonlinear
-from malgpro.simulation.steps import Steps
+from malgpro.sde.steps import Steps
 from tests.harness import Rig
 from tests.problems import ConstrainedEverything, Everything, compose
 

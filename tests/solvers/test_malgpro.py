@@ -9,7 +9,7 @@ from torch import nn
 import malgpro
 from malgpro.controls.policies import ModulePolicy
 from malgpro.problems import LQR, ScalarNonlinear, VectorNonlinear
-from malgpro.simulation.steps import hessian
+from malgpro.sde.steps import hessian
 from malgpro.solvers.malgpro import Malliavin
 from tests.harness import Rig
 from tests.problems import ConstrainedEverything, Everything, Kink, Portfolio, compose, tensor

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import malgpro
 from malgpro import problems
 from malgpro.controls.conversion import tabulate
-from malgpro.simulation.grid import TimeGrid
+from malgpro.sde.grid import TimeGrid
 from tests.harness import Rig
 from tests.problems import tensor
 

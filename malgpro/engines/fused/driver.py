@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from malgpro import native
-from malgpro.simulation.generator import LANES
+from malgpro.sde.generator import LANES
 
 GROUP = 8  # The most rows of paths that take turns in a kernel.
 SOURCE_COUNTS = ("fixed", "timed", "kept", "taped", "terms", "last")  # As in `Source`.

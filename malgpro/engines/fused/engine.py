@@ -11,9 +11,9 @@ from malgpro.engines.fused.program import trace
 from malgpro.engines.fused.tables import tabulate
 from malgpro.engines.graph import MAX_NODES, Unsupported
 from malgpro.engines.verification import verify
-from malgpro.simulation.generator import LANES
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.noise import Chunk
+from malgpro.sde.generator import LANES
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.noise import Chunk
 from malgpro.solvers.base import Estimator
 
 _CHUNK_NANOSECONDS = 8e5

@@ -7,8 +7,8 @@ from torch import Tensor
 from malgpro.engines.base import Job, Task
 from malgpro.engines.eager import TorchEngine, Trajectories
 from malgpro.engines.fused.engine import FusedEngine
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.noise import Chunk
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.noise import Chunk
 from malgpro.solvers.base import Estimator
 
 

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map
 
 from malgpro.engines.fused.tracer import Operand, Tabulated, operands_in
 from malgpro.engines.graph import COMPARISONS, Node
-from malgpro.simulation.dispatch import tensors_in
+from malgpro.sde.dispatch import tensors_in
 
 _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "fabs": torch.abs,

@@ -16,7 +16,7 @@ from malgpro.engines.fused.operations import ARRAY, LINEAR, POINTWISE, each
 from malgpro.engines.fused.products import multiply
 from malgpro.engines.graph import MAX_NODES, Graph, Node, Tier, Unsupported
 from malgpro.engines.tracing import Tracer
-from malgpro.simulation.dispatch import computes_nothing, operation_name, storage_key, tensors_in
+from malgpro.sde.dispatch import computes_nothing, operation_name, storage_key, tensors_in
 
 
 class Operand(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from malgpro.engines.graph import Node, Tier, Unsupported
 from malgpro.engines.replay.tensors import Call, TensorGraph
-from malgpro.simulation.dispatch import operation_name
+from malgpro.sde.dispatch import operation_name
 
 Function = Callable[..., Tensor]
 

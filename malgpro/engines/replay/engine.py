@@ -12,9 +12,9 @@ from malgpro.engines.eager import TorchEngine, summed_normals, to_array
 from malgpro.engines.graph import Unsupported
 from malgpro.engines.replay.routines import Routines, record
 from malgpro.engines.verification import verify
-from malgpro.simulation.generator import LANES
-from malgpro.simulation.grid import TimeGrid
-from malgpro.simulation.noise import Chunk
+from malgpro.sde.generator import LANES
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.noise import Chunk
 from malgpro.solvers.base import Estimator
 
 # How many numbers one value may hold for a step of a chunk and for a block of steps, and how many a chunk may keep.

@@ -10,7 +10,7 @@ from torch import Tensor
 from malgpro.engines.graph import Node, Tier, Unsupported
 from malgpro.engines.replay.tensors import ARITHMETIC, Call, TensorGraph
 from malgpro.engines.tracing import Tracer
-from malgpro.simulation.dispatch import FACTORIES, operation_name, storage_key, tensors_in
+from malgpro.sde.dispatch import FACTORIES, operation_name, storage_key, tensors_in
 
 aten = torch.ops.aten
 

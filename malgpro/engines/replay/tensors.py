@@ -14,7 +14,7 @@ from torch import Tensor
 
 from malgpro.engines.algebra import Algebra, Form
 from malgpro.engines.graph import Graph, Node, Tier
-from malgpro.simulation.dispatch import operation_name
+from malgpro.sde.dispatch import operation_name
 
 ARITHMETIC: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},

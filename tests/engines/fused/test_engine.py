@@ -9,7 +9,7 @@ from malgpro.controls.policies import ModulePolicy
 from malgpro.engines.base import Job
 from malgpro.engines.fused import operations
 from malgpro.engines.runner import run
-from malgpro.simulation.grid import TimeGrid
+from malgpro.sde.grid import TimeGrid
 from tests.harness import Rig, assert_engines_agree, assert_same_sums
 from tests.problems import ConstrainedEverything, Everything, Kink, Portfolio, compose
 

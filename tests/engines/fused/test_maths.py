@@ -10,7 +10,7 @@ import torch
 
 from malgpro.engines.base import Job
 from malgpro.problems import LQR
-from malgpro.simulation.noise import Chunk
+from malgpro.sde.noise import Chunk
 from tests.harness import Rig, assert_engines_agree
 from tests.problems import ConstrainedEverything, compose
 

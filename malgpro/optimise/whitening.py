@@ -1,0 +1,74 @@
+"""A preconditioner for the built-in policies, from the states that they meet.
+
+It approximates the inverse of E[(∂u/∂θ)ᵀ curvature (∂u/∂θ)], so the units and correlations of the state do not matter.
+"""
+
+import torch
+from torch import Tensor
+
+from malgpro.controls.policies import LinearFeedback, NeuralFeedback
+from malgpro.sde.system import Paths
+from malgpro.training.variables import PolicyVariables
+
+_RIDGE = 1e-3
+
+
+def states_at_knots(policy: LinearFeedback, paths: Paths) -> Tensor:
+    """(knots, P, n)."""
+    steps = paths.controls.shape[1]
+    nearest = (policy.times / policy.horizon * steps).round().long().clamp(max=steps - 1)
+    return paths.states[:, nearest].transpose(0, 1)
+
+
+def standardise(policy: NeuralFeedback, paths: Paths) -> None:
+    """Set the network's input scales, unless it has been trained with others."""
+    if not policy.readout.any():
+        states = paths.states.flatten(0, 1)
+        spread = states.std(0)
+        policy.center.copy_(states.mean(0))
+        policy.spread.copy_(torch.where(spread > 1e-6 * policy.center.abs(), spread, policy.center.abs().clamp(min=1)))
+
+
+class Whitening:
+    @torch.no_grad()
+    def __init__(self, variables: PolicyVariables, paths: Paths, curvature: Tensor, first: bool) -> None:
+        policy = variables.policy
+        assert isinstance(policy, LinearFeedback)
+        self.variables, self.curvature = variables, curvature
+        states = states_at_knots(policy, paths)
+        self.mean, self.precision = _moments(states.to("cpu", torch.float64).nan_to_num(0, 0, 0), first)
+        if isinstance(policy, NeuralFeedback):
+            features = torch.vmap(torch.vmap(policy.hidden_units, (None, 0)))(policy.times, states[:, :64])
+            features = features.flatten(0, 1).to("cpu", torch.float64).nan_to_num(0, 0, 0)
+            second = features.T @ features / len(features)
+            self.readout = torch.linalg.inv(second + _RIDGE * torch.eye(len(second), dtype=second.dtype))
+            # A hidden weight moves the control by about the control's own size.
+            sizes = paths.controls.to("cpu", torch.float64).nan_to_num(0, 0, 0).square().mean((0, 1))
+            self.hidden = float(curvature.sum(0) @ sizes) or torch.inf
+
+    def __call__(self, gradient: Tensor) -> Tensor:
+        offset, gain, *network = self.variables.split(gradient)
+        gain = (gain - offset[..., None] * self.mean[:, None]) @ self.precision / self.curvature[..., None]
+        parts = [offset / self.curvature - (gain * self.mean[:, None]).sum(-1), gain]
+        if network:
+            parts.append(network[0] @ self.readout / self.curvature.sum(0)[:, None])
+            parts += [part / self.hidden for part in network[1:]]
+        return torch.cat([part.flatten() for part in parts])
+
+
+def _moments(states: Tensor, first: bool) -> tuple[Tensor, Tensor]:
+    """The mean (knots, n), and the inverse of the covariance with correlations shrunk by their share of noise."""
+    _, count, n = states.shape
+    mean = states.mean(1)
+    centred = states - mean[:, None]
+    covariance = centred.mT @ centred / count
+    variance = covariance.diagonal(dim1=1, dim2=2)
+    # The mean moves as the policy learns, most of all in the first stage, and a gain must not chase that.
+    floor = _RIDGE * (variance.mean(0) + mean.var(0, correction=0)) + (0.1 if first else 1e-8) * mean.square().mean(0)
+    random = variance.amax(0) > 1e-24 * mean.square().amax(0)  # An offset serves as well as a gain on the others.
+    scale = (variance + torch.where(floor > 0, floor, 1.0)).sqrt()
+    scales = scale[:, :, None] * scale[:, None, :]
+    identity = torch.eye(n, dtype=states.dtype)
+    correlation = covariance / scales * (1 - identity)
+    shrinkage = (n * n / count / correlation.square().sum((1, 2), keepdim=True)).clamp(_RIDGE, 1)
+    return mean, torch.linalg.inv(identity + (1 - shrinkage) * correlation) / scales * (random[:, None] & random)

@@ -1,0 +1,86 @@
+"""A sample of paths: its noise and its initial states, produced chunk by chunk.
+
+Paths come in rows of LANES. Lanes are independent of each other under every kind of sampling, so the spread of the
+lanes' means is always a valid standard error. Antithetic sampling makes each odd row the negative of the row before.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from malgpro.sde.generator import LANES, normals
+from malgpro.sde.model import Model, draw
+from malgpro.sde.sobol import SobolModes
+
+SAMPLINGS = ("iid", "antithetic", "sobol")
+_KEPT_BYTES = 128 * 2**20
+_PAGE_ROWS = 128
+
+
+class Chunk(NamedTuple):
+    normals: np.ndarray  # (rows, steps, d, LANES), float32
+    x0: np.ndarray  # (rows, n, LANES), or (1, n, LANES) if all rows share it
+    paths: int  # The lanes of the last row beyond this count are padding.
+    stream: int
+
+
+class Sample:
+    """`paths` paths of `steps` steps. The same seed and stream give the same paths.
+
+    Antithetic and Sobol samples are rounded up to whole pairs of rows. With `keep`, chunks are remembered up to a
+    fixed amount of memory, for a sample that is used many times.
+    """
+
+    def __init__(
+        self, model: Model, steps: int, paths: int, sampling: str, seed: int, stream: int, keep: bool = False
+    ) -> None:
+        self.model, self.steps, self.seed, self.stream = model, steps, seed, stream
+        self.mirrored = sampling != "iid"
+        self.paths = paths + -paths % (2 * LANES) if self.mirrored else paths
+        self.rows = -(-self.paths // LANES)
+        self.sobol = SobolModes(seed, stream, steps, model.noise_dim, self.rows // 2) if sampling == "sobol" else None
+        self._kept_rows = _KEPT_BYTES // (4 * LANES * steps * model.noise_dim) if keep else 0
+        self._kept: dict[range, Chunk] = {}
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of paths in each lane."""
+        return (self.paths - np.arange(LANES) + LANES - 1) // LANES
+
+    def chunk(self, rows: range) -> Chunk:
+        if rows in self._kept:
+            return self._kept[rows]
+        noise, x0 = self._normals(rows), self.initial_states(rows)
+        padding = max(0, rows.stop * LANES - self.paths)
+        if padding:  # Copies of a real path cannot add a NaN of their own.
+            noise[-1, ..., -padding:] = noise[-1, ..., :1]
+            if len(x0) == len(rows):
+                x0[-1, :, -padding:] = x0[-1, :, :1]
+        chunk = Chunk(noise, x0, len(rows) * LANES - padding, self.stream)
+        if rows.stop <= self._kept_rows:
+            self._kept[rows] = chunk
+        return chunk
+
+    def _normals(self, rows: range) -> np.ndarray:
+        source = range(rows.start // 2, (rows.stop + 1) // 2) if self.mirrored else rows
+        shape = (self.steps, self.model.noise_dim, LANES)
+        drawn = normals(self.seed, self.stream, source.start, len(source), shape[0] * shape[1]).reshape(-1, *shape)
+        if not self.mirrored:
+            return drawn
+        if self.sobol is not None:
+            self.sobol.impose(drawn, source.start)
+        both = np.empty((2 * len(source), *shape), np.float32)
+        both[0::2] = drawn
+        np.negative(drawn, out=both[1::2])
+        return both[rows.start % 2 :][: len(rows)]
+
+    def initial_states(self, rows: range) -> np.ndarray:
+        x0 = self.model.problem.x0
+        if isinstance(x0, Tensor):
+            return np.repeat(self.model.start.numpy()[None, :, None], LANES, axis=2)
+        pages = range(rows.start // _PAGE_ROWS, (rows.stop - 1) // _PAGE_ROWS + 1)
+        states = torch.cat([draw(x0, _PAGE_ROWS * LANES, (self.seed, self.stream, page)) for page in pages])
+        states = states.reshape(-1, LANES, states.shape[1])[rows.start % _PAGE_ROWS :][: len(rows)]
+        return states.mT.contiguous().numpy()

@@ -1,0 +1,181 @@
+"""A control as plain values and tensors, and as a table for people."""
+
+import copy
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from malgpro.controls.policies import LinearFeedback, ModulePolicy, NeuralFeedback
+from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Schedule
+from malgpro.errors import InputError
+from malgpro.problems.base import Problem
+from malgpro.problems.sets import Ball, Box, Simplex
+from malgpro.storage.description import describe, differences, listing
+
+_OWN = "own"
+_MAX_GAINS = 200_000
+_FLOAT32_ROUNDING = 1e-6  # A fit may have cast the user's module.
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[Any]]
+
+
+class Unrestored(nn.Module):
+    """Stands in for a control that cannot be rebuilt without the user's code. Calling it says how to restore it."""
+
+    def __init__(self, record: dict[str, Any], advice: str) -> None:
+        super().__init__()
+        self.record, self.advice = record, advice
+
+    def forward(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
+        raise InputError(self.advice)
+
+    def extra_repr(self) -> str:
+        return self.advice
+
+
+class _Sizes(Problem):
+    """A feedback is built from a problem, of which it reads only the sizes and the constraint set."""
+
+    def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return torch.zeros_like(x)
+
+    def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return x.new_zeros(len(x), 1)
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        return x.new_zeros(())
+
+
+def encode(control: nn.Module) -> dict[str, Any]:
+    """Exact types only: a subclass of a built-in control or set may behave differently, so it is the user's own."""
+    if isinstance(control, Unrestored):
+        return control.record
+    if type(control) in (PiecewiseConstant, PiecewiseLinear):
+        return {"kind": type(control).__name__, "horizon": control.horizon, "weights": control.state_dict()}
+    if type(control) in (LinearFeedback, NeuralFeedback):
+        return {
+            "kind": type(control).__name__,
+            "horizon": control.horizon,
+            "fixed_knots": control.fixed_knots,
+            "hidden": getattr(control, "hidden", None),
+            "constraint": _encode_set(control.constraint),
+            "weights": control.state_dict(),
+        }
+    wrapped = isinstance(control, ModulePolicy)
+    module = control.module if isinstance(control, ModulePolicy) else control
+    return {
+        "kind": _OWN,
+        "wrapped": wrapped,
+        "description": describe("control", module),
+        "constraint": _encode_set(control.constraint if wrapped else None),
+        "weights": module.state_dict() if isinstance(module, nn.Module) else {},
+    }
+
+
+def decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_set: Any) -> nn.Module:
+    """The stored control. `module` and `own_set` supply the code that a file cannot hold."""
+    stored_set, weights = record.get("constraint"), record["weights"]
+    missing = {}
+    for keyword, part, given in (("control", record, module), ("constraint", stored_set, own_set)):
+        if part is not None and part["kind"] == _OWN:
+            missing[keyword] = part["description"][keyword][0]
+        elif given is not None:
+            raise InputError(f"The result in {folder} has no {keyword} of your own to restore. Leave out {keyword}=.")
+    if ("control" in missing and module is None) or ("constraint" in missing and own_set is None):
+        arguments = ", ".join(f"{keyword}={name}(...)" for keyword, name in missing.items())
+        return Unrestored(
+            record,
+            f"This control needs your own {' and '.join(missing.values())}, and a result stores no code. "
+            f"Restore it with malgpro.load({folder!r}, {arguments}), built as it was for the fit.",
+        )
+    if record["kind"] == "PiecewiseConstant":
+        return PiecewiseConstant(weights["values"], record["horizon"]).to(weights["values"].dtype)
+    if record["kind"] == "PiecewiseLinear":
+        line = PiecewiseLinear(weights["times"], weights["values"]).to(weights["values"].dtype)
+        line.horizon = record["horizon"]
+        return line
+    constraint = _decode_set(stored_set, own_set)
+    if record["kind"] != _OWN:
+        return _feedback(record, constraint)
+    if not isinstance(module, nn.Module):
+        raise InputError(
+            f"control must be a torch.nn.Module object, such as {missing['control']}(...); got {module!r}."
+        )
+    module = _fill(module, weights)
+    _check_same("control", record, module)
+    return ModulePolicy(module, constraint) if record["wrapped"] else module
+
+
+def table(control: nn.Module, steps: int) -> Table:
+    """The content of control.csv. Only a schedule has columns u0, u1, ..., so nothing else can be read as one."""
+    if isinstance(control, Schedule):
+        # Rounded like the knots of a line through the midpoints, so that its values come out exactly.
+        times = (torch.arange(steps, dtype=torch.float64) + 0.5) / steps * control.horizon
+        values = control(times).detach().cpu()
+        return Table(["t", *(f"u{i}" for i in range(values.shape[1]))], torch.cat([times[:, None], values], 1).tolist())
+    if type(control) is LinearFeedback and control.gain.numel() <= _MAX_GAINS:
+        knots = zip(control.times.tolist(), control.offset.tolist(), control.gain.tolist(), strict=True)
+        return Table(
+            ["t", "feedback", "offset", *(f"gain_x{i}" for i in range(control.gain.shape[2]))],
+            [[t, f"u{i}", offset[i], *gain[i]] for t, offset, gain in knots for i in range(len(offset))],
+        )
+    note = "This control depends on the state. Use malgpro.load(folder).control(t, x)."
+    size = sum(parameter.numel() for parameter in control.parameters())
+    return Table(["feedback", "parameters", "note"], [[type(control).__name__, size, note]])
+
+
+def _feedback(record: dict[str, Any], constraint: Any) -> LinearFeedback:
+    knots, k, n = record["weights"]["gain"].shape
+    sizes = _Sizes(x0=torch.zeros(n), horizon=record["horizon"], control_dim=k, constraint=constraint)
+    neural = record["kind"] == "NeuralFeedback"
+    policy = NeuralFeedback(sizes, record["hidden"], knots) if neural else LinearFeedback(sizes, knots)
+    policy.fixed_knots = record["fixed_knots"]
+    policy.load_state_dict(record["weights"], assign=True)
+    return policy.requires_grad_(False)
+
+
+def _fill(module: nn.Module, weights: dict[str, Any]) -> nn.Module:
+    """A copy of the user's module with the stored weights, set up as a fit leaves it: dropout is off."""
+    module = copy.deepcopy(module).to("cpu", torch.float64).eval()
+    if isinstance(module, LinearFeedback) and "times" in weights:
+        module.match_steps(len(weights["times"]))
+    try:
+        module.load_state_dict(weights, assign=True)
+    except RuntimeError as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"The stored weights do not fit control=. Build it as it was for the fit. {reason}") from None
+    return module
+
+
+def _encode_set(constraint: Any) -> dict[str, Any] | None:
+    if constraint is None:
+        return None
+    if type(constraint) is Box:
+        return {"kind": "Box", "arguments": [constraint.low, constraint.high]}
+    if type(constraint) is Ball:
+        return {"kind": "Ball", "arguments": [constraint.radius]}
+    if type(constraint) is Simplex:
+        return {"kind": "Simplex", "arguments": []}
+    return {"kind": _OWN, "description": describe("constraint", constraint)}
+
+
+def _decode_set(record: dict[str, Any] | None, own_set: Any) -> Any:
+    if record is None:
+        return None
+    if record["kind"] == _OWN:
+        if isinstance(own_set, type):
+            raise InputError(f"constraint is the class {own_set.__name__}; pass an object, built as for the fit.")
+        _check_same("constraint", record, own_set)
+        return own_set
+    return {"Box": Box, "Ball": Ball, "Simplex": Simplex}[record["kind"]](*record["arguments"])
+
+
+def _check_same(keyword: str, record: dict[str, Any], given: object) -> None:
+    if found := differences(record["description"], describe(keyword, given), _FLOAT32_ROUNDING):
+        raise InputError(
+            f"{keyword}= is not the one that was fitted: {listing(found)}. Build it as it was for the fit."
+        )

@@ -1,0 +1,89 @@
+"""What must be unchanged for a checkpoint to belong to a run."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from malgpro.controls.policies import ModulePolicy, Policy
+from malgpro.problems import base
+from malgpro.problems.sets import project
+from malgpro.sde.model import draw
+from malgpro.storage.description import Description, Entry, describe, differences, sketch
+
+if TYPE_CHECKING:
+    from malgpro.training.run import Run
+
+Identity = dict[str, Description]
+
+_EXEMPT = ("max_iterations", "callbacks")
+_ROUNDING = 1e-10  # Another processor may round differently.
+_PROBES = 12
+_KNOWN: "WeakKeyDictionary[Run, Identity]" = WeakKeyDictionary()
+
+
+def identity(run: "Run") -> Identity:
+    """The run as it was when first asked, which is before any iteration or restoration."""
+    if run not in _KNOWN:
+        given = describe("problem", run.problem) | describe("the kind of control", run._kind)
+        for name, value in run.settings.items():
+            if name not in _EXEMPT:
+                given |= describe(name, value)
+        if isinstance(control := run.control, ModulePolicy):
+            # Its trainable weights are the starting control, which is compared apart.
+            named = control.named_parameters()
+            weights = {f"control{name.removeprefix('module')}" for name, weight in named if weight.requires_grad}
+            given |= {name: entry for name, entry in describe("control", control.module).items() if name not in weights}
+        _KNOWN[run] = {"given": given, "start": {"the starting control": sketch(run._initial)}, "code": _behaviour(run)}
+    return _KNOWN[run]
+
+
+def changes(stored: Identity, run: "Run") -> list[str]:
+    """The differences, as phrases. Only the first cause is given: a changed attribute also changes behaviour."""
+    current = identity(run)
+    for part in ("given", "start"):
+        if found := differences(stored[part], current[part], _ROUNDING):
+            return found
+    return [
+        f"{name} gives other values, so its code or something that it reads has changed"
+        for name in stored["code"] | current["code"]
+        if differences({"": stored["code"].get(name, ("", []))}, {"": current["code"].get(name, ("", []))}, _ROUNDING)
+    ]
+
+
+def _behaviour(run: "Run") -> Description:
+    """The values of the user's functions at points near and far from the start. Reformatting leaves them alone."""
+    problem = run.problem
+    start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
+    times = torch.linspace(0, 1, _PROBES, dtype=torch.float64) * problem.horizon
+    states = start + (1 + start.abs()) * _scatter(len(start), 1.0)
+    proposals = _scatter(problem.control_dim, 2.0)
+    controls = project(problem.constraint, proposals, problem.horizon / _PROBES)
+    behaviour = {"problem.constraint.project": sketch(controls)}
+    for method in base.RUNNING + base.TERMINAL:
+        if base.defines(problem, method):
+            points = (times, states, controls) if method in base.RUNNING else (states,)
+            behaviour[f"problem.{method}"] = _probe(getattr(problem, method), *points)
+    if isinstance(control := run.control, Policy):
+        behaviour["the control"] = _probe(control, times, states)
+    return behaviour
+
+
+def _scatter(size: int, phase: float) -> Tensor:
+    """(_PROBES, size) fixed numbers of both signs, from about 0.03 in the first row to about 30 in the last."""
+    index = torch.arange(_PROBES * size, dtype=torch.float64).reshape(_PROBES, size)
+    return torch.logspace(-1.5, 1.5, _PROBES, dtype=torch.float64)[:, None] * (2.4 * index + phase).sin()
+
+
+def _probe(function: Callable[..., Any], *points: Tensor) -> Entry:
+    values: list[float] = []
+    for point in zip(*points, strict=True):
+        try:
+            with torch.no_grad():
+                values += sketch(torch.as_tensor(function(*(part.clone() for part in point)), dtype=torch.float64))[1]
+        except Exception:  # The point may lie outside the function's domain.
+            values.append(math.nan)
+    return "values", values

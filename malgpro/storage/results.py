@@ -1,0 +1,97 @@
+"""Write a result to a folder, and read it back without the user's code."""
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from malgpro.data.writing import write_atomically, write_csv
+from malgpro.engines import ranks
+from malgpro.errors import InputError
+from malgpro.problems.sets import ConstraintSet
+from malgpro.storage import archive, controls
+from malgpro.training.result import Constraints, Result
+
+SUMMARY, TENSORS, TABLE = "result.json", "result.pt", "control.csv"
+
+
+def save(result: Result, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write result.pt, control.csv and, last, result.json. So a folder with a result.json holds a whole result."""
+    path = archive.as_folder(folder)
+    if ranks.rank() != 0:
+        return
+    if not overwrite and os.path.exists(path / SUMMARY):
+        raise InputError(f"{path} already holds a result. Choose another folder, or pass overwrite=True to replace it.")
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    control, history = controls.encode(fields.pop("control")), archive.history_columns(fields.pop("history"))
+    fields["multipliers"] = result.multipliers and result.multipliers._asdict()
+    tensors = archive.pack("result", {"fields": fields, "control": control, "history": history})
+    summary = json.dumps({"format_version": archive.FORMAT_VERSION, **_strict(fields)}, indent=2, allow_nan=False)
+    table = controls.table(result.control, result.steps)
+    with archive.writing_to(path):
+        (path / SUMMARY).unlink(missing_ok=True)  # It must never stand beside the files of another result.
+        write_atomically(path / TENSORS, tensors)
+        write_csv(path / TABLE, table.header, table.rows)
+        write_atomically(path / SUMMARY, (summary + "\n").encode())
+
+
+def load(
+    folder: str | os.PathLike[str], *, control: nn.Module | None = None, constraint: ConstraintSet | None = None
+) -> Result:
+    """Read back what `Result.save` wrote. It runs no code from the files, and puts the control on the CPU.
+
+    Args:
+        folder: The folder that holds result.json.
+        control: If the fit trained your own module: one built in the same way. A copy gets the stored weights.
+        constraint: If a feedback is projected on your own set: that set.
+    """
+    path = archive.as_folder(folder)
+    summary = _read_summary(path)
+    stored = archive.unpack(path / TENSORS, "result")
+    fields = stored["fields"]
+    changed = [name for name, value in _strict(fields).items() if name not in summary or summary[name] != value]
+    if changed:
+        raise InputError(
+            f"{path / SUMMARY} does not match {TENSORS} in {', '.join(changed)}: it was edited, or the two are from "
+            "different runs. Put the original files back."
+        )
+    fields["multipliers"] = fields["multipliers"] and Constraints(**fields["multipliers"])
+    return Result(
+        **fields,
+        control=controls.decode(stored["control"], str(folder), control, constraint),
+        history=archive.history_records(stored["history"]),
+    )
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    if os.path.isfile(folder):
+        raise InputError(f"{folder} is a file; expected the folder that holds {SUMMARY}. Pass {folder.parent} instead.")
+    if not os.path.exists(path):
+        raise InputError(
+            f"{folder} holds no {SUMMARY} (looked for {path.absolute()}). "
+            "Check the path; if the run was interrupted, resume it first."
+        )
+    data = archive.read(path)
+    try:
+        summary = json.loads(data)
+    except (ValueError, RecursionError):
+        raise archive.damaged(path, "it is not valid JSON") from None
+    archive.check_version(path, summary)
+    return summary
+
+
+def _strict(value: Any) -> Any:
+    """`value` in strict JSON's terms, which have no NaN or infinity: they become null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
