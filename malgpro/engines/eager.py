@@ -12,7 +12,7 @@ from malgpro import checks
 from malgpro.engines.base import NOTHING, Engine, Job, Sums, Task
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
-from malgpro.sde.noise import Chunk
+from malgpro.sde.noise import Chunk, Sample
 from malgpro.sde.steps import End, StepInputs, Steps, lagrangian, over_points
 from malgpro.sde.system import Paths, System
 from malgpro.solvers.base import Swept
@@ -20,6 +20,7 @@ from malgpro.solvers.base import Swept
 _CHUNK_NUMBERS = 3e7
 _BLOCK_NUMBERS = 3e5
 _MAX_DENSE_STATE = 3
+_PILOT_NUMBERS, _PILOT_STREAM = 3e7, 2**31
 
 
 class Trajectories(NamedTuple):
@@ -169,6 +170,15 @@ def simulate(system: System, grid: TimeGrid, rows: Tensor, chunk: Chunk) -> Path
     x0, increments = unpack(system, grid, chunk)
     parts = (*_roll_out(system, grid, system.model.tensor(rows), x0, increments), increments.transpose(0, 1))
     return Paths(system.model.tensor(grid.times), *(part[: chunk.paths].contiguous() for part in parts))
+
+
+def pilot(system: System, grid: TimeGrid, rows: Tensor, count: int = 256) -> Paths:
+    """A few paths to look at. They are the same for every seed, and so is whatever is decided from them."""
+    width = system.model.state_dim + system.model.control_dim + system.model.noise_dim
+    sample = Sample(
+        system.model, grid.steps, max(8, min(count, int(_PILOT_NUMBERS / grid.steps / width))), "iid", 0, _PILOT_STREAM
+    )
+    return simulate(system, grid, rows, sample.chunk(range(sample.rows)))
 
 
 def _roll_out(system: System, grid: TimeGrid, rows: Tensor, x0: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,25 +12,23 @@ from malgpro.controls.schedules import PiecewiseLinear, Schedule
 from malgpro.data.series import TimeSeries, cautions
 from malgpro.engines import ranks
 from malgpro.engines.base import Engine
-from malgpro.engines.eager import simulate
+from malgpro.engines.eager import pilot as pilot
 from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
-from malgpro.sde.noise import Sample
 from malgpro.sde.screening import screen_function
 from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from malgpro.sde.steps import derivative
-from malgpro.sde.system import Paths, System
+from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
 from malgpro.training.messages import note, warn
 from malgpro.training.result import Result
-from malgpro.training.settings import Settings, Stream
+from malgpro.training.settings import Settings
 from malgpro.training.variables import PolicyVariables, ScheduleVariables, Variables
 
-_PILOT_NUMBERS = 3e7
 _FAR = 30  # How many times the paths' own spread a jump may lie away, and still earn a warning.
 
 
@@ -94,15 +92,6 @@ def _default_start(model: Model) -> Tensor:
         if (total + derivative(model.tensor(total), u)).isfinite().all():
             return start
     return model.rest
-
-
-def pilot(system: System, grid: TimeGrid, rows: Tensor, count: int = 256) -> Paths:
-    """A few paths to look at. They are the same for every seed, and so is whatever is decided from them."""
-    width = system.model.state_dim + system.model.control_dim + system.model.noise_dim
-    sample = Sample(
-        system.model, grid.steps, max(8, min(count, int(_PILOT_NUMBERS / grid.steps / width))), "iid", 0, Stream.PILOT
-    )
-    return simulate(system, grid, rows, sample.chunk(range(sample.rows)))
 
 
 def make_engine(
