@@ -37,9 +37,9 @@ if TYPE_CHECKING:
     from malgpro.solvers.adsgd import AdSGD as AdSGD
     from malgpro.solvers.base import Solver as Solver
     from malgpro.solvers.malgpro import MalGPro as MalGPro
-    from malgpro.storage.checkpoint import Checkpoint as Checkpoint
     from malgpro.storage.results import load as load
     from malgpro.training.callbacks import Callback as Callback
+    from malgpro.training.checkpoint import Checkpoint as Checkpoint
     from malgpro.training.evaluation import Evaluation as Evaluation
     from malgpro.training.result import Result as Result
     from malgpro.training.run import Run as Run
@@ -64,7 +64,7 @@ _EXPORTS = {
     "solvers.base": ["Solver"],
     "solvers.malgpro": ["MalGPro"],
     "training.callbacks": ["Callback"],
-    "storage.checkpoint": ["Checkpoint"],
+    "training.checkpoint": ["Checkpoint"],
     "training.evaluation": ["Evaluation"],
     "training.result": ["Result"],
     "training.run": ["Run"],

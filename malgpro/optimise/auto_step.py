@@ -12,10 +12,10 @@ from malgpro import checks
 from malgpro.optimise.base import ACCEPTABLE, Rule, Verdict
 from malgpro.optimise.curvature import local_curvature
 from malgpro.optimise.line_search import Trial, search
+from malgpro.optimise.multipliers import Multipliers
+from malgpro.optimise.objective import Estimate, Objective
 from malgpro.optimise.quasi_newton import QuasiNewton
 from malgpro.sde.noise import Sample
-from malgpro.training.multipliers import Multipliers
-from malgpro.training.objective import Estimate, Objective
 
 _MEMORY = 50
 _MEMORY_NUMBERS = 5e6

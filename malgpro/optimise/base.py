@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from malgpro.errors import NumericalError
+from malgpro.messages import note
+from malgpro.optimise.objective import FINEST, RICHARDSON, Estimate, Objective, Penalty, overshoots
 from malgpro.sde.noise import Sample
-from malgpro.training.messages import note
-from malgpro.training.objective import FINEST, RICHARDSON, Estimate, Objective, Penalty, overshoots
 
 AIM = 1e-3  # The default tolerance.
 ACCEPTABLE = 5e-2  # With no tolerance given, the most error that noise may leave in a converged result.

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from malgpro.optimise.objective import Estimate
+from malgpro.optimise.variables import Variables
 from malgpro.problems.sets import Box, Budget
-from malgpro.training.objective import Estimate
-from malgpro.training.variables import Variables
 
 _MAX_PROBES = 20
 _UNEVEN = 100  # A curvature that varies less than this over time is taken as constant.

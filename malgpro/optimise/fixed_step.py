@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from malgpro.errors import InputError, NumericalError
+from malgpro.messages import percent
 from malgpro.optimise.base import ACCEPTABLE, Rule, Verdict
-from malgpro.training.messages import percent
-from malgpro.training.objective import Objective
+from malgpro.optimise.objective import Objective
 
 _FIRST_WINDOW = 8
 _WINDOW_SHARE = 0.3  # Each window is this share of the iterations before it.

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from malgpro.errors import NumericalError
 from malgpro.optimise.base import UNBOUNDED
+from malgpro.optimise.objective import Estimate
 from malgpro.solvers.base import Estimator
-from malgpro.training.objective import Estimate
 
 _RETREATS = 16
 

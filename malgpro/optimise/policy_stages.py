@@ -13,13 +13,13 @@ from malgpro.controls.policies import LinearFeedback
 from malgpro.optimise.auto_step import AutoStep
 from malgpro.optimise.base import Verdict
 from malgpro.optimise.line_search import difference_error
+from malgpro.optimise.objective import Objective
 from malgpro.optimise.quasi_newton import QuasiNewton
+from malgpro.optimise.variables import PolicyVariables
 from malgpro.optimise.whitening import Whitening, states_at_knots
 from malgpro.problems.sets import Box
 from malgpro.sde.system import Paths
-from malgpro.training.objective import Objective
 from malgpro.training.preparation import pilot
-from malgpro.training.variables import PolicyVariables
 
 _STAGE_STEPS = 20
 

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from malgpro.messages import percent
 from malgpro.optimise.auto_step import AutoStep
 from malgpro.optimise.base import ACCEPTABLE, Verdict
+from malgpro.optimise.objective import Objective
 from malgpro.optimise.quasi_newton import QuasiNewton
+from malgpro.optimise.variables import OpenLoopVariables
 from malgpro.problems.sets import Box
-from malgpro.training.messages import percent
-from malgpro.training.objective import Objective
-from malgpro.training.variables import ScheduleVariables
 
 _MARGIN = 0.01  # A quasi-Newton step can understate the distance, so a stage is solved this far below the tolerance.
 _ROUGH_STEPS = 20
@@ -23,7 +23,7 @@ class ScheduleStages(AutoStep):
     STATE = (*AutoStep.STATE, "largest", "anchor_paths", "flattest", "lowest", "sides")
     DEAR_SECONDS = 0.1
     GROWTH = 32
-    variables: ScheduleVariables
+    variables: OpenLoopVariables
 
     def __init__(self, objective: Objective, before_estimate: Callable[[], None]) -> None:
         super().__init__(objective, before_estimate)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from malgpro.controls.policies import LinearFeedback, NeuralFeedback
+from malgpro.optimise.variables import PolicyVariables
 from malgpro.sde.system import Paths
-from malgpro.training.variables import PolicyVariables
 
 _RIDGE = 1e-3
 

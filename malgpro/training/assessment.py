@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from malgpro.messages import percent
 from malgpro.optimise.base import ACCEPTABLE, AIM, Rule, Verdict
+from malgpro.optimise.objective import FINEST, RICHARDSON, Estimate, Objective
 from malgpro.optimise.schedule_stages import ScheduleStages
+from malgpro.optimise.settings import Stream
+from malgpro.optimise.variables import OpenLoopVariables
 from malgpro.sde.noise import Sample
 from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from malgpro.solvers.malgpro import MalGPro, Malliavin
 from malgpro.training.evaluation import Evaluation
-from malgpro.training.messages import percent
-from malgpro.training.objective import FINEST, RICHARDSON, Estimate, Objective
 from malgpro.training.preparation import make_engine, pilot
-from malgpro.training.settings import Stream
-from malgpro.training.variables import ScheduleVariables
 
 _SAMPLES = 4
 _FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS = 1024, 16384, 2**22
@@ -98,7 +98,7 @@ def assess(rule: Rule, first_objective: float, converged: bool) -> Assessment:
 def _refinement(rule: ScheduleStages, objective: Objective) -> tuple[float, float]:
     """Compare the gradient with that of the returned control on a halved grid, under the same noise."""
     variables, grid = rule.variables, rule.variables.grid.refined(2)
-    halved = ScheduleVariables(objective.model, grid, variables.control(rule.point)(grid.midpoints), linear=False)
+    halved = OpenLoopVariables(objective.model, grid, variables.control(rule.point)(grid.midpoints), linear=False)
     finer = Objective(objective.engine, halved, objective.settings)
     finer.weights = objective.weights
     sample = finer.sample(_REFINEMENT_PATHS, Stream.DISCRETISATION)

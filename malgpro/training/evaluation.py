@@ -17,13 +17,13 @@ from malgpro.engines.diagnosis import explain
 from malgpro.engines.eager import simulate
 from malgpro.engines.runner import run
 from malgpro.errors import InputError
+from malgpro.optimise.multipliers import violations
+from malgpro.optimise.objective import FINEST, RICHARDSON, constraint_sums, deviations, overshoots
+from malgpro.optimise.settings import Settings
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.noise import Sample
 from malgpro.sde.system import Paths
-from malgpro.training.multipliers import violations
-from malgpro.training.objective import FINEST, RICHARDSON, constraint_sums, deviations, overshoots
-from malgpro.training.settings import Settings
 
 # Four samples give 32 independent lanes, enough for 1.96 standard errors to make a 95% interval.
 _SAMPLES = 4

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from malgpro.errors import InputError
+from malgpro.optimise.objective import Objective
+from malgpro.optimise.settings import Settings, Stream
+from malgpro.optimise.variables import OpenLoopVariables
 from malgpro.problems.base import Problem
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
-from malgpro.training.objective import Objective
 from malgpro.training.preparation import make_engine, make_grid, make_model
-from malgpro.training.settings import Settings, Stream
 from malgpro.training.snapshot import Snapshot
-from malgpro.training.variables import ScheduleVariables
 
 _STREAMS = int(Stream.GRADIENT)  # The first of them, and how many there are.
 
@@ -29,7 +29,7 @@ class Gradient:
             )
         grid = TimeGrid(model.horizon, steps)
         engine = make_engine(solver, System(model), grid, values, settings)
-        self.objective = Objective(engine, ScheduleVariables(model, grid, values, linear=False), settings)
+        self.objective = Objective(engine, OpenLoopVariables(model, grid, values, linear=False), settings)
         self.shape, self.paths, self.factor = values.shape, settings.batch_size, model.sign / grid.dt
         self.problem, self.unchanged = problem, Snapshot(problem).unchanged
 

@@ -15,6 +15,9 @@ from malgpro.engines.base import Engine
 from malgpro.engines.eager import pilot as pilot
 from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError
+from malgpro.messages import note, warn
+from malgpro.optimise.settings import Settings
+from malgpro.optimise.variables import OpenLoopVariables, PolicyVariables, Variables
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
 from malgpro.sde.grid import TimeGrid
@@ -24,10 +27,7 @@ from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from malgpro.sde.steps import derivative
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
-from malgpro.training.messages import note, warn
 from malgpro.training.result import Result
-from malgpro.training.settings import Settings
-from malgpro.training.variables import PolicyVariables, ScheduleVariables, Variables
 
 _FAR = 30  # How many times the paths' own spread a jump may lie away, and still earn a warning.
 
@@ -70,7 +70,7 @@ def read_control(model: Model, control: object, settings: Settings) -> Policy | 
 
 def make_variables(model: Model, grid: TimeGrid, control: object, settings: Settings) -> Variables:
     if control is None:
-        return ScheduleVariables(model, grid, _default_start(model).repeat(grid.steps, 1), settings.linear)
+        return OpenLoopVariables(model, grid, _default_start(model).repeat(grid.steps, 1), settings.linear)
     found = read_control(model, control, settings)
     if isinstance(found, Policy):
         found.constraint = Policy(model.constraint).constraint  # The constructor refuses a Budget.
@@ -78,7 +78,7 @@ def make_variables(model: Model, grid: TimeGrid, control: object, settings: Sett
     linear = settings.linear
     if isinstance(control, Schedule) and settings.interpolation == "auto":
         linear = isinstance(control, PiecewiseLinear)
-    return ScheduleVariables(model, grid, found(grid.midpoints).to("cpu", torch.float64), linear)
+    return OpenLoopVariables(model, grid, found(grid.midpoints).to("cpu", torch.float64), linear)
 
 
 @torch.enable_grad()

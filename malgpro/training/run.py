@@ -10,23 +10,23 @@ from torch import nn
 
 from malgpro.controls.policies import NeuralFeedback
 from malgpro.engines import ranks
+from malgpro.messages import warn
 from malgpro.optimise.auto_step import AutoStep
 from malgpro.optimise.base import Rule, Verdict
 from malgpro.optimise.fixed_step import FixedStep
+from malgpro.optimise.objective import Objective
 from malgpro.optimise.policy_stages import PolicyStages
 from malgpro.optimise.schedule_stages import ScheduleStages
+from malgpro.optimise.settings import Settings
 from malgpro.optimise.whitening import standardise
 from malgpro.problems.base import Problem
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
 from malgpro.training.assessment import assess
 from malgpro.training.callbacks import Callback
-from malgpro.training.messages import warn
-from malgpro.training.objective import Objective
 from malgpro.training.preparation import make_engine, make_grid, make_model, make_variables, pilot
 from malgpro.training.reference import ControlError
 from malgpro.training.result import Record, Result
-from malgpro.training.settings import Settings
 
 
 class _Halt(Exception):

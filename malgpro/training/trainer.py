@@ -15,22 +15,22 @@ from malgpro.controls.policies import Policy
 from malgpro.engines.selection import choose_engine
 from malgpro.engines.threads import session
 from malgpro.errors import InputError
+from malgpro.messages import warn
+from malgpro.optimise.objective import FINEST
+from malgpro.optimise.settings import Settings, Stream
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
 from malgpro.sde.system import System
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Solver
 from malgpro.solvers.malgpro import MalGPro
-from malgpro.storage.checkpoint import restore
 from malgpro.training.callbacks import Callback, as_callback
+from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.gradient import Gradient
-from malgpro.training.messages import warn
-from malgpro.training.objective import FINEST
 from malgpro.training.preparation import make_grid, make_model, read_control
 from malgpro.training.result import Result
 from malgpro.training.run import Run
-from malgpro.training.settings import Settings, Stream
 
 _WORTH_COMPILING = 2e6  # Steps of paths.
 

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import malgpro
-from malgpro.storage import checkpoint
+from malgpro.training import checkpoint
 from tests.problems import MeanTarget, Portfolio, compose
 
 pytestmark = pytest.mark.filterwarnings("ignore::malgpro.MalgproWarning")

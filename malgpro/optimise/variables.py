@@ -55,7 +55,7 @@ class Variables(ABC):
         return gradients
 
 
-class ScheduleVariables(Variables):
+class OpenLoopVariables(Variables):
     table: tuple[int, int]
 
     def __init__(self, model: Model, grid: TimeGrid, values: Tensor, linear: bool) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from malgpro.optimise.objective import Estimate
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
-from malgpro.training.objective import Estimate
 from malgpro.training.result import Constraints
 
 _FUTILE_UPDATES = 5

@@ -11,11 +11,11 @@ from malgpro.engines.base import Engine, Job, Sums
 from malgpro.engines.diagnosis import explain
 from malgpro.engines.runner import run
 from malgpro.errors import NumericalError
+from malgpro.optimise.settings import Settings
+from malgpro.optimise.variables import Variables
 from malgpro.problems.risk import Risk
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Sample
-from malgpro.training.settings import Settings
-from malgpro.training.variables import Variables
 
 RICHARDSON = (-1.0, 2.0)  # The weights of a grid and of its halving that cancel Euler's first-order bias.
 FINEST = (0.0, 1.0)  # The halved grid alone, for when the two disagree too much to extrapolate.
