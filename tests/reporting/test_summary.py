@@ -23,7 +23,8 @@ def test_the_figure_shows_the_history_the_control_and_its_reference(result, tmp_
         assert line.get_ydata() == pytest.approx([float(function(torch.tensor(t))) for t in line.get_xdata()])
     assert "NOT CONVERGED" in figure.get_suptitle()
     assert (tmp_path / "new" / "figure.png").read_bytes().startswith(b"\x89PNG")
-    assert figure.canvas.manager is None  # pyplot does not know it.
+    assert figure.canvas.manager is None  # pyplot does not know it,
+    assert figure._repr_png_().startswith(b"\x89PNG")  # so this is how a notebook shows it.
 
 
 def test_rejected_steps_do_not_flatten_the_objective(result, tmp_path):
@@ -38,8 +39,62 @@ def test_rejected_steps_do_not_flatten_the_objective(result, tmp_path):
 def test_a_feedback_in_100_dimensions_shows_a_few_components(result):
     problem = HJB()
     feedback = dataclasses.replace(result, problem="HJB", control=malgpro.LinearFeedback(problem, knots=2), history=[])
-    for axes in malgpro.plot(problem, feedback).axes[2:]:
+    figure = malgpro.plot(problem, feedback)
+    for axes in figure.axes[2:4]:
         assert "first 3 of 100" in axes.get_title() and len(axes.collections) == 3
+    assert [axes.get_title()[:2] for axes in figure.axes[4:]] == ["u0", "u1", "u2"]
+
+
+class Spreading(malgpro.Problem):
+    """x(t) = x0 + t + w(t), whatever the control."""
+
+    def __init__(self, x0):
+        super().__init__(x0=x0, horizon=1.0, control_dim=1, noise="diagonal")
+
+    def drift(self, t, x, u):
+        return torch.ones_like(x)
+
+    def diffusion(self, t, x, u):
+        return torch.ones_like(x)
+
+    def running_cost(self, t, x, u):
+        return u[0] ** 2
+
+
+def maps_of(result, x0, policy):
+    return malgpro.plot(Spreading(x0), dataclasses.replace(result, problem="Spreading", control=policy)).axes[4:]
+
+
+def cells(axes):
+    """The time at which each cell of a map starts, the state at its middle, and its value."""
+    corners = axes.collections[0].get_coordinates()
+    return corners[:-1, :-1, 0], (corners[:-1, :-1, 1] + corners[1:, :-1, 1]) / 2, axes.collections[0].get_array()
+
+
+# Of the 5% quantile of 256 standard normal draws. That of their median is smaller.
+QUANTILE_STDERR = 2.11 / math.sqrt(256)
+
+
+def test_a_map_shows_the_policy_and_where_paths_go(result):
+    (axes,) = maps_of(result, [5.0], lambda t, x: t * x**2)
+    t, x, u = cells(axes)
+    assert np.allclose(u, t * x**2) and axes.get_title() == "u0(t, x0)" and axes.get_xlim() == (0, 1)
+    for line, quantile in zip(axes.lines, (-1.645, 1.645, 0), strict=True):
+        times = line.get_xdata()
+        assert line.get_ydata() == pytest.approx(5 + times + quantile * np.sqrt(times), abs=4 * QUANTILE_STDERR)
+    assert x.min() < axes.lines[0].get_ydata().min() and axes.lines[1].get_ydata().max() < x.max()
+
+
+def test_slices_vary_the_states_that_matter_and_hold_the_others_at_their_medians(result):
+    maps = maps_of(result, [0.0, 10.0, 20.0, 30.0], lambda t, x: (x[1] + 9 * x[3] + 0.1 * x[2])[None])
+    assert [axes.get_ylabel() for axes in maps] == ["x3", "x1", "x2"]
+    t, x, u = cells(maps[0])
+    assert np.allclose(u, (10 + t) + 9 * x + 0.1 * (20 + t), rtol=0, atol=4 * QUANTILE_STDERR)
+
+
+def test_a_policy_may_be_undefined_where_paths_do_not_go(result):
+    (axes,) = maps_of(result, [0.0], lambda t, x: (x - t + 10 * t.sqrt()).sqrt())
+    assert cells(axes)[2].mask.any() and np.isfinite(axes.collections[0].get_clim()).all()
 
 
 def test_the_fan_has_the_law_of_the_state(result):
@@ -47,7 +102,7 @@ def test_the_fan_has_the_law_of_the_state(result):
     held = dataclasses.replace(result, problem="VectorTracking", control=malgpro.PiecewiseConstant([[3.0]], 1.0))
     times, band = malgpro.plot(VectorTracking(sigma=2.0), held).axes[3].collections[0].get_paths()[0].vertices.T
     final = band[times == 1]
-    stderr = 2 * 2.11 / math.sqrt(256)  # Of the 5% quantile of 256 normal draws.
+    stderr = 2 * QUANTILE_STDERR
     assert [final.min(), final.max()] == pytest.approx(2 - 3 / 16 + 2 * np.array([-1.645, 1.645]), abs=4 * stderr)
 
 
