@@ -1,6 +1,9 @@
+import re
 import sys
+from types import SimpleNamespace
 
 import pytest
+from rich.console import Console
 
 import malgpro
 from malgpro.reporting import progress
@@ -18,6 +21,25 @@ def test_a_log_file_gets_plain_lines(fit, capsys, monkeypatch):
     fit(3, malgpro.ProgressBar())
     err = capsys.readouterr().err
     assert "iteration 2  objective" in err and "\x1b" not in err
+
+
+def test_a_notebook_gets_one_output_that_is_kept_up_to_date(fit, capsys, monkeypatch):
+    frames = []
+
+    def show(bar):
+        frames.append(bar._repr_mimebundle_([], [])["text/plain"])
+
+    def display(bar, display_id):
+        assert display_id and not frames
+        show(bar)
+        return SimpleNamespace(update=show)
+
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=display))
+    monkeypatch.setattr(progress, "Console", lambda **options: Console(force_jupyter=True, **options))
+    monkeypatch.setattr(progress, "_REFRESH_SECONDS", 1e-9)
+    fit(2, malgpro.ProgressBar())
+    assert [re.search(r"\d/2", frame)[0] for frame in frames] == ["0/2", "1/2", "2/2", "2/2"]
+    assert not any(capsys.readouterr())
 
 
 def test_a_failure_gives_the_terminal_back(monkeypatch, capsys):
