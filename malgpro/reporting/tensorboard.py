@@ -1,6 +1,7 @@
 """TensorBoard events."""
 
 import math
+import numbers
 import os
 import time
 from collections.abc import Mapping
@@ -20,8 +21,9 @@ if TYPE_CHECKING:
     from malgpro.training.run import Run
 
 _POINTS = 128  # Logged per doubling of the iteration count.
-_FIRST_FIGURE_SECONDS = 10.0
-_MAX_TEXT = 100
+_FIRST_FIGURE_SECONDS = 10.0  # A figure takes a few tenths of a second, which a shorter fit would notice.
+_MAX_TEXT = 100  # Characters of a setting. A matrix can have millions.
+_FLUSH_SECONDS, _QUEUED_EVENTS = 5, 1000  # A live page stays current, and a fit never waits for the disk.
 _FINAL = (
     "objective",
     "objective_stderr",
@@ -43,7 +45,15 @@ class TensorBoard(Callback):
 
     Args:
         folder: Created if it does not exist.
-        hyperparameters: Further columns for the HParams tab, such as the problem's parameters.
+        hyperparameters: Further columns for the HParams tab, such as the problem's parameters. TensorBoard
+            needs each to have one type in all runs. So `lr` and names with a dot, such as `problem.A`, hold only
+            numbers, and their other values go to a column such as `lr (text)`.
+
+    >>> import os, tempfile, malgpro
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result = malgpro.solve(malgpro.problems.BlackScholes(), dt=0.25, callbacks=[malgpro.TensorBoard(folder)])
+    ...     os.listdir(folder)[0].startswith("events.out.tfevents")
+    True
     """
 
     def __init__(self, folder: str | os.PathLike[str], *, hyperparameters: Mapping[str, object] | None = None) -> None:
@@ -56,9 +66,11 @@ class TensorBoard(Callback):
             return
         with writing_to(self.folder):
             # A killed run's events may end before or after its checkpoint, so they are replaced by its history.
-            self._writer = SummaryWriter(str(self.folder), purge_step=0, max_queue=1000, flush_secs=5)
+            self._writer = SummaryWriter(
+                str(self.folder), purge_step=0, max_queue=_QUEUED_EVENTS, flush_secs=_FLUSH_SECONDS
+            )
         given = {"problem": type(run.problem).__name__, **run.settings, "dt": run.dt, **self.hyperparameters}
-        values = {name: _plain(value) for name, value in given.items() if value is not None}
+        values = dict(_cell(name, value) for name, value in given.items() if value is not None)
         assert self._writer.file_writer is not None
         self._writer.file_writer.add_summary(hparams_pb(values, trial_id=str(self.folder.absolute())), 0)
         for count, record in enumerate(run.history, 1):
@@ -115,5 +127,12 @@ def _is_kept(count: int) -> bool:
     return count % stride == 0
 
 
-def _plain(value: object) -> bool | float | str:
-    return value if isinstance(value, bool | int | float) else str(value)[:_MAX_TEXT]
+def _cell(name: str, value: object) -> tuple[str, bool | float | str]:
+    """A setting's column and value. A run cannot see the others, so the column's name must decide its type."""
+    numeric_column = name == "lr" or "." in name
+    if isinstance(value, bool):
+        if not numeric_column:
+            return name, value
+    elif isinstance(value, numbers.Real) and math.isfinite(value):  # TensorBoard's JSON has no infinity.
+        return name, float(value)
+    return f"{name} (text)" if numeric_column else name, str(value)[:_MAX_TEXT]

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
@@ -7,6 +9,11 @@ import malgpro
 
 def read(folder):
     return EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
+
+
+def settings(folder):
+    content = read(folder).PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+    return metadata.parse_session_start_info_plugin_data(content).hparams
 
 
 def test_tensorboards_own_reader_loads_a_run(fit, tmp_path):
@@ -20,14 +27,30 @@ def test_tensorboards_own_reader_loads_a_run(fit, tmp_path):
         assert logged == pytest.approx({record.iteration: getattr(record, field) for record in result.history})
     assert events.Scalars("result/objective")[0].value == pytest.approx(result.objective)
     assert events.Images("control")[-1].encoded_image_string.startswith(b"\x89PNG")
-    content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
-    hparams = metadata.parse_session_start_info_plugin_data(content).hparams
+    hparams = settings(tmp_path)
     assert [hparams[name].string_value for name in ("problem", "solver", "site")] == [
         "BlackScholes",
         "MalGPro",
         "north",
     ]
     assert [hparams[name].number_value for name in ("dt", "lr", "seed")] == [0.25, 0.01, 4]
+
+
+def test_a_column_of_settings_has_one_type_in_all_runs(fit, tmp_path):
+    fit(1, malgpro.TensorBoard(tmp_path / "a", hyperparameters={"problem.A": 2, "box.high": 1, "problem.on": 1}))
+    others = {"problem.A": [[2]], "box.high": math.inf, "problem.on": True}
+    fit(1, malgpro.TensorBoard(tmp_path / "b", hyperparameters=others), lr="auto")
+    a, b = settings(tmp_path / "a"), settings(tmp_path / "b")
+    assert all(a[name].WhichOneof("kind") == b[name].WhichOneof("kind") for name in set(a) & set(b))
+    assert [a[name].number_value for name in ("lr", *others)] == [0.01, 2, 1, 1]
+    assert [b[f"{name} (text)"].string_value for name in ("lr", *others)] == ["auto", "[[2]]", "inf", "True"]
+
+
+def test_the_picture_of_a_feedback_has_a_second_row_for_its_map(fit, tmp_path):
+    fit(1, malgpro.TensorBoard(tmp_path / "a"))
+    fit(1, malgpro.TensorBoard(tmp_path / "b"), control=malgpro.LinearFeedback(malgpro.problems.BlackScholes()))
+    schedule, feedback = (read(tmp_path / name).Images("control")[-1] for name in "ab")
+    assert feedback.height == 2 * schedule.height
 
 
 def test_a_long_run_is_thinned_and_keeps_its_last_point(fit, tmp_path):
