@@ -1,9 +1,11 @@
 """The `malgpro` command."""
 
+import argparse
+import contextlib
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
 
@@ -23,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         return terminal.say(f"malgpro {_version()}")
     try:
         sys.argv = [original[0], *arguments.prepare(original[1:] if argv is None else argv)]
-        with env_override(_environment()):
+        with env_override(_environment()), _unchecked_help():
             hydra.main(str(config_folder()), "config", version_base="1.3")(job.run)()
     except KeyboardInterrupt:
         terminal.fail("Interrupted.", status=130)
@@ -36,6 +38,16 @@ def main(argv: Sequence[str] | None = None) -> None:
 def config_folder() -> Path:
     """The configs lie inside an installed package, and beside the package in a checkout."""
     return _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+@contextlib.contextmanager
+def _unchecked_help() -> Iterator[None]:
+    """Since Python 3.14 argparse refuses a help text that is not a string, and Hydra 1.3 gives it one."""
+    argparse.ArgumentParser._check_help = lambda *_: None  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        del argparse.ArgumentParser._check_help  # type: ignore[attr-defined]  # The inherited one applies again.
 
 
 def _version() -> str:

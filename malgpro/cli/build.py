@@ -19,6 +19,8 @@ from malgpro.errors import InputError, MalgproError
 from malgpro.problems.base import check_class, normalise
 from malgpro.sde.grid import TimeGrid
 
+_LISTED_CLASSES = 5  # Enough to tell which module was found.
+
 
 def problem(settings: Settings) -> malgpro.Problem:
     _check_keys("", settings, KEYS)
@@ -129,7 +131,7 @@ def _contents(name: str) -> str:
     classes = [
         f"{name}.{key}" for key, value in inspect.getmembers(module, inspect.isclass) if value.__module__ == name
     ]
-    return f" {getattr(module, '__file__', name)} has {', '.join(classes[:5]) or 'no class'}."
+    return f" {getattr(module, '__file__', name)} has {', '.join(classes[:_LISTED_CLASSES]) or 'no class'}."
 
 
 def _check_keys(prefix: str, given: Iterable[str], known: Collection[str]) -> None:

@@ -1,6 +1,9 @@
 """One job of the app: where it runs, with which settings, and what becomes of its failure."""
 
 import contextlib
+import functools
+import gc
+import importlib
 import math
 import os
 import sys
@@ -21,10 +24,15 @@ def run(config: DictConfig) -> float:
     """The objective, for Hydra's sweepers. A job that fails in a sweep gives NaN, so that the others go on."""
     hydra = HydraConfig.get()
     if hydra.mode != RunMode.MULTIRUN:
+        if not _runs_in_turn(hydra):
+            terminal.say("Warning: Hydra uses a launcher only with --multirun, so this job runs here.", error=True)
         with terminal.failures():
-            return _execute(config, hydra, alone=True)["objective"]
+            return _execute(config, hydra, alone=True, bar=True)["objective"]
     try:
-        figures, error = _execute(config, hydra, alone=False), None
+        launched = sweep.launched_with(hydra)
+        sweep.warn_if_ignored(hydra, launched)
+        # The bars of parallel jobs would write over each other.
+        figures, error = _execute(config, hydra, alone=False, bar=_runs_in_turn(launched)), None
     except Exception as failure:
         figures, error = {}, terminal.explain(failure)
     sweep.record(Path(hydra.runtime.output_dir), sweep.Job(hydra.job.num, list(hydra.overrides.task), figures, error))
@@ -36,7 +44,11 @@ def names_folder(hydra: Any) -> bool:
     return any(override.lstrip("+").startswith("hydra.run.dir=") for override in hydra.overrides.hydra)
 
 
-def _execute(config: DictConfig, hydra: Any, alone: bool) -> dict[str, Any]:
+def _runs_in_turn(hydra: Any) -> bool:
+    return hydra.launcher._target_.endswith("BasicLauncher")
+
+
+def _execute(config: DictConfig, hydra: Any, *, alone: bool, bar: bool) -> dict[str, Any]:
     directory, target, source = hydra.runtime.cwd, Path(hydra.runtime.output_dir), None
     if config.resume is None:
         setup = Setup.from_config(config, directory)
@@ -57,16 +69,33 @@ def _execute(config: DictConfig, hydra: Any, alone: bool) -> dict[str, Any]:
         folder.refuse_if_used(target)
         setup.save(target)  # Before the slow import of PyTorch, so that even a run killed at once can be resumed.
 
+    _import_libraries()
     from malgpro.cli import tasks
 
-    # The bars of parallel jobs would write over each other.
-    bar = alone or hydra.launcher._target_.endswith("BasicLauncher")
     with _working_in(setup.directory), terminal.notes():
         if finished:
             return tasks.recall(setup, target, summarise=alone)
         if setup.settings["evaluate"] is not None:
             return tasks.evaluate(setup, target, summarise=alone)
         return tasks.train(setup, target, source, bar=bar, summarise=alone)
+
+
+@functools.cache
+def _import_libraries() -> None:
+    """Import with the garbage collector paused, and then hide from it all that exists.
+
+    The imports make some 200,000 objects that live as long as the process. Searching them for garbage, meanwhile and
+    again at exit, takes longer than a small fit.
+    """
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        for name in ("cli.tasks", "reporting.progress", "reporting.tensorboard"):
+            importlib.import_module(f"malgpro.{name}")
+        gc.freeze()
+    finally:
+        if collecting:
+            gc.enable()
 
 
 @contextlib.contextmanager

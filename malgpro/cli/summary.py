@@ -7,7 +7,8 @@ from typing import Any
 from malgpro.cli.terminal import columns
 from malgpro.training.result import Result
 
-_SHOWN = 6
+_SHOWN = 6  # As many multipliers as fit on a line.
+_PRECISION = (10, 1e7)  # The least and the most of value / standard error that count: 3 to 9 digits are printed.
 
 
 def of_result(result: Result, folder: Path) -> str:
@@ -53,7 +54,8 @@ def of_evaluation(figures: dict[str, Any], folder: Path) -> str:
 def _estimate(value: float, stderr: float) -> str:
     """With the digits that the standard error supports, and one more."""
     ratio = abs(value) / stderr if stderr > 0 else math.inf
-    digits = math.ceil(math.log10(min(max(ratio, 10), 1e7))) + 2
+    least, most = _PRECISION
+    digits = math.ceil(math.log10(min(max(ratio, least), most))) + 2
     return f"{float(f'{value:.{digits}g}'):.12g} ± {float(f'{stderr:.2g}'):g} (standard error)"
 
 

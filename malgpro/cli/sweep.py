@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from omegaconf import OmegaConf
+
 from malgpro.cli import arguments, folder, terminal
 from malgpro.data.writing import write_atomically, write_csv
 from malgpro.errors import InputError
 
 _RECORD = "job.json"
+_LAUNCH = "multirun.yaml"  # Hydra saves here the config with which it began the sweep.
 # The figures that are compared, and how their means are printed.
 FIGURES = {
     "objective": ".6g",
@@ -57,6 +60,24 @@ def check(root: Path) -> None:
             raise InputError(
                 f"{found.parent} already holds a run. Continue it with resume={found.parent}, "
                 "or choose another hydra.sweep.dir."
+            )
+
+
+def launched_with(hydra: Any) -> Any:
+    """The Hydra settings that run the sweep. A job's own, `hydra`, also hold what its swept configs ask for."""
+    path = Path(hydra.runtime.cwd, hydra.sweep.dir, _LAUNCH)
+    return OmegaConf.load(path).hydra if path.exists() else hydra
+
+
+def warn_if_ignored(hydra: Any, launched: Any) -> None:
+    """Hydra sets up its launcher and sweeper before it reads the configs that are swept over, and does not say so."""
+    for part in ("launcher", "sweeper"):
+        if OmegaConf.to_container(hydra[part]) != OmegaConf.to_container(launched[part]):
+            asked, used = (node.runtime.choices[f"hydra/{part}"] for node in (hydra, launched))
+            terminal.say(
+                f"Warning: Job {hydra.job.num} runs with the sweep's {part} ({used}), because a config that is swept "
+                f"over cannot change it. Put hydra/{part}={asked} and any hydra.{part}.KEY=VALUE on the command line.",
+                error=True,
             )
 
 

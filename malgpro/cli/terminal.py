@@ -31,6 +31,7 @@ KEYS = (
     "checkpoint_seconds",
     "recommended",
 )
+_LEADER_SECONDS = 20  # Ample for rank 0 to finish its imports and meet an error that another rank has met.
 _LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), f"{Path(__file__).parents[1]}{os.sep}", "<")
 
 
@@ -63,7 +64,7 @@ def columns(rows: Iterable[Iterable[str]]) -> str:
 def fail(message: str, status: int = 1) -> NoReturn:
     if not is_leader():
         # Rank 0 usually has the same error, and torchrun ends this process once rank 0 has printed it.
-        time.sleep(20)
+        time.sleep(_LEADER_SECONDS)
         print(f"Rank {os.environ['RANK']}: {message}", file=sys.stderr)
     say(f"Error: {message}" if status == 1 else message, error=True)
     raise SystemExit(status)

@@ -42,6 +42,22 @@ def test_invalid_jobs_do_not_stop_the_valid_one(command, process, own_module, la
         f"-m problem=plant.Plant problem.price=2 trainer.dt=-1,0.25,7 hydra.sweep.dir=sweep hydra/launcher={launcher}"
     )
     assert outcome.status == 1 and "Traceback" not in outcome.err
+    assert "Warning" not in outcome.err
     assert "dt must be positive" in outcome.err and "longer than the horizon" in outcome.err
     assert objective(1) == pytest.approx(-1, abs=0.01)
     assert [(row["trainer.dt"], row["failed"]) for row in comparison()] == [("-1", "1"), ("0.25", "0"), ("7", "1")]
+
+
+def test_a_launcher_that_hydra_ignores_is_reported(command):
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/plain.yaml").write_text("# @package _global_\nseed: 1\n")
+    Path("mine/experiment/parallel.yaml").write_text(
+        "# @package _global_\ndefaults:\n  - override /hydra/launcher: joblib\n"
+    )
+    line = "--config-dir mine problem=black_scholes trainer.dt=0.25 evaluate=u.csv evaluation_paths=64"
+    Path("u.csv").write_text("t,u0\n0,1\n0.5,1\n")
+    outcome = command(f"-m {line} +experiment=plain,parallel hydra.sweep.dir=sweep")
+    assert outcome.status == 0 and outcome.err.count("Warning") == 1
+    assert "Job 1 runs with the sweep's launcher (basic)" in outcome.err and "hydra/launcher=joblib" in outcome.err
+    outcome = command(f"{line} +experiment=parallel")
+    assert outcome.status == 0 and "only with --multirun" in outcome.err
