@@ -84,7 +84,7 @@ def _execute(config: DictConfig, hydra: Any, *, alone: bool, bar: bool) -> dict[
 def _import_libraries() -> None:
     """Import with the garbage collector paused, and then hide from it all that exists.
 
-    The imports make some 200,000 objects that live as long as the process. Searching them for garbage, meanwhile and
+    The imports make over 300,000 objects that live as long as the process. Searching them for garbage, meanwhile and
     again at exit, takes longer than a small fit.
     """
     collecting = gc.isenabled()
