@@ -9,6 +9,7 @@ import sys
 from importlib.metadata import entry_points
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import malgpro
@@ -24,7 +25,10 @@ pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 def run_app(arguments):
     try:
-        main(arguments)
+        with pytest.MonkeyPatch.context() as patch:  # Rendering would take half of a job's time.
+            patch.setattr("malgpro.reporting.summary.save", lambda figure, path: path.write_bytes(b""))
+            patch.setattr("malgpro.reporting.tensorboard.control_image", lambda *_: np.zeros((1, 1, 3), np.uint8))
+            main(arguments)
     except SystemExit as stop:
         assert not stop.code, f"malgpro {shlex.join(arguments)} exited with {stop.code}"
 

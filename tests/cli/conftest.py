@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 
 from malgpro.cli.app import main
@@ -30,8 +31,10 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def command(capsys):
-    """Run a command line in this process."""
+def command(capsys, monkeypatch):
+    """Run a command line in this process. Rendering would take half of a job's time, so only `process` does it."""
+    monkeypatch.setattr("malgpro.reporting.summary.save", lambda figure, path: path.write_bytes(b""))
+    monkeypatch.setattr("malgpro.reporting.tensorboard.control_image", lambda *_: np.zeros((1, 1, 3), np.uint8))
     root = logging.getLogger()
     handlers, level = root.handlers[:], root.level
 

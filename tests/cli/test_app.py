@@ -35,6 +35,7 @@ def test_the_main_job_runs_from_an_empty_folder(process):
     assert result["objective"] == pytest.approx(0.510908, rel=0.02)
     for pattern in ("control.csv", "summary.png", "checkpoint.pt", "settings.yaml", "events.out.tfevents.*"):
         assert len(list(folder.glob(pattern))) == 1
+    assert (folder / "summary.png").read_bytes().startswith(b"\x89PNG")
     for text in ("0.01 (100 steps)", "standard error", "discretisation error", "projected gradient", "control error"):
         assert text in outcome.out
     assert "Converged." in outcome.out
