@@ -36,9 +36,7 @@ def policy_maps(policy: Feedback, paths: Paths) -> list[PolicyMap]:
     """Each of the first controls against the state that moves it most, and then against the next states."""
     steps = _spaced(len(paths.times), _MAX_TIMES)
     times, visited = paths.times[steps], torch.from_numpy(band(paths.states[:, steps]))
-    low, high, medians = visited[0].amin(0), visited[2].amax(0), visited[1, :-1]
-    margin = _MARGIN * torch.where(high > low, high - low, high.abs().clamp(min=1))
-    ends = torch.stack([low - margin, high + margin], 1)
+    medians, ends = visited[1, :-1], _ends(paths.states, visited)
 
     some, states = _spaced(len(medians), _RANKING_TIMES), torch.arange(min(len(ends), _RANKED_STATES))
     at_ends = _vary(policy, times[some], medians[some], states.repeat_interleave(2), ends[states].flatten())
@@ -48,7 +46,7 @@ def policy_maps(policy: Feedback, paths: Paths) -> list[PolicyMap]:
 
     maps = []
     for control, state in pairs[:_MAX_MAPS]:
-        levels = torch.linspace(*ends[state].tolist(), _LEVELS, dtype=times.dtype)
+        levels = torch.linspace(float(ends[state, 0]), float(ends[state, 1]), _LEVELS, dtype=times.dtype)
         values = _vary(policy, times[:-1], medians, torch.tensor(state), levels)[..., control]
         arrays = (tensor.numpy() for tensor in (times, levels, values, visited[..., state]))
         maps.append(PolicyMap(control, state, len(ends) > 1, *arrays))
@@ -82,6 +80,15 @@ def _draw_bar(axes: Axes, mesh: QuadMesh) -> None:
     axes.figure.colorbar(mesh, cax=place, extend="both")
     place.locator_params("y", nbins=TICKS)
     place.tick_params(labelsize=8)
+
+
+def _ends(states: Tensor, visited: Tensor) -> Tensor:
+    """(n, 2): where each state's axis begins and ends. Beyond all paths, a user's policy may be undefined."""
+    low, high = visited[0].amin(0), visited[2].amax(0)
+    low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    low, high = low.maximum(states.amin((0, 1))), high.minimum(states.amax((0, 1)))
+    room = torch.where(high > low, 0, _MARGIN * high.abs().clamp(min=1))  # A constant state still needs an axis.
+    return torch.stack([low - room, high + room], 1)
 
 
 def _vary(policy: Feedback, times: Tensor, medians: Tensor, states: Tensor, levels: Tensor) -> Tensor:
