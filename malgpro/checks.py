@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,14 +49,22 @@ def one_of(name: str, value: object, choices: Sequence[str]) -> str:
 
 
 def array(name: str, value: object, *, infinite: bool = False) -> Tensor:
-    """A float64 copy of a number, a nested list, an array or a tensor, on the CPU."""
+    """A float64 copy of a number, a nested list, an array, a tensor or a pandas object, on the CPU."""
     try:
-        tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu().clone()
+        data = value
+        if not isinstance(value, Tensor) and hasattr(value, "__array__"):
+            data = np.ma.asarray(value).tolist()  # A masked entry becomes None, and is refused.
+        tensor = torch.as_tensor(data, dtype=torch.complex128, device="cpu").detach().resolve_conj()
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be a number or a rectangular array of numbers; got {value!r}.") from error
+        remedy = " Move labels to the index with set_index, and fill empty cells." if hasattr(value, "columns") else ""
+        raise InputError(
+            f"{name} must be a number or a rectangular array of numbers; got {value!r}.{remedy}"
+        ) from error
     if tensor.isnan().any() or not (infinite or tensor.isfinite().all()):
         raise InputError(f"{name} holds a value that is not finite.")
-    return tensor
+    if tensor.imag.any():
+        raise InputError(f"{name} is complex; expected real numbers. Give the real and imaginary parts as components.")
+    return tensor.real.clone(memory_format=torch.contiguous_format)
 
 
 def vector(name: str, value: object, length: int) -> Tensor:

@@ -3,21 +3,23 @@
 import re
 import unicodedata
 
-from malgpro.data.numbers import is_number
+from malgpro.data.numbers import CURRENCY, is_number
 from malgpro.data.timestamps import split_timestamp
 
 SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV\b|DIV/0!|NAME\?|[A-ZÀ-Ý¡]+!)")
 TIME_NAMES = {"t", "time", "times", "timestamp", "date", "datetime"}
 
-_MISSING = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|n\.a\.|<na>|nat|null|none|missing|tbd|[-–—?]+", re.IGNORECASE)
+_MISSING = re.compile(
+    r"[+-]?(?:nan|inf|infinity)|n/?a|n\.a\.|<na>|nat|null|none|missing|tbd|[-–—?.]+|n/e", re.IGNORECASE
+)
 _NUMBER_WITH_EXTRAS = re.compile(r"\W*(?:\d*[.,]\d.*|\d[\W\d]*(?:\w[\W\d]*){0,3})|\W*\w[.,]\d+|[A-Z]{3} ?-?\d+[.,]\d+")
 _NOTE_NAMES = {"note", "notes", "comment", "comments", "remark", "remarks"}
 _TOTAL = re.compile(r"(?:grand |sub|column |row )?(?:totals?|sums?|summe|gesamt|somme|mean|average|σ):?")
 
 
 def is_value(text: str) -> bool:
-    """Whether a cell is a number or a timestamp."""
-    return is_number(text) or split_timestamp(text) is not None
+    """Whether a cell is a plain number or a timestamp."""
+    return (is_number(text) and not CURRENCY.search(text)) or split_timestamp(text) is not None
 
 
 def is_missing(text: str) -> bool:

@@ -8,23 +8,30 @@ from typing import NamedTuple
 
 from malgpro.data.cells import TIME_NAMES, bare_name, is_missing, is_value, is_word, shown
 from malgpro.data.numbers import counts_from, has_fraction
+from malgpro.data.records import find_records
 from malgpro.data.splitting import Grid, Row, split_line
 from malgpro.errors import InputError
+
+_COMMENTED_HEADER_LINES = 3  # Names, units and an empty line.
 
 
 class Layout(NamedTuple):
     """The header, if any, and the rows of data, all cut or padded to one width.
 
-    `margin` counts the empty columns that were dropped on the left.
+    `margin` counts the empty columns that were dropped on the left. `aliases` are further rows of names or units.
     """
 
     header: Row | None
     rows: list[Row]
     margin: int
+    aliases: list[Row]
 
 
-def find_layout(grid: Grid, source: str) -> Layout:
-    """Drop titles and export details, find the header, and check that the rows line up with it."""
+def find_layout(grid: Grid, source: str, *, series: bool) -> Layout:
+    """Drop titles and export details, find the header, and check that the rows line up with it.
+
+    The rows of a series are known by their times, so it may also have several header rows and a footer.
+    """
     start = _data_start(grid.rows)
     if start is None:
         found = f"only text, last in row {grid.rows[-1].line}" if grid.rows else "nothing"
@@ -32,13 +39,20 @@ def find_layout(grid: Grid, source: str) -> Layout:
             f"{source} has no rows of numbers: found {found}. Expected plain numbers separated by commas, "
             "semicolons, tabs or spaces. Export the table again as CSV."
         )
-    above, rows = grid.rows[:start], grid.rows[start:]
+    start, stop = find_records(grid.rows, start) if series else (start, len(grid.rows))
+    above, rows = grid.rows[:start], grid.rows[start:stop]
     if _is_pandas_header(rows):
         above, rows = [*above, rows[0]], rows[1:]
     margin = min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows)
     width = max(map(_extent, rows))
+    aliases = _header_rows(above, width) if series else []
+    if aliases:
+        above = [max(aliases, key=_rank_as_names)]
     header = _find_header(above, rows, margin, width, grid.delimiter, source)
-    header = header or _commented_header(grid, rows[0].line, width)
+    if header is None:
+        near = range(rows[0].line - _COMMENTED_HEADER_LINES, rows[0].line)
+        aliases = [row for line in near if (row := _commented_header(grid, line, width))]
+        header = next((row for row in aliases if row.line == near[-1]), None)
     if header:
         _check_against_header(header, rows, margin, source)
         margin = min(margin, next(index for index, cell in enumerate(header.cells) if cell))
@@ -51,7 +65,7 @@ def find_layout(grid: Grid, source: str) -> Layout:
             return row
         return Row(row.line, (row.cells + [""] * width)[margin:width])
 
-    return Layout(fitted(header) if header else None, [fitted(row) for row in rows], margin)
+    return Layout(fitted(header) if header else None, [fitted(row) for row in rows], margin, [*map(fitted, aliases)])
 
 
 def _filled(row: Row) -> list[str]:
@@ -98,6 +112,24 @@ def _is_pandas_header(rows: list[Row]) -> bool:
     return all(fractions) or (counts_from(labels, 0) and any(fractions))
 
 
+def _header_rows(above: list[Row], width: int) -> list[Row]:
+    """Return the last row above the data, after those of the table's width that stand directly on top of it."""
+    stack = above[-1:]
+    for row in above[-2::-1]:
+        fits = _extent(row) == width or len(row.cells) == len(stack[0].cells) >= width
+        if not fits or row.line + 1 != stack[0].line:
+            break
+        stack.insert(0, row)
+    return stack
+
+
+def _rank_as_names(row: Row) -> tuple[bool, bool, int]:
+    """The names are the row that names the time, or else the fullest. A lone t may be tonnes in a row of units."""
+    names = _filled(row)
+    times = {bare_name(name) for name in names if len(names) > 1} & TIME_NAMES
+    return bool(times - {"t"}), bool(times), row.line if times else sum(not is_value(name) for name in names)
+
+
 def _find_header(above: list[Row], rows: list[Row], margin: int, width: int, delimiter: str, source: str) -> Row | None:
     if not above:
         return None
@@ -133,16 +165,16 @@ def _find_header(above: list[Row], rows: list[Row], margin: int, width: int, del
     return last
 
 
-def _commented_header(grid: Grid, first_line: int, width: int) -> Row | None:
+def _commented_header(grid: Grid, line: int, width: int) -> Row | None:
     """Return the header that numpy.savetxt writes as a comment, "# t u0 u1"."""
-    comment = grid.comments.get(first_line - 1, "")[:10_000]
+    comment = grid.comments.get(line, "")[:10_000]
     if comment.startswith("#") and ":" not in comment:
         for text in (comment.lstrip("# "), comment):
             for delimiter in (grid.delimiter, ",", " "):
                 names = split_line(text, delimiter)
                 # A column of row numbers may itself be headed "#".
                 if len(names) == width and all(is_word(name) or (name == "#" and delimiter != " ") for name in names):
-                    return Row(first_line - 1, names)
+                    return Row(line, names)
     return None
 
 

@@ -1,6 +1,5 @@
 """Read a matrix from CSV or .npy."""
 
-import dataclasses
 import re
 import warnings
 
@@ -11,27 +10,26 @@ from malgpro.data.cells import is_note_name, is_total_name, is_value, is_word, s
 from malgpro.data.files import NPY_SIGNATURE, FilePath, read_bytes
 from malgpro.data.npy import parse_npy
 from malgpro.data.numbers import counts_from, has_fraction
-from malgpro.data.splitting import Row
 from malgpro.data.table import Table, parse_table
 from malgpro.errors import MalgproWarning
 
 _SPLIT_DECIMAL = re.compile(r"[+−-]?\d+,\d+(?:[eE][+-]?\d+)?")
 
 
-def read_matrix(path: FilePath, *, decimal: str | None = None) -> torch.Tensor:
+def read_matrix(path: FilePath) -> torch.Tensor:
     """Return the float64 matrix in a file, without its row and column labels.
 
     The shape is (rows, columns) for a text table and as stored, with up to two dimensions, for .npy.
-    `decimal` is "." or ","; by default the file must show which.
     """
     data = read_bytes(path)
     if data.startswith(NPY_SIGNATURE):
         return torch.from_numpy(parse_npy(data, str(path)))
-    table = _settle_lone_commas(parse_table(data, str(path)), decimal)
+    table = parse_table(data, str(path))
+    _check_lone_commas(table)
     labelled = _has_row_labels(table)
     columns = [c for c in range(int(labelled), table.width) if not is_note_name(table.names[c])] or [0]
     _refuse_labelled_totals(table)
-    values = table.numbers(columns, decimal)
+    values = table.numbers(columns)
     if table.header is None:
         _refuse_column_numbers(table, columns)
     if not labelled:
@@ -40,17 +38,12 @@ def read_matrix(path: FilePath, *, decimal: str | None = None) -> torch.Tensor:
     return torch.from_numpy(values)
 
 
-def _settle_lone_commas(table: Table, decimal: str | None) -> Table:
-    """Decide whether lines such as "1,5" are two whole numbers or one number with a decimal comma."""
-    if table.header or table.delimiter != "," or table.width != 2 or decimal == ".":
-        return table
+def _check_lone_commas(table: Table) -> None:
+    """Lines such as "1,5" are read as two whole numbers, but could be one number with a decimal comma."""
     lines = [",".join(row.cells) for row in table.rows]
-    if not all(map(_SPLIT_DECIMAL.fullmatch, lines)):
-        return table
-    if decimal == ",":
-        rows = [Row(row.line, [line]) for row, line in zip(table.rows, lines, strict=True)]
-        return dataclasses.replace(table, rows=rows)
-    remedy = 'Write two numbers as 1.0,5.0 and one as 1.5, or pass decimal="." for two columns or "," for one.'
+    if table.header or table.delimiter != "," or table.width != 2 or not all(map(_SPLIT_DECIMAL.fullmatch, lines)):
+        return
+    remedy = "Write two numbers as 1.0,5.0 and one as 1.5."
     tails = table.column(1)
     all_long = all(len(tail) >= 3 for tail in tails)
     for row, line in enumerate(lines):
@@ -64,7 +57,6 @@ def _settle_lone_commas(table: Table, decimal: str | None) -> Table:
             MalgproWarning,
             stacklevel=3,
         )
-    return table
 
 
 def _has_row_labels(table: Table) -> bool:

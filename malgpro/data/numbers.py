@@ -3,6 +3,7 @@
 import re
 
 MARK_NAMES = {".": "point", ",": "comma"}
+CURRENCY = re.compile(r"\s?(?:\b[A-Z]{1,2})?[$€£¥₹₩₽₺]\s?")
 
 # Unicode normalisation would be shorter, but it turns 10² into 102.
 _PLAIN = str.maketrans("−–‐‑－＋．０１２３４５６７８９\u00a0\u202f\u2009’", "-----+.0123456789   '")
@@ -23,6 +24,13 @@ def parse_number(text: str, mark: str) -> float | None:
     if not text.isascii():
         text = text.translate(_PLAIN)
     match = _PATTERNS[mark].fullmatch(text)
+    if (
+        match is None
+        and (sign := CURRENCY.search(text))
+        and not (text[: sign.start()].strip("+-") and text[sign.end() :])
+    ):
+        text = text[: sign.start()] + text[sign.end() :]
+        match = _PATTERNS[mark].fullmatch(text)
     if match is None:
         return None
     if match["group"]:

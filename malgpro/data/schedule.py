@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 
 from malgpro.data.cells import bare_name, is_note_name
-from malgpro.data.files import FilePath
-from malgpro.data.table import Table, read_table
+from malgpro.data.files import FilePath, read_bytes
+from malgpro.data.table import Table, parse_table
 from malgpro.data.times import check_increasing, refuse_numbered_header
 from malgpro.errors import InputError
 
@@ -21,15 +21,12 @@ class Schedule(NamedTuple):
     values: torch.Tensor
 
 
-def read_schedule(path: FilePath, control_dim: int, *, decimal: str | None = None) -> Schedule:
-    """Read the columns t, u0, u1, ... by name, or by position from a table of 1 + `control_dim` columns.
-
-    `decimal` is "." or ","; by default the file must show which.
-    """
-    table = read_table(path)
+def read_schedule(path: FilePath, control_dim: int) -> Schedule:
+    """Read the columns t, u0, u1, ... by name, or by position from a table of 1 + `control_dim` columns."""
+    table = parse_table(read_bytes(path), str(path))
     refuse_numbered_header(table)
     columns = _find_columns(table, control_dim)
-    numbers = table.numbers(columns, decimal)
+    numbers = table.numbers(columns)
     check_increasing(table, columns[0], numbers[:, 0])
     return Schedule(torch.from_numpy(numbers[:, 0].copy()), torch.from_numpy(numbers[:, 1:].copy()))
 

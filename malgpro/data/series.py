@@ -1,16 +1,19 @@
 """A measured series as a function of time."""
 
+import os
+import warnings
 from collections.abc import Iterator, Sequence
 from datetime import date
 
 import torch
 from torch._C import _functorch
 
-from malgpro.data.files import FilePath
-from malgpro.data.series_file import read_samples
-from malgpro.data.table import read_table
+from malgpro.data.files import FilePath, read_bytes
+from malgpro.data.memory import tabulate
+from malgpro.data.samples import read_samples
+from malgpro.data.table import parse_table
 from malgpro.data.times import UNITS
-from malgpro.errors import InputError
+from malgpro.errors import InputError, MalgproWarning
 
 _INTERPOLATIONS = ("linear", "previous")
 # A grid time such as n * dt is a few roundings away from the time that it stands for.
@@ -18,18 +21,28 @@ _ROUNDINGS = 4
 
 
 class TimeSeries(torch.nn.Module):
-    """One column of a CSV file, interpolated in time.
+    """Measured or forecast values as a function of time, from a CSV file or from memory.
+
+    >>> price = TimeSeries([10.0, 30.0, 20.0], times=[0, 1, 2])
+    >>> price(0.5).item()
+    20.0
+    >>> hours = ["2024-03-31 01:00", "2024-03-31 03:00"]  # The clocks go forward in between.
+    >>> TimeSeries([5.0, 7.0], times=hours, timezone="Europe/Berlin").times.tolist()
+    [0.0, 1.0]
 
     Args:
-        path: A table with a column of numeric times or timestamps.
-        column: The name of the values, in any letter case. Optional if there is one column of values.
+        values: The path of a CSV file; a list, array or tensor of shape (M,); or a pandas Series or DataFrame.
+        column: The name of the values in a file or DataFrame. Optional if there is one column of values.
+        times: Numbers or timestamps, shape (M,), for values from memory. By default the index of a pandas object.
         time_column: The name of the times, if the file does not make it plain.
         unit: What timestamps are converted to: seconds, minutes, hours, days or years (of 365.25 days).
-        start: The timestamp of t = 0; by default that of the first row. Numeric times are taken as they are.
+        start: The timestamp of t = 0; by default the earliest. Numeric times are taken as they are.
+        timezone: The zone of timestamps that have no UTC offset, such as "Europe/Berlin".
         interpolation: "linear", or "previous" for steps. The last step lasts as long as the one before it.
         decimal: "." or ",", if the file does not show which is its decimal mark.
         day_first: Whether 01/02/2024 is in February, if the file does not show it.
         encoding: The code page of a file that has no byte-order mark.
+        path: Another name for `values`, when that is a file.
 
     Attributes:
         times: Buffer of shape (M,), strictly increasing.
@@ -41,27 +54,45 @@ class TimeSeries(torch.nn.Module):
 
     def __init__(
         self,
-        path: FilePath,
+        values: object = None,
         column: str | None = None,
         *,
+        times: object = None,
         time_column: str | None = None,
         unit: str = "hours",
         start: str | date | None = None,
+        timezone: str | None = None,
         interpolation: str = "linear",
         decimal: str | None = None,
         day_first: bool | None = None,
         encoding: str | None = None,
+        path: FilePath | None = None,
     ) -> None:
         super().__init__()
         _check_choice("unit", unit, tuple(UNITS))
         _check_choice("interpolation", interpolation, _INTERPOLATIONS)
         _check_choice("day_first", day_first, (True, False, None))
-        for option, name in (("column", column), ("time_column", time_column), ("encoding", encoding)):
+        names = {"column": column, "time_column": time_column, "timezone": timezone, "encoding": encoding}
+        for option, name in names.items():
             if not isinstance(name, str | None):
-                raise InputError(f"TimeSeries got {option}={name!r}; expected a name. Pass it as a string.")
-        table = read_table(path, encoding=encoding)
-        samples = read_samples(table, column, time_column, unit=unit, start=start, decimal=decimal, day_first=day_first)
-        self.path = str(path)
+                raise InputError(
+                    f"TimeSeries got {option}={name!r}; expected a name as a string. Pass times as times=."
+                )
+        if (values is None) == (path is None):
+            raise InputError('TimeSeries needs one source, as in TimeSeries("a.csv") or TimeSeries(values, times=t).')
+        source = path if values is None else values
+        if not isinstance(source, str | os.PathLike):
+            table, column, time_column = tabulate(source, times, column, time_column, unit), "values", "times"
+        elif times is None:
+            table = parse_table(read_bytes(source), str(source), encoding=encoding, series=True)
+        else:
+            raise InputError(f"{source} has its own times. Leave out times=, or name their column with time_column=.")
+        samples = read_samples(
+            table, column, time_column, unit=unit, start=start, timezone=timezone, decimal=decimal, day_first=day_first
+        )
+        for doubt in samples.doubts:
+            warnings.warn(doubt, MalgproWarning, stacklevel=2)
+        self.path = table.source
         self.interpolation = interpolation
         self.register_buffer("times", torch.from_numpy(samples.times))
         self.register_buffer("values", torch.from_numpy(samples.values))
@@ -81,16 +112,23 @@ class TimeSeries(torch.nn.Module):
         if not (isinstance(t, torch.Tensor) and t.is_floating_point()):
             t = torch.as_tensor(t, dtype=self.times.dtype, device=self.times.device)
         rounding = _ROUNDINGS * max(torch.finfo(t.dtype).eps, torch.finfo(self.times.dtype).eps)
-        slack = rounding * max(abs(self._first), abs(self._last))
         flat = t.to(self.times).reshape(-1)
-        covered = (flat >= self._first - slack) & (flat <= self._last + slack)
-        if _is_eager(t) and not covered.all():
-            raise self._not_covered(flat[~covered][0].item())
+        if _is_eager(t):
+            self._check_covered(flat, rounding)
         values = self._linear(flat) if self.interpolation == "linear" else self._previous(flat, rounding)
-        return torch.where(covered, values, torch.nan).reshape(t.shape).to(t.dtype)
+        return torch.where(self._covers(flat), values, torch.nan).reshape(t.shape).to(t.dtype)
 
     def extra_repr(self) -> str:
         return f"{self.path!r}, t from {self._first:g} to {self._last:g}, interpolation={self.interpolation!r}"
+
+    def _covers(self, t: torch.Tensor) -> torch.Tensor:
+        """Whether each t is in range, from the buffers alone, so that one trace serves every series of this length."""
+        first, last = self.times[0], self.times[-1]
+        if self.interpolation == "previous":
+            last = 2 * last - self.times[-2]
+        # The buffers may have been through float32.
+        slack = 2 * _ROUNDINGS * torch.finfo(torch.float32).eps * torch.maximum(first.abs(), last.abs())
+        return (t >= first - slack) & (t <= last + slack)
 
     def _row_at(self, t: torch.Tensor, last: int) -> torch.Tensor:
         """Return the last row, from 0 to `last`, whose time is at most t. Shapes are (n,) to (n,)."""
@@ -109,12 +147,16 @@ class TimeSeries(torch.nn.Module):
         weight = ((t - left) / torch.where(right > left, right - left, 1.0)).clamp(0, 1)
         return (1 - weight) * self.values.index_select(0, row) + weight * self.values.index_select(0, row + 1)
 
-    def _not_covered(self, t: float) -> InputError:
+    def _check_covered(self, t: torch.Tensor, rounding: float) -> None:
+        slack = rounding * max(abs(self._first), abs(self._last))
+        outside = t[~((t >= self._first - slack) & (t <= self._last + slack))]
+        if len(outside) == 0:
+            return
         unit = f" {self._unit}" if self._unit else ""
         options = ", or check unit= and start=" if self._unit else ""
-        return InputError(
-            f"{self.path} covers t = {self._first:.15g} to {self._last:.15g}{unit}, but t = {t:.15g} was asked for. "
-            f"Add rows so that it covers 0 to the horizon, or shorten the horizon{options}."
+        raise InputError(
+            f"{self.path} covers t = {self._first:.15g} to {self._last:.15g}{unit}, but t = {outside[0].item():.15g} "
+            f"was asked for. Add rows so that it covers 0 to the horizon, or shorten the horizon{options}."
         )
 
 

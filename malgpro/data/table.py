@@ -3,15 +3,14 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from malgpro.data.cells import is_missing, is_total_name, name_key, shown
+from malgpro.data.cells import bare_name, is_missing, is_total_name, name_key, shown
 from malgpro.data.decoding import decode, other_spellings
-from malgpro.data.files import FilePath, read_bytes
 from malgpro.data.layout import find_layout
-from malgpro.data.numbers import MARK_NAMES, counts_from, is_number, parse_number, proven_mark
+from malgpro.data.numbers import CURRENCY, MARK_NAMES, counts_from, is_number, parse_number, proven_mark
 from malgpro.data.splitting import Row, split_lines
 from malgpro.errors import InputError
 
@@ -27,9 +26,11 @@ class Table:
     source: str
     header: Row | None
     rows: list[Row]
-    margin: int
-    delimiter: str
-    guessed_encoding: bool
+    margin: int = 0
+    aliases: Sequence[Row] = ()  # Further rows of names or units.
+    delimiter: str = ","
+    guessed_encoding: bool = False
+    series: bool = True  # Only TimeSeries has the option decimal=.
 
     @property
     def width(self) -> int:
@@ -44,6 +45,17 @@ class Table:
     def column(self, column: int) -> list[str]:
         """Return the cells of a column."""
         return [row.cells[column] for row in self.rows]
+
+    def with_column(self, column: int, cells: Iterable[str]) -> "Table":
+        """Return a copy with other cells in one column."""
+        pairs = zip(self.rows, cells, strict=True)
+        return replace(self, rows=[Row(n, [*own[:column], cell, *own[column + 1 :]]) for (n, own), cell in pairs])
+
+    def labels(self, column: int) -> list[str]:
+        """Return what a column is called: its name, its cell in each header row, and the name with each of those."""
+        name = self.names[column]
+        others = [row.cells[column] for row in self.aliases if row.cells[column] not in ("", name)]
+        return [name, *others, *(f"{name} {other}" for other in others)]
 
     def describe(self, columns: Iterable[int]) -> str:
         """Return columns as a message lists them: "column 1, column 2 ('price')"."""
@@ -63,10 +75,12 @@ class Table:
         return counts_from(self.column(0), 0) or counts_from(self.column(0), 1)
 
     def find(self, name: str) -> int:
-        """Return the column called `name`, in any letter case. An exact match settles "t" against "T"."""
+        """Return the column called `name`, in any letter case, with or without its unit. The closest match wins."""
         names, key = self.names, name_key(name)
         found = [c for c, own in enumerate(names) if own == name]
         found = found or [c for c, own in enumerate(names) if name_key(own) == key]
+        for spelling in (name_key, bare_name):
+            found = found or [c for c in range(self.width) if key in map(spelling, self.labels(c))]
         if not found and self.guessed_encoding:
             found = [c for c, own in enumerate(names) if key in map(name_key, other_spellings(own))]
         if len(found) == 1:
@@ -75,7 +89,9 @@ class Table:
             raise InputError(f"{self.source} has no header; expected a column {name!r}. Add a row of column names.")
         where = f"{self.source}, row {self.header.line}"
         if found:
-            raise InputError(f"{where}: {self.describe(found)} have the same name; expected one. Rename the others.")
+            longer = {self.labels(c)[-1] for c in found}
+            remedy = f"Use one of {sorted(longer)}" if len(longer) == len(found) else "Rename the others"
+            raise InputError(f"{where}: {self.describe(found)} have the same name; expected one. {remedy}.")
         remedy = "Use one of these names, or rename the column."
         if self.guessed_encoding:
             remedy += ' If they look garbled, save the file as UTF-8 or pass its code page, as in encoding="cp1251".'
@@ -85,13 +101,17 @@ class Table:
         """Return the finite float64 values of `columns`, shape (rows, len(columns))."""
         if decimal not in (None, ".", ","):
             raise InputError(f'{self.source}: found decimal={decimal!r}; expected "." or ",", or None to detect it.')
-        mark = decimal or self._find_mark(columns)
+        mark = decimal or self.find_mark(columns)
+        for column in columns:
+            signs = {sign.strip() for sign in CURRENCY.findall("|".join(self.column(column)))}
+            if len(signs) > 1:
+                raise self.error(0, column, f"the column mixes {' and '.join(sorted(signs))}. Use one currency.")
         values = np.empty((len(self.rows), len(columns)))
         for row in range(len(self.rows)):
             values[row] = [self._number(row, column, mark) for column in columns]
         return values
 
-    def _find_mark(self, columns: Sequence[int]) -> str | None:
+    def find_mark(self, columns: Sequence[int]) -> str | None:
         """Return the decimal mark that the wanted columns prove, or else that all the other columns agree on."""
         for row in self.rows:
             for column in columns:
@@ -123,7 +143,8 @@ class Table:
                 row,
                 column,
                 f"{shown(text)} could be {small:g} or {large:g}, and no other cell shows the decimal mark. Save the "
-                f'file without thousands separators and with four decimals ({small:.4f}), or pass decimal="." or ",".',
+                f"file without thousands separators and with four decimals ({small:.4f})"
+                + (', or pass decimal="." or ",".' if self.series else "."),
             )
         return value
 
@@ -132,7 +153,8 @@ class Table:
         if mark and own and own != mark:
             return (
                 f"{shown(text)} implies a decimal {MARK_NAMES[own]}, but the file is read with a decimal "
-                f"{MARK_NAMES[mark]}. Save it with one decimal mark throughout; decimal=, if given, must be that mark."
+                f"{MARK_NAMES[mark]}. Save it with one decimal mark throughout."
+                + (" decimal=, if given, must be that mark." if self.series else "")
             )
         found = f"found {shown(text)}; expected a finite number."
         if any(map(is_total_name, self.rows[row].cells)):
@@ -142,14 +164,8 @@ class Table:
         return f"{found} Write it as in -1234.5, with no unit or brackets. Start a line that is not data with #."
 
 
-def read_table(path: FilePath, *, encoding: str | None = None) -> Table:
-    """Read the text table at `path`. It has at least one row and one column."""
-    return parse_table(read_bytes(path), str(path), encoding=encoding)
-
-
-def parse_table(data: bytes, source: str, *, encoding: str | None = None) -> Table:
-    """Read a text table from the bytes of the file that messages call `source`."""
+def parse_table(data: bytes, source: str, *, encoding: str | None = None, series: bool = False) -> Table:
+    """Read a table of at least one row and one column from the bytes of the file that messages call `source`."""
     text = decode(data, source, encoding)
     grid = split_lines(text.lines, source)
-    layout = find_layout(grid, source)
-    return Table(source, layout.header, layout.rows, layout.margin, grid.delimiter, text.guessed)
+    return Table(source, *find_layout(grid, source, series=series), grid.delimiter, text.guessed, series)

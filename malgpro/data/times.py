@@ -1,13 +1,17 @@
 """Read a table's column of times, be they numbers or timestamps."""
 
+from dataclasses import replace
 from datetime import date, datetime, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from malgpro.data.cells import is_total_name, shown
 from malgpro.data.numbers import counts_from
 from malgpro.data.table import Table
-from malgpro.data.timestamps import Fields, needs_order, proven_day_first, split_timestamp, to_datetime
+from malgpro.data.timestamps import Fields, needs_order, proven_day_first, respell, split_timestamp, to_datetime
+from malgpro.data.zones import OFFER_TIMEZONE, localise
 from malgpro.errors import InputError
 
 UNITS = {
@@ -21,8 +25,16 @@ UNITS = {
 _USE_ISO = "Save the dates as year-month-day, as in 2024-01-31 13:00"
 
 
-def check_increasing(table: Table, column: int, times: np.ndarray) -> None:
-    """Refuse `times`, shape (rows,), unless they increase strictly."""
+class Elapsed(NamedTuple):
+    """The `times` since `origin`, shape (rows,), of the rows of `table`. A time that the clocks skipped is NaN."""
+
+    table: Table  # With the earliest row first.
+    times: np.ndarray
+    origin: datetime | None = None  # None if the times are numbers.
+
+
+def check_increasing(table: Table, column: int, times: np.ndarray, *, local: bool = False) -> None:
+    """Refuse `times`, shape (rows,), unless they increase strictly. They are `local` if they have no time zone."""
     faults = np.flatnonzero(np.diff(times) <= 0)
     if len(faults) == 0:
         return
@@ -32,8 +44,8 @@ def check_increasing(table: Table, column: int, times: np.ndarray) -> None:
         fault, remedy = "repeats", "Keep one row for each time."
     else:
         fault, remedy = "is earlier than", "Sort the rows from earliest to latest."
-    if split_timestamp(current.cells[column]):
-        remedy += " If the clocks were put back here, give the times in UTC or with offsets such as +01:00."
+    if local:
+        remedy += f" If the clocks were put back here, {OFFER_TIMEZONE}."
     raise table.error(
         row,
         column,
@@ -57,15 +69,11 @@ def refuse_numbered_header(table: Table) -> None:
 
 
 def elapsed_times(
-    table: Table, columns: list[int], unit: str, start: str | date | None, day_first: bool | None
-) -> tuple[np.ndarray, datetime]:
-    """Return the time since `start` (default: the first row) in `unit`, shape (rows,), and that start.
-
-    `columns` is one column of timestamps, or one of dates and one of times of day.
-    """
-    column = columns[0]
-    texts = [" ".join(row.cells[c] for c in columns) for row in table.rows]
-    stamps = [_split(table, row, columns, text) for row, text in enumerate(texts)]
+    table: Table, column: int, unit: str, start: str | date | None, day_first: bool | None, zone: ZoneInfo | None
+) -> Elapsed:
+    """Return the time in `unit` from `start`, or else from the earliest row, to each timestamp of a column."""
+    texts = table.column(column)
+    stamps = [_split(table, row, column) for row in range(len(texts))]
     if day_first is None:
         day_first = next((order for order in map(proven_day_first, stamps) if order is not None), None)
     moments: list[datetime] = []
@@ -77,22 +85,40 @@ def elapsed_times(
         beside = f"{shown(text)} and {shown(texts[0])} in row {table.rows[0].line}"
         if ("year" in fields) != ("year" in stamps[0]):
             raise table.error(row, column, f"only one of {beside} has a date. Give every row its date.")
-        if (moments[row].tzinfo is None) != (moments[0].tzinfo is None):
+        if zone is None and (moments[row].tzinfo is None) != (moments[0].tzinfo is None):
             raise table.error(row, column, f"only one of {beside} has a UTC offset. Give every row one, or none.")
-    origin = moments[0] if start is None else _origin(table.source, start, day_first, "year" in stamps[0])
-    if (origin.utcoffset() is None) != (moments[0].tzinfo is None):
+    if _is_earlier(moments[-1], moments[0]):
+        table, moments, stamps = replace(table, rows=table.rows[::-1]), moments[::-1], stamps[::-1]
+    placed = localise(moments, [fields.get("label") for fields in stamps], zone, table.source)
+    origin = next(filter(None, placed), None)
+    if start is not None:
+        origin = _origin(table.source, start, day_first, "year" in stamps[0], zone)
+    if origin is None:
+        raise InputError(f"{table.source}: the clocks of {zone} skip t = 0. Check timezone= and start=.")
+    if (origin.utcoffset() is None) != (zone is None and moments[0].tzinfo is None):
         raise table.error(
-            0, column, f"only one of {shown(texts[0])} and start={start!r} has a UTC offset. Give both one, or neither."
+            0,
+            column,
+            f"only one of {shown(table.rows[0].cells[column])} and start={start!r} has a UTC offset. "
+            f"Give both one or neither, or {OFFER_TIMEZONE}.",
         )
-    return np.array([(moment - origin) / UNITS[unit] for moment in moments]), origin
+    times = [np.nan if moment is None else (moment - origin) / UNITS[unit] for moment in placed]
+    return Elapsed(table, np.array(times), origin)
 
 
-def _split(table: Table, row: int, columns: list[int], text: str) -> Fields:
+def _is_earlier(moment: datetime, other: datetime) -> bool:
+    if moment.tzinfo and other.tzinfo:
+        return moment < other
+    return moment.replace(tzinfo=None) < other.replace(tzinfo=None)
+
+
+def _split(table: Table, row: int, column: int) -> Fields:
+    text = table.rows[row].cells[column]
     fields = split_timestamp(text)
     if fields is None:
         totals = any(map(is_total_name, table.rows[row].cells))
-        remedy = "Delete the row of totals" if totals else f"{_USE_ISO}, and delete rows that are not data"
-        raise table.error(row, columns[0], f"found {shown(text.strip())}; expected a timestamp. {remedy}.")
+        remedy = "Delete the row of totals" if totals else f"{_USE_ISO}, and delete other tables and lines of text"
+        raise table.error(row, column, f"found {shown(text.strip())}; expected a timestamp. {remedy}.")
     return fields
 
 
@@ -109,14 +135,16 @@ def _moment(text: str, fields: Fields, day_first: bool | None) -> datetime:
         raise InputError(f"{shown(text)} is not a valid timestamp{order} ({error}). {_USE_ISO}.") from None
 
 
-def _origin(source: str, start: str | date, day_first: bool | None, dated: bool) -> datetime:
-    if isinstance(start, date) and dated:
-        return start if isinstance(start, datetime) else datetime(start.year, start.month, start.day)
-    fields = split_timestamp(start.strip()) if isinstance(start, str) else None
+def _origin(
+    source: str, start: str | date, day_first: bool | None, dated: bool, zone: ZoneInfo | None
+) -> datetime | None:
+    text = start.isoformat() if isinstance(start, date) else str(start).strip()
+    fields = split_timestamp(text) or split_timestamp(respell(text))
     if fields is None or ("year" in fields) != dated:
         example = "2024-01-31 13:00" if dated else "13:00"
         raise InputError(f'{source}: found start={start!r}; expected a time like those in the file, as in "{example}".')
     try:
-        return _moment(str(start), fields, proven_day_first(fields) if day_first is None else day_first)
+        moment = _moment(text, fields, proven_day_first(fields) if day_first is None else day_first)
     except InputError as error:
         raise InputError(f"{source}, start: {error}") from None
+    return localise([moment], [fields.get("label")], zone, source)[0]

@@ -6,9 +6,11 @@ from datetime import datetime, timedelta, timezone
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:length]: n for n, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)}
 
+ZONE_LABEL = r"(?-i:[A-Z]{2,4}T)"  # CET, EDT
 _CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]m)?"
-    r"\s*(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d)(?::?(?P<zone_minute>[0-5]\d))?)?"
+    r"\s*(?P<utc>z|utc|gmt|\(utc\))?(?:(?P<sign>[+-])(?P<zone_hour>\d\d)(?::?(?P<zone_minute>[0-5]\d))?)?"
+    rf"(?:\s*\(?(?P<label>{ZONE_LABEL})\)?)?"
 )
 _DATES = (
     r"(?P<year>\d{4})[-/.](?P<month>\d{1,2})[-/.](?P<day>\d{1,2})",
@@ -20,7 +22,33 @@ _DATES = (
 _CLOCK_ONLY = re.compile(_CLOCK, re.IGNORECASE)
 _PATTERNS = [re.compile(rf"{date}(?:(?:t|,?\s+){_CLOCK})?", re.IGNORECASE) for date in _DATES] + [_CLOCK_ONLY]
 
+# Spellings that may as well be a number or a label, and so count only in a series. Each has its plain form.
+_COMPACT_DATE = r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)"
+_RESPELLINGS = {
+    r"(.+?)(?: - | ?[–—] ?| to |/(?=\d{4}-\d\d-))\d.*": r"\1",  # An interval stands for its start.
+    r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? (.+)": r"\1",
+    _COMPACT_DATE: r"\1-\2-\3",
+    _COMPACT_DATE + r"[ t:_-]?([0-2]\d)": r"\1-\2-\3 \4:00",
+    _COMPACT_DATE + r"[ t:_-]?([0-2]\d):?([0-5]\d)(z|[+-]\d{4})?": r"\1-\2-\3 \4:\5\6",
+    _COMPACT_DATE + r"[ t:_-]?([0-2]\d):?([0-5]\d):?([0-5]\d)(z|[+-]\d{4})?": r"\1-\2-\3 \4:\5:\6\7",
+    r"(\d{4}-\d\d-\d\d)[t ](\d\d)(z|[+-]\d\d)?": r"\1 \2:00\3",
+    r"([a-z]{3,9})[- ](\d{4})": r"1 \1 \2",
+    r"(\d{4})[- ]([a-z]{3,9})": r"1 \2 \1",
+    r"(\d{4})-?m(\d\d)": r"\1-\2",
+    **{rf"(\d{{4}})[- ]?q{quarter + 1}": rf"\1-{3 * quarter + 1:02}" for quarter in range(4)},
+}
+_RESPELLING_PATTERNS = {re.compile(pattern, re.IGNORECASE): plain for pattern, plain in _RESPELLINGS.items()}
+
 Fields = dict[str, str]
+
+
+def respell(text: str) -> str:
+    """Return an interval, a compact timestamp or a month in a form that `split_timestamp` reads; else `text`."""
+    plain = text
+    for pattern, template in _RESPELLING_PATTERNS.items():
+        if match := pattern.fullmatch(plain):
+            plain = match.expand(template)
+    return plain if plain != text and split_timestamp(plain) else text
 
 
 def split_timestamp(text: str) -> Fields | None:

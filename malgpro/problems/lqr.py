@@ -17,9 +17,13 @@ from malgpro.problems.base import Problem, is_plain
 class LQR(Problem):
     """dx = (A x + B u) dt + Σ dw, min ½ E ∫ xᵀ Q x + uᵀ R u dt.
 
-    A matrix is a nested list, a tensor, the path of a CSV or .npy file, or a number that multiplies the identity.
-    A and B default to −U₁/2 and U₂, drawn uniformly on [0, 1] from `matrix_seed`. n is the size of the matrices
-    given, or else `dim`, or else 10.
+    A matrix is a nested list, an array, a tensor, a DataFrame, the path of a CSV or .npy file, or a number that
+    multiplies the identity. A and B default to −U₁/2 and U₂, drawn uniformly on [0, 1] from `matrix_seed`. n is the
+    size of the matrices given, or else `dim`, or else 10.
+
+    >>> cart = LQR(A=[[0, 1], [0, 0]], B=[[0], [1]], x0=[1, 0])
+    >>> cart.control_dim, cart.Q.tolist()
+    (1, [[1.0, 0.0], [0.0, 1.0]])
     """
 
     def __init__(

@@ -79,7 +79,7 @@ def test_plain_matrices_are_not_mistaken_for_something_else(saved, text, expecte
     ("text", "message"),
     [
         ("", "no rows of numbers"),
-        ("1,234;2\n3;4\n", r"row 1, column 1: '1,234' could be 1.234 or 1234.*four decimals.*decimal="),
+        ("1,234;2\n3;4\n", r"row 1, column 1: '1,234' could be 1.234 or 1234.*four decimals"),
         ("2\t1.234\n", "row 1, column 2: '1.234' could be"),
         ("1,234\n", "one number or two"),
         ("0,5\n0,05\n", "row 2.*one number or two"),
@@ -124,21 +124,15 @@ def test_plain_matrices_are_not_mistaken_for_something_else(saved, text, expecte
     ids=lambda value: repr(value)[:30],
 )
 def test_doubtful_files_are_refused(saved, text, message):
-    with pytest.raises(InputError, match=rf"input\.csv.*{message}"):
+    with pytest.raises(InputError, match=rf"input\.csv.*{message}") as error:
         read_matrix(saved(text))
+    assert "decimal=" not in str(error.value)  # LQR has no such option.
 
 
-def test_decimal_settles_the_mark(saved):
-    assert read_matrix(saved("1,234;2"), decimal=",").tolist() == [[1.234, 2]]
-    assert read_matrix(saved("1,234;2"), decimal=".").tolist() == [[1234, 2]]
-
-
-def test_lone_commas_warn_unless_decimal_is_given(saved):
-    path = saved("1,5\n3,25\n")
-    with pytest.warns(MalgproWarning, match="decimal comma"):
-        assert read_matrix(path).tolist() == [[1, 5], [3, 25]]
-    assert read_matrix(path, decimal=".").tolist() == [[1, 5], [3, 25]]
-    assert read_matrix(path, decimal=",").tolist() == [[1.5], [3.25]]
+def test_lone_commas_warn_with_a_remedy_that_works(saved):
+    with pytest.warns(MalgproWarning, match=r"decimal comma. Write two numbers as 1.0,5.0 and one as 1.5.$"):
+        assert read_matrix(saved("1,5\n3,25\n")).tolist() == [[1, 5], [3, 25]]
+    assert read_matrix(saved("1.0,5.0\n3,25\n")).tolist() == [[1, 5], [3, 25]]
 
 
 @pytest.mark.parametrize("array", [np.array(2), np.array([1, 2], ">f4"), np.asfortranarray(MATRIX)])
