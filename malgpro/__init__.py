@@ -37,11 +37,11 @@ if TYPE_CHECKING:
     from malgpro.solvers.adsgd import AdSGD as AdSGD
     from malgpro.solvers.base import Solver as Solver
     from malgpro.solvers.malgpro import MalGPro as MalGPro
-    from malgpro.storage.results import load as load
     from malgpro.training.callbacks import Callback as Callback
     from malgpro.training.checkpoint import Checkpoint as Checkpoint
     from malgpro.training.evaluation import Evaluation as Evaluation
     from malgpro.training.result import Result as Result
+    from malgpro.training.result import load as load
     from malgpro.training.run import Run as Run
     from malgpro.training.trainer import Trainer as Trainer
     from malgpro.training.trainer import solve as solve
@@ -66,9 +66,8 @@ _EXPORTS = {
     "training.callbacks": ["Callback"],
     "training.checkpoint": ["Checkpoint"],
     "training.evaluation": ["Evaluation"],
-    "training.result": ["Result"],
+    "training.result": ["Result", "load"],
     "training.run": ["Run"],
-    "storage.results": ["load"],
     "training.trainer": ["Trainer", "solve"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -1,1 +1,1 @@
-"""Step rules: how the control moves, and when it has arrived."""
+"""Minimise the objective over a flat point. `sample_average.py` shows how the parts fit together."""

@@ -1,7 +1,7 @@
 """Measure the objective's curvature in each component of the control, at each time.
 
 The Hessian of a control problem is a local part, ∂²Hamiltonian/∂u², plus a part that is smooth in time. Moving every
-second value separates the two. Dividing by the local part frees the step rule from the units of the cost and of each
+second value separates the two. Dividing by the local part frees the optimiser from the units of the cost and of each
 component, and from discounting.
 """
 
@@ -15,14 +15,21 @@ from malgpro.optimise.objective import Estimate
 from malgpro.optimise.variables import Variables
 from malgpro.problems.sets import Box, Budget
 
-_MAX_PROBES = 20
+Probe = Callable[[Tensor, Tensor], Estimate]  # At a point, with fixed multipliers.
+
+_MAX_PROBES = 20  # More components share one probe, since a probe each would cost more than it saves.
 _UNEVEN = 100  # A curvature that varies less than this over time is taken as constant.
-_RETRIES = 4
+_FLATTEST = 1e-30  # Of the largest curvature: it keeps the inverse finite, and still allows for any discounting.
+_REACH = 0.01  # Of the control's size, or absolute at zero: local, yet far above rounding.
+_RETRIES = 4  # With another reach, which the next three lines set.
+_BACK_OFF = 1e3  # After a probe that is not finite.
+_TOO_WEAK, _LENGTHEN = 1e-6, 1e4  # A relative change of slope that rounding could explain, and the remedy.
+_TOO_STRONG, _MOST_SHORTENING = 100, 1e6  # One that shows an absolute reach to be in the wrong units.
+_SMOOTH_SHARE, _SLOPE_SHARE = 1e-2, 1e-9  # A cost with no local curvature gets a scale from these instead.
+_NEIGHBOURS = 2  # A time takes the largest curvature this near, since too little would make a step far too long.
 
 
-def local_curvature(
-    variables: Variables, point: Tensor, here: Estimate, evaluate: Callable[[Tensor], Estimate]
-) -> Tensor:
+def local_curvature(variables: Variables, point: Tensor, here: Estimate, evaluate: Probe) -> Tensor:
     """A positive (times, k). It is uniform wherever the constraint set ties entries together."""
     assert variables.table is not None
     times, k = variables.table
@@ -35,15 +42,13 @@ def local_curvature(
         # A policy that is cut off by its constraint shows no curvature where there is some.
         uneven = profile.max() > _UNEVEN * profile.min() and (variables.policy is None or profile.min() > 0)
         if uneven and not isinstance(constraint, Budget):
-            curvature[:, group] = profile.clamp(min=1e-30 * float(profile.max()))[:, None]
+            curvature[:, group] = profile.clamp(min=_FLATTEST * float(profile.max()))[:, None]
         else:
             curvature[:, group] = profile.mean()
     return torch.where(curvature > 0, curvature, float(curvature.max()) or 1.0)
 
 
-def _probe(
-    variables: Variables, point: Tensor, here: Estimate, evaluate: Callable[[Tensor], Estimate], group: slice
-) -> Tensor:
+def _probe(variables: Variables, point: Tensor, here: Estimate, evaluate: Probe, group: slice) -> Tensor:
     assert variables.table is not None
     times, k = variables.table
 
@@ -52,31 +57,28 @@ def _probe(
 
     size, slope = float(table(point).abs().max()), table(here.gradient).norm(dim=1)
     size = size if size > variables.margin else 0.0
-    reach, profile = 0.01 * size or 0.01, point.new_zeros(times)
+    reach, profile = _REACH * size or _REACH, point.new_zeros(times)
     for _ in range(_RETRIES):
         step = _comb(variables, table(point), group, reach)
         moved = point.clone()
         table(moved).add_(step)
-        there = evaluate(moved)
+        there = evaluate(moved, here.multipliers)  # Held, so that a penalty does not hide the cost's curvature.
         if not there.finite:
-            reach /= 1e3
+            reach /= _BACK_OFF
             continue
         change, lengths = table(there.gradient - here.gradient), step[::2].norm(dim=1)
         smooth = torch.zeros_like(change[::2])
         if times > 1:
             between = change[1::2]
             smooth = torch.cat([between[:1], between[:-1].lerp(between[1:], 0.5), between[-1:]])[: len(lengths)]
-        # A cost with no local curvature still gets a scale, from the smooth part or from the slope.
-        response = torch.stack([(change[::2] - smooth).norm(dim=1), 1e-2 * smooth.norm(dim=1), 1e-9 * slope[::2]]).amax(
-            0
-        )
-        local = torch.where(lengths > 0, response / lengths, 0.0)
-        profile = torch.nn.functional.max_pool1d(local[None], 5, 1, 2)[0].repeat_interleave(2)[:times]
+        least = torch.maximum(_SMOOTH_SHARE * smooth.norm(dim=1), _SLOPE_SHARE * slope[::2])
+        local = torch.where(lengths > 0, (change[::2] - smooth).norm(dim=1).maximum(least) / lengths, 0.0)
+        profile = torch.max_pool1d(local[None], 2 * _NEIGHBOURS + 1, 1, _NEIGHBOURS)[0].repeat_interleave(2)[:times]
         ratio = float(change.norm() / slope.norm()) if slope.any() else 1.0
-        if ratio < 1e-6:
-            reach *= 1e4
-        elif ratio > 100 and size == 0:
-            reach /= min(ratio, 1e6)
+        if ratio < _TOO_WEAK:
+            reach *= _LENGTHEN
+        elif ratio > _TOO_STRONG and size == 0:
+            reach /= min(ratio, _MOST_SHORTENING)
         else:
             break
     return profile
@@ -95,6 +97,6 @@ def _comb(variables: Variables, values: Tensor, group: slice, reach: float) -> T
     elif constraint is not None and variables.policy is None:
         moves = [variables.project((values + move).flatten()).view_as(values) - values for move in moves]
     up, down = moves
-    step = torch.where(up.norm(dim=1, keepdim=True) >= 0.5 * down.norm(dim=1, keepdim=True), up, down)
+    step = torch.where(2 * up.norm(dim=1, keepdim=True) >= down.norm(dim=1, keepdim=True), up, down)
     step[1::2] = 0
     return step

@@ -11,14 +11,16 @@ from malgpro.engines.base import Engine, Job, Sums
 from malgpro.engines.diagnosis import explain
 from malgpro.engines.runner import run
 from malgpro.errors import NumericalError
+from malgpro.messages import note
 from malgpro.optimise.settings import Settings
 from malgpro.optimise.variables import Variables
 from malgpro.problems.risk import Risk
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Sample
 
-RICHARDSON = (-1.0, 2.0)  # The weights of a grid and of its halving that cancel Euler's first-order bias.
+RICHARDSON = (-1.0, 2.0)  # Richardson extrapolation: these weights of a grid and its halving cancel a bias of order Δt.
 FINEST = (0.0, 1.0)  # The halved grid alone, for when the two disagree too much to extrapolate.
+_LINEAR_RANGE = 0.25  # A correction over this share of the objective shows that the bias is not yet linear in Δt.
 _NONE = torch.zeros(0, dtype=torch.float64)
 
 
@@ -27,7 +29,7 @@ class Estimate(NamedTuple):
 
     value: float  # The objective plus the penalty on the constraints. Infinite if anything is not finite.
     objective: float
-    plain: float  # The objective on the finest grid, with no extrapolation.
+    finest: float  # The objective on the finest grid, with no extrapolation.
     spread: float  # The standard deviation of one path's cost.
     lanes: Tensor  # Independent replicates of `value`.
     gradient: Tensor
@@ -35,7 +37,7 @@ class Estimate(NamedTuple):
     means: Tensor  # Of the constraints, and likewise their standard errors and root mean squares.
     errors: Tensor
     sizes: Tensor
-    prices: Tensor  # The multipliers with which `gradient` was taken.
+    multipliers: Tensor  # Those with which `gradient` was taken.
 
     @property
     def finite(self) -> bool:
@@ -43,7 +45,7 @@ class Estimate(NamedTuple):
 
 
 class Penalty(Protocol):
-    def prices(self, means: Tensor) -> Tensor: ...
+    def multipliers(self, means: Tensor) -> Tensor: ...
 
     def __call__(self, means: Tensor) -> float: ...
 
@@ -51,11 +53,17 @@ class Penalty(Protocol):
 class Objective:
     """A policy is trained on the grid itself: it could exploit the negative weight of an extrapolation."""
 
+    STATE = ("weights",)
+
     def __init__(self, engine: Engine, variables: Variables, settings: Settings) -> None:
         self.engine, self.variables, self.settings, self.model = engine, variables, settings, engine.model
-        self.weights: tuple[float, ...] = RICHARDSON if settings.extrapolate and variables.policy is None else (1.0,)
+        self.weights = grid_weights(settings.extrapolate and variables.policy is None)
         self.grids = [variables.grid.refined(level + 1) for level in range(len(self.weights))]
         engine.rows_per_chunk(self.grids[-1].steps)  # It refuses a grid that is too large.
+        self.epsilon = torch.finfo(self.model.dtype).eps
+        parts, risk = engine.system.structure.values(), self.model.risk
+        # Whether a sample's objective may have a kink for every path. Steps across kinks look infinitely curved.
+        self.rough = any(part.switches_on or part.roots_of for part in parts) or not (risk is None or risk.smooth)
 
     @property
     def nanoseconds(self) -> float:
@@ -83,21 +91,21 @@ class Objective:
     def estimate(
         self, point: Tensor, sample: Sample, penalty: Penalty | Tensor | None = None, gradient: bool = True
     ) -> Estimate:
-        """`penalty` prices the constraints from their means on this sample. A tensor gives fixed prices instead."""
+        """`penalty` gives the multipliers from the constraints' means on this sample. A tensor gives fixed ones."""
         risk, counts, weights = self.model.risk, sample.counts, None
-        prices = penalty if isinstance(penalty, Tensor) else _NONE
-        pricing = None if isinstance(penalty, Tensor) else penalty
+        multipliers = penalty if isinstance(penalty, Tensor) else _NONE
+        augmented = None if isinstance(penalty, Tensor) else penalty
         results = None
-        if risk is not None or pricing is not None or not gradient:
+        if risk is not None or augmented is not None or not gradient:
             results = run(self.engine, sample, self._jobs(point), keep_costs=risk is not None)
-            if pricing is not None:
-                prices = pricing.prices(torch.tensor(self._constraints(results)[0].sum(1) / sample.paths))
+            if augmented is not None:
+                multipliers = augmented.multipliers(torch.tensor(self._constraints(results)[0].sum(1) / sample.paths))
             if risk is not None:
                 results, weights = _linearise(risk, results, sample)
         derivatives = np.zeros((1, 0))
         if gradient:
             self.engine.estimator.begin(sample.stream)
-            jobs = self._jobs(point, True, self.variables.policy is None, prices)
+            jobs = self._jobs(point, True, self.variables.policy is None, multipliers)
             backward = run(self.engine, sample, jobs, weights)
             results, derivatives = results or backward, self._pull_back(backward)
         assert results is not None
@@ -111,8 +119,8 @@ class Objective:
             constraints, squares = self._constraints(results)
             means, sizes = torch.tensor(constraints.sum(1) / sample.paths), torch.tensor(squares / sample.paths).sqrt()
             errors = torch.tensor(deviations(constraints.T, counts)).norm(dim=0)
-            if pricing is not None:
-                value, totals = value + pricing(means), totals + prices.numpy() @ constraints
+            if augmented is not None:
+                value, totals = value + augmented(means), totals + multipliers.numpy() @ constraints
         mean = derivatives.sum(0) / sample.paths
         noise = deviations(derivatives, counts) if len(derivatives) == LANES else derivatives[:0]
         return Estimate(
@@ -126,18 +134,30 @@ class Objective:
             means,
             errors,
             sizes,
-            prices,
+            multipliers,
         )
+
+    def abandon_extrapolation(self, estimate: Estimate, suspect: bool = False) -> bool:
+        """On too coarse a grid a control can exploit the negative weight, and reach an objective that is not real."""
+        extrapolated, finest = estimate.objective, estimate.finest
+        suspect = suspect or (extrapolated < finest and overshoots(extrapolated, finest, estimate.spread))
+        if self.weights != RICHARDSON or not suspect:
+            return False
+        self.weights = FINEST
+        note("The time step is too coarse to extrapolate from. Going on with the halved step alone.")
+        return True
 
     def explain(self, point: Tensor, sample: Sample) -> NumericalError:
         return explain(self.engine, sample, self._jobs(point, True))
 
-    def _jobs(self, point: Tensor, gradient: bool = False, by_lane: bool = False, prices: Tensor = _NONE) -> list[Job]:
+    def _jobs(
+        self, point: Tensor, gradient: bool = False, by_lane: bool = False, multipliers: Tensor = _NONE
+    ) -> list[Job]:
         jobs = []
         for factor, grid in enumerate(self.grids, 1):
             path = terminal = None
-            if len(prices):
-                along, terminal = np.split(prices.numpy(), [len(prices) - self.model.terminal_count])
+            if len(multipliers):
+                along, terminal = np.split(multipliers.numpy(), [len(multipliers) - self.model.terminal_count])
                 path = np.zeros((grid.steps, self.model.path_count))
                 path[factor - 1 :: factor] = along.reshape(grid.steps // factor, -1)
             jobs.append(Job(grid, self.variables.rows(point, factor), gradient, by_lane, path, terminal))
@@ -153,9 +173,18 @@ class Objective:
         return np.asarray(total), parts[-1][1].sum(1)
 
 
-def overshoots(extrapolated: float, plain: float, spread: float) -> bool:
-    """Whether the correction is too large for the grids to be in the range where Euler's bias is linear in Δt."""
-    return abs(extrapolated - plain) > 0.25 * (abs(plain) + spread)
+def grid_weights(extrapolate: bool) -> tuple[float, ...]:
+    return RICHARDSON if extrapolate else (1.0,)
+
+
+def overshoots(extrapolated: float, finest: float, spread: float) -> bool:
+    return abs(extrapolated - finest) > _LINEAR_RANGE * (abs(finest) + spread)
+
+
+def difference_error(one: Estimate, other: Estimate) -> float:
+    """The standard error of the difference of two values on one sample."""
+    lanes = one.lanes - other.lanes
+    return float(lanes.std()) / math.sqrt(len(lanes)) if len(lanes) > 1 else 0.0
 
 
 def constraint_sums(sums: Sums, steps: int) -> np.ndarray:

@@ -11,6 +11,9 @@ from malgpro.engines.selection import ENGINES
 from malgpro.errors import InputError
 from malgpro.sde.noise import SAMPLINGS
 
+AIM = 1e-3  # The default tolerance: about the error of the default grid, so that more would be wasted.
+ACCEPTABLE = 5e-2  # With no tolerance given, the most error that noise may leave in a converged result.
+SIGNIFICANT = 3  # Standard errors that chance seldom explains.
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
@@ -72,8 +75,12 @@ class Settings:
             raise InputError(f'device={self.device!r} cannot be used ({reason}). Use device="cpu".') from None
 
     @property
+    def aim(self) -> float:
+        return AIM if self.tolerance is None else self.tolerance
+
+    @property
     def linear(self) -> bool:
-        """Whether a schedule is read as a line through the step midpoints."""
+        """Whether an open-loop control is read as a line through the step midpoints."""
         return self.extrapolate if self.interpolation == "auto" else self.interpolation == "linear"
 
     def plain(self) -> dict[str, Any]:

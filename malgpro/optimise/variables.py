@@ -1,7 +1,8 @@
-"""A control as one flat vector, the point that a step rule moves."""
+"""A control as one flat vector, the point that an optimiser moves."""
 
 import copy
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -15,10 +16,13 @@ from malgpro.problems.sets import project
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 
+_SMALL_STEP, _STEP_FROM_ZERO = 1e-3, 1e-12  # Short enough, beside the point, to meet only the bounds that it is on.
+
 
 class Variables(ABC):
     """Points are float64 on the CPU. Gradients are plain derivatives of the signed objective in the point."""
 
+    STATE: ClassVar[tuple[str, ...]] = ()
     start: Tensor
     kind: str
     policy: Policy | None = None
@@ -56,6 +60,7 @@ class Variables(ABC):
 
 
 class OpenLoopVariables(Variables):
+    STATE = ("signs",)
     table: tuple[int, int]
 
     def __init__(self, model: Model, grid: TimeGrid, values: Tensor, linear: bool) -> None:
@@ -63,8 +68,12 @@ class OpenLoopVariables(Variables):
         self.table, self.duration, self.linear = (grid.steps, model.control_dim), grid.dt, linear
         self.kind = "piecewise linear" if linear else "piecewise constant"
         # With a kink at zero, as in abs(u), each entry is held just to one side of it (+1 or −1), where all is smooth.
-        self.sides: Tensor | None = None
+        self.signs: Tensor | None = None
         self.start = self.project(values.flatten())
+
+    @property
+    def constrained(self) -> bool:
+        return self.model.constraint is not None or self.signs is not None
 
     def rows(self, point: Tensor, factor: int = 1) -> Tensor:
         rows = point if point.ndim == 2 else point.view(self.table)
@@ -79,17 +88,17 @@ class OpenLoopVariables(Variables):
         return from_steps(self.rows(point), self.grid.horizon, self.model.constraint, self.linear)
 
     def project(self, points: Tensor) -> Tensor:
-        if self.sides is not None:
-            points = torch.where(self.sides * points < self.margin * self.sides.abs(), self.margin * self.sides, points)
+        if self.signs is not None:
+            points = torch.where(self.signs * points < self.margin * self.signs.abs(), self.margin * self.signs, points)
         if self.model.constraint is None:
             return points
         return project(self.model.constraint, points.unflatten(-1, self.table), self.grid.dt).flatten(-2)
 
     def projected(self, point: Tensor, gradients: Tensor) -> Tensor:
-        largest = 0.0 if self.model.constraint is None and self.sides is None else float(gradients.abs().max())
+        largest = float(gradients.abs().max()) if self.constrained else 0.0
         if largest == 0:
             return gradients
-        step = (1e-3 * float(point.abs().max()) or 1e-12) / largest
+        step = (_SMALL_STEP * float(point.abs().max()) or _STEP_FROM_ZERO) / largest
         return (point - self.project(point - step * gradients)) / step
 
 
@@ -133,8 +142,8 @@ class PolicyVariables(Variables):
     def pull_back(self, sums: Sums) -> np.ndarray:
         parts = []
         if self.timed:
-            paid = (self._rows(self.grid) * self.model.tensor(sums.gradient.sum(-1))).sum()
-            parts = [part.cpu().numpy().ravel() for part in torch.autograd.grad(paid, self.timed)]
+            cost = (self._rows(self.grid) * self.model.tensor(sums.gradient.sum(-1))).sum()
+            parts = [part.cpu().numpy().ravel() for part in torch.autograd.grad(cost, self.timed)]
         return np.concatenate([*parts, sums.shared])[None]
 
     def control(self, point: Tensor) -> nn.Module:

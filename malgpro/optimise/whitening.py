@@ -10,7 +10,12 @@ from malgpro.controls.policies import LinearFeedback, NeuralFeedback
 from malgpro.optimise.variables import PolicyVariables
 from malgpro.sde.system import Paths
 
-_RIDGE = 1e-3
+_RIDGE = 1e-3  # It bounds the condition number where states or features are nearly collinear.
+_CONSTANT = 1e-12  # A state that spreads by less than this share of its mean is not random,
+_NARROW = 1e-6  # and one within this share is too narrow to scale a network's input by.
+_FEATURE_PATHS = 64  # At each knot. The knots together give plenty.
+# The mean moves as the policy learns, most of all on the first sample, and a gain must not chase that.
+_FIRST_FLOOR, _LATER_FLOOR = 0.1, 1e-8  # So these shares of its square are added to the variance.
 
 
 def states_at_knots(policy: LinearFeedback, paths: Paths) -> Tensor:
@@ -26,7 +31,9 @@ def standardise(policy: NeuralFeedback, paths: Paths) -> None:
         states = paths.states.flatten(0, 1)
         spread = states.std(0)
         policy.center.copy_(states.mean(0))
-        policy.spread.copy_(torch.where(spread > 1e-6 * policy.center.abs(), spread, policy.center.abs().clamp(min=1)))
+        policy.spread.copy_(
+            torch.where(spread > _NARROW * policy.center.abs(), spread, policy.center.abs().clamp(min=1))
+        )
 
 
 class Whitening:
@@ -38,7 +45,7 @@ class Whitening:
         states = states_at_knots(policy, paths)
         self.mean, self.precision = _moments(states.to("cpu", torch.float64).nan_to_num(0, 0, 0), first)
         if isinstance(policy, NeuralFeedback):
-            features = torch.vmap(torch.vmap(policy.hidden_units, (None, 0)))(policy.times, states[:, :64])
+            features = torch.vmap(torch.vmap(policy.hidden_units, (None, 0)))(policy.times, states[:, :_FEATURE_PATHS])
             features = features.flatten(0, 1).to("cpu", torch.float64).nan_to_num(0, 0, 0)
             second = features.T @ features / len(features)
             self.readout = torch.linalg.inv(second + _RIDGE * torch.eye(len(second), dtype=second.dtype))
@@ -63,9 +70,9 @@ def _moments(states: Tensor, first: bool) -> tuple[Tensor, Tensor]:
     centred = states - mean[:, None]
     covariance = centred.mT @ centred / count
     variance = covariance.diagonal(dim1=1, dim2=2)
-    # The mean moves as the policy learns, most of all in the first stage, and a gain must not chase that.
-    floor = _RIDGE * (variance.mean(0) + mean.var(0, correction=0)) + (0.1 if first else 1e-8) * mean.square().mean(0)
-    random = variance.amax(0) > 1e-24 * mean.square().amax(0)  # An offset serves as well as a gain on the others.
+    floor = _RIDGE * (variance.mean(0) + mean.var(0, correction=0))
+    floor += (_FIRST_FLOOR if first else _LATER_FLOOR) * mean.square().mean(0)
+    random = variance.amax(0) > _CONSTANT**2 * mean.square().amax(0)  # For the others an offset serves as well.
     scale = (variance + torch.where(floor > 0, floor, 1.0)).sqrt()
     scales = scale[:, :, None] * scale[:, None, :]
     identity = torch.eye(n, dtype=states.dtype)

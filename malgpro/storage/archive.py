@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from malgpro.errors import InputError
-from malgpro.training.result import Record
+from malgpro.storage.migrations import MIGRATIONS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1 + len(MIGRATIONS)
 # torch.load does not notice a flipped byte. The checksum is the zip archive's comment, which torch.load skips.
 _MARK = b"sha256:"
 _COMMENT_LENGTH = len(_MARK) + 64
@@ -45,6 +45,8 @@ def unpack(path: Path, kind: str) -> dict[str, Any]:
         raise damaged(path, "it has no checksum, so another program has changed it")
     if content["kind"] != kind:
         raise InputError(f"{path} holds a {content['kind']}; expected a {kind}. Put the original file back.")
+    for migrate in MIGRATIONS[content["format_version"] - 1 :]:
+        content = migrate(content)
     return content
 
 
@@ -85,14 +87,6 @@ def writing_to(folder: Path) -> Iterator[None]:
     except OSError as error:
         reason = "it is a file" if folder.is_file() else error.strerror
         raise InputError(f"Cannot write in the folder {folder}: {reason}. Choose another folder.") from None
-
-
-def history_columns(history: list[Record]) -> dict[str, list[Any]]:
-    return {name: [getattr(record, name) for record in history] for name in Record._fields}
-
-
-def history_records(columns: dict[str, list[Any]]) -> list[Record]:
-    return [Record(**dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
 
 
 def _checksum(archive: bytes) -> bytes:

@@ -11,10 +11,10 @@ from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Sched
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import Ball, Box, Simplex
-from malgpro.storage.description import describe, differences, listing
+from malgpro.storage.description import at_default, describe, differences, listing
 
 _OWN = "own"
-_MAX_GAINS = 200_000
+_MAX_GAINS = 200_000  # A larger table is of no use to a person.
 _FLOAT32_ROUNDING = 1e-6  # A fit may have cast the user's module.
 
 
@@ -111,7 +111,7 @@ def decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_se
 
 
 def table(control: nn.Module, steps: int) -> Table:
-    """The content of control.csv. Only a schedule has columns u0, u1, ..., so nothing else can be read as one."""
+    """The content of control.csv. Only an open-loop control has columns u0, u1, ..., so nothing else can be read as one."""
     if isinstance(control, Schedule):
         # Rounded like the knots of a line through the midpoints, so that its values come out exactly.
         times = (torch.arange(steps, dtype=torch.float64) + 0.5) / steps * control.horizon
@@ -175,7 +175,9 @@ def _decode_set(record: dict[str, Any] | None, own_set: Any) -> Any:
 
 
 def _check_same(keyword: str, record: dict[str, Any], given: object) -> None:
-    if found := differences(record["description"], describe(keyword, given), _FLOAT32_ROUNDING):
+    if found := differences(
+        record["description"], describe(keyword, given), _FLOAT32_ROUNDING, at_default(keyword, given)
+    ):
         raise InputError(
             f"{keyword}= is not the one that was fitted: {listing(found)}. Build it as it was for the fit."
         )

@@ -1,9 +1,10 @@
 """Describe an object in plain values, so that another process can tell whether it has the same one."""
 
+import inspect
 import numbers
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import date, timedelta
 from enum import Enum
 from types import SimpleNamespace
@@ -21,8 +22,8 @@ from malgpro.sde.model import draw
 Entry = tuple[str, list[float]]
 Description = dict[str, Entry]
 
-_MAX_NUMBERS = 256
-_MAX_DEPTH = 12
+_MAX_NUMBERS = 256  # A larger array is summed down to this many, which keeps a checkpoint small.
+_MAX_DEPTH = 12  # Deeper than any model nests, and an end to a long chain of objects.
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 
 
@@ -41,6 +42,32 @@ def describe(name: str, value: Any, parents: tuple[int, ...] = ()) -> Descriptio
     return description
 
 
+def at_default(name: str, value: Any, parents: tuple[int, ...] = ()) -> set[str]:
+    """The entries for attributes of malgpro's own classes that have their constructor's default value."""
+    if (
+        id(value) in parents
+        or len(parents) >= _MAX_DEPTH
+        or _numbers(value) is not None
+        or isinstance(value, str | bytes)
+    ):
+        return set()
+    defaults, found = constructor_defaults(type(value)), set()
+    for suffix, part in _parts(value).items():
+        entries = describe(name + suffix, part, (*parents, id(value)))
+        if suffix[1:] in defaults and entries == describe(name + suffix, defaults[suffix[1:]]):
+            found |= set(entries)
+        else:
+            found |= at_default(name + suffix, part, (*parents, id(value)))
+    return found
+
+
+def constructor_defaults(kind: type) -> dict[str, Any]:
+    """Only malgpro's count, a base class's first: the default of a subclass is a choice like any other."""
+    owners = [owner for owner in kind.__mro__ if owner.__module__.startswith("malgpro.")]
+    parameters = [parameter for owner in owners for parameter in inspect.signature(owner).parameters.values()]
+    return {parameter.name: parameter.default for parameter in parameters if parameter.default is not parameter.empty}
+
+
 def sketch(array: Tensor) -> Entry:
     """The numbers of a small array, or weighted sums of those of a large one."""
     flat = array.detach().to("cpu", torch.float64).flatten()
@@ -51,10 +78,15 @@ def sketch(array: Tensor) -> Entry:
     return f"an array of shape {tuple(array.shape)}" if array.ndim else "a number", flat.tolist()
 
 
-def differences(stored: Description, current: Description, rounding: float) -> list[str]:
-    """What has changed by more than the relative `rounding`, as phrases such as "dt was 0.1 and is now 0.2"."""
+def differences(
+    stored: Description, current: Description, rounding: float, optional: Collection[str] = ()
+) -> list[str]:
+    """What has changed by more than the relative `rounding`, as phrases such as "dt was 0.1 and is now 0.2".
+
+    The `optional` entries may be missing from `stored`, which an earlier release may have written.
+    """
     found = []
-    for name in stored | current:
+    for name in [*stored, *(name for name in current if name not in stored and name not in optional)]:
         old, new = (description.get(name, ("absent", [])) for description in (stored, current))
         if old[0] != new[0] or not _close(old[1], new[1], rounding):
             before, after = _show(old), _show(new)

@@ -1,12 +1,11 @@
 """What must be unchanged for a checkpoint to belong to a run."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
+from collections.abc import Callable, Collection
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from malgpro.controls.policies import ModulePolicy, Policy
 from malgpro.problems import base
@@ -14,38 +13,33 @@ from malgpro.problems.sets import project
 from malgpro.sde.model import draw
 from malgpro.storage.description import Description, Entry, describe, differences, sketch
 
-if TYPE_CHECKING:
-    from malgpro.training.run import Run
-
 Identity = dict[str, Description]
 
 _EXEMPT = ("max_iterations", "callbacks")
 _ROUNDING = 1e-10  # Another processor may round differently.
-_PROBES = 12
-_KNOWN: "WeakKeyDictionary[Run, Identity]" = WeakKeyDictionary()
+_PROBES = 12  # Points at which each function is compared: four for each decade of distance from the start.
 
 
-def identity(run: "Run") -> Identity:
-    """The run as it was when first asked, which is before any iteration or restoration."""
-    if run not in _KNOWN:
-        given = describe("problem", run.problem) | describe("the kind of control", run._kind)
-        for name, value in run.settings.items():
-            if name not in _EXEMPT:
-                given |= describe(name, value)
-        if isinstance(control := run.control, ModulePolicy):
-            # Its trainable weights are the starting control, which is compared apart.
-            named = control.named_parameters()
-            weights = {f"control{name.removeprefix('module')}" for name, weight in named if weight.requires_grad}
-            given |= {name: entry for name, entry in describe("control", control.module).items() if name not in weights}
-        _KNOWN[run] = {"given": given, "start": {"the starting control": sketch(run._initial)}, "code": _behaviour(run)}
-    return _KNOWN[run]
+def identity(problem: base.Problem, settings: dict[str, Any], control: nn.Module, kind: str, start: Tensor) -> Identity:
+    """Of a fit that has not begun. `start` is its control as a flat point."""
+    given = describe("problem", problem) | describe("the kind of control", kind)
+    for name in [name for name in settings if name not in _EXEMPT]:
+        given |= describe(name, settings[name])
+    if isinstance(control, ModulePolicy):
+        # Its trainable weights are the starting control, which is compared apart.
+        named = control.named_parameters()
+        weights = {f"control{name.removeprefix('module')}" for name, weight in named if weight.requires_grad}
+        given |= {name: entry for name, entry in describe("control", control.module).items() if name not in weights}
+    return {"given": given, "start": {"the starting control": sketch(start)}, "code": _behaviour(problem, control)}
 
 
-def changes(stored: Identity, run: "Run") -> list[str]:
-    """The differences, as phrases. Only the first cause is given: a changed attribute also changes behaviour."""
-    current = identity(run)
+def changes(stored: Identity, current: Identity, defaulted: Collection[str]) -> list[str]:
+    """The differences, as phrases. Only the first cause is given: a changed attribute also changes behaviour.
+
+    A setting or attribute that `stored` lacks counts only if it is not `defaulted`, so releases can add new ones.
+    """
     for part in ("given", "start"):
-        if found := differences(stored[part], current[part], _ROUNDING):
+        if found := differences(stored[part], current[part], _ROUNDING, defaulted):
             return found
     return [
         f"{name} gives other values, so its code or something that it reads has changed"
@@ -54,9 +48,8 @@ def changes(stored: Identity, run: "Run") -> list[str]:
     ]
 
 
-def _behaviour(run: "Run") -> Description:
+def _behaviour(problem: base.Problem, control: nn.Module) -> Description:
     """The values of the user's functions at points near and far from the start. Reformatting leaves them alone."""
-    problem = run.problem
     start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
     times = torch.linspace(0, 1, _PROBES, dtype=torch.float64) * problem.horizon
     states = start + (1 + start.abs()) * _scatter(len(start), 1.0)
@@ -67,7 +60,7 @@ def _behaviour(run: "Run") -> Description:
         if base.defines(problem, method):
             points = (times, states, controls) if method in base.RUNNING else (states,)
             behaviour[f"problem.{method}"] = _probe(getattr(problem, method), *points)
-    if isinstance(control := run.control, Policy):
+    if isinstance(control, Policy):
         behaviour["the control"] = _probe(control, times, states)
     return behaviour
 

@@ -1,12 +1,11 @@
 """Write a result to a folder, and read it back without the user's code."""
 
-import dataclasses
 import json
 import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -15,24 +14,27 @@ from malgpro.engines import ranks
 from malgpro.errors import InputError
 from malgpro.problems.sets import ConstraintSet
 from malgpro.storage import archive, controls
-from malgpro.training.result import Constraints, Result
 
 SUMMARY, TENSORS, TABLE = "result.json", "result.pt", "control.csv"
 
 
-def save(result: Result, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+class Stored(NamedTuple):
+    fields: dict[str, Any]
+    control: nn.Module
+    history: dict[str, list[Any]]
+
+
+def write(folder: str | os.PathLike[str], result: Stored, overwrite: bool) -> None:
     """Write result.pt, control.csv and, last, result.json. So a folder with a result.json holds a whole result."""
     path = archive.as_folder(folder)
     if ranks.rank() != 0:
         return
     if not overwrite and os.path.exists(path / SUMMARY):
         raise InputError(f"{path} already holds a result. Choose another folder, or pass overwrite=True to replace it.")
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    control, history = controls.encode(fields.pop("control")), archive.history_columns(fields.pop("history"))
-    fields["multipliers"] = result.multipliers and result.multipliers._asdict()
+    fields, control, history = result.fields, controls.encode(result.control), result.history
     tensors = archive.pack("result", {"fields": fields, "control": control, "history": history})
     summary = json.dumps({"format_version": archive.FORMAT_VERSION, **_strict(fields)}, indent=2, allow_nan=False)
-    table = controls.table(result.control, result.steps)
+    table = controls.table(result.control, fields["steps"])
     with archive.writing_to(path):
         (path / SUMMARY).unlink(missing_ok=True)  # It must never stand beside the files of another result.
         write_atomically(path / TENSORS, tensors)
@@ -40,16 +42,8 @@ def save(result: Result, folder: str | os.PathLike[str], overwrite: bool = False
         write_atomically(path / SUMMARY, (summary + "\n").encode())
 
 
-def load(
-    folder: str | os.PathLike[str], *, control: nn.Module | None = None, constraint: ConstraintSet | None = None
-) -> Result:
-    """Read back what `Result.save` wrote. It runs no code from the files, and puts the control on the CPU.
-
-    Args:
-        folder: The folder that holds result.json.
-        control: If the fit trained your own module: one built in the same way. A copy gets the stored weights.
-        constraint: If a feedback is projected on your own set: that set.
-    """
+def read(folder: str | os.PathLike[str], control: nn.Module | None, constraint: ConstraintSet | None) -> Stored:
+    """`control` and `constraint` supply the user's own code, which a file cannot hold."""
     path = archive.as_folder(folder)
     summary = _read_summary(path)
     stored = archive.unpack(path / TENSORS, "result")
@@ -60,12 +54,7 @@ def load(
             f"{path / SUMMARY} does not match {TENSORS} in {', '.join(changed)}: it was edited, or the two are from "
             "different runs. Put the original files back."
         )
-    fields["multipliers"] = fields["multipliers"] and Constraints(**fields["multipliers"])
-    return Result(
-        **fields,
-        control=controls.decode(stored["control"], str(folder), control, constraint),
-        history=archive.history_records(stored["history"]),
-    )
+    return Stored(fields, controls.decode(stored["control"], str(folder), control, constraint), stored["history"])
 
 
 def _read_summary(folder: Path) -> dict[str, Any]:

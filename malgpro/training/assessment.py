@@ -1,29 +1,39 @@
 """Judge a fit's last point on paths that training never saw."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from malgpro.engines.eager import pilot
 from malgpro.messages import percent
-from malgpro.optimise.base import ACCEPTABLE, AIM, Rule, Verdict
-from malgpro.optimise.objective import FINEST, RICHARDSON, Estimate, Objective
-from malgpro.optimise.schedule_stages import ScheduleStages
-from malgpro.optimise.settings import Stream
-from malgpro.optimise.variables import OpenLoopVariables
-from malgpro.sde.noise import Sample
+from malgpro.optimise.base import Optimiser, Verdict
+from malgpro.optimise.objective import FINEST, Objective, grid_weights
+from malgpro.optimise.open_loop import OpenLoopMetric
+from malgpro.optimise.settings import ACCEPTABLE, AIM, SIGNIFICANT, Stream
 from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from malgpro.solvers.malgpro import MalGPro, Malliavin
+from malgpro.training.discretisation import BIAS_WEIGHTS, refinement
 from malgpro.training.evaluation import Evaluation
-from malgpro.training.preparation import make_engine, pilot
+from malgpro.training.preparation import make_engine
+from malgpro.training.result import Record
 
-_SAMPLES = 4
-_FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS = 1024, 16384, 2**22
-_NANOSECONDS = 1e9
-_REFINEMENT_PATHS = 128
-# For each way to combine grids, the change from halving Δt once more, scaled by the order of the method.
-_BIAS = {(1.0,): (-2.0, 2.0), FINEST: (0.0, -2.0, 2.0), RICHARDSON: (4 / 3, -4.0, 8 / 3)}
+# The full sample has the usual size, or what a second buys if that is less, or twice the fit's if that is more.
+_FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS, _NANOSECONDS = 1024, 16384, 2**22, 1e9
+_QUICK_PATHS = (
+    2048  # The objective's smallest sample: 64 paths a replicate, so that these are near normal.
+)
+_GRADIENT_SHARE, _BIAS_SHARE = 4, 8  # A gradient costs more a path, and a difference between grids has little noise.
+_SAMPLES = 2  # For the gradient. Their 16 replicates also give the objective's noise to about 20%.
+_PRECISION = 0.5  # Of the tolerance: with this standard error, the objective's 95% interval lies within it.
+_BIAS_PRECISION = 0.25  # The discretisation error is an estimate of a size, for which one digit will do.
+_NOTABLE, _COARSE = 0.005, 0.1  # Discretisation errors, relative to the objective's scale, for a remark and a warning.
+_WORTHWHILE = 1e-4  # A switch between two bounds moves far in L² when it moves by a step, but gains less than this.
+_VANISHED = 1e-12  # An objective that the control has driven to zero is measured against this share of its start.
+_REACH, _GAINFUL = 0.01, 1e-6  # A Newton step's probe, relative to the point, and the least relative gain that counts.
 _SLOW = 'A fixed lr is too slow in some direction. Use lr="auto".'
 _BIASED = "The solver's gradient is biased here; those of MalGPro() and AdSGD() are not."
 
@@ -38,105 +48,123 @@ class Assessment(NamedTuple):
     objection: Verdict | None  # A reason to overrule a verdict of convergence.
 
 
-def assess(rule: Rule, first_objective: float, converged: bool) -> Assessment:
-    objective, variables, settings, point = rule.objective, rule.variables, rule.settings, rule.point
-    engine, grid = objective.engine, variables.grid
-    trusted = engine.estimator.unbiased
-    if not trusted or engine.estimator.unfusable:
-        engine = make_engine(MalGPro(), engine.system, grid, variables.rows(point), settings, announce=False)
-        objective = Objective(engine, variables, settings)
-        objective.weights = rule.objective.weights
+class _Optimality:
+    """The projected gradient, with its noise, and a first look at the objective."""
 
+    def __init__(self, objective: Objective, point: Tensor, multipliers: Tensor | None, paths: int) -> None:
+        self.objective, self.point, variables = objective, point, objective.variables
+        # Where the engine sums all lanes of a gradient together, only samples are replicates, so more are needed.
+        count = _SAMPLES if variables.policy is None else 2 * _SAMPLES
+        self.samples = [objective.sample(paths // count, Stream.OPTIMALITY + index) for index in range(count)]
+        self.estimates = estimates = [objective.estimate(point, sample, multipliers) for sample in self.samples]
+        for sample, estimate in zip(self.samples, estimates, strict=True):
+            if not estimate.finite:
+                raise objective.explain(point, sample)
+        gradients = torch.stack([estimate.gradient for estimate in estimates])
+        mean, noise = gradients.mean(0), torch.cat([estimate.deviations for estimate in estimates]) / count
+        if not len(noise):
+            noise = (gradients - mean) / math.sqrt(count * (count - 1))
+        projected = variables.projected(point, torch.cat([mean[None], mean + noise]))
+        self.gradient = projected[0]
+        self.norm, self.stderr = variables.norm(projected[0]), variables.norm(projected[1:] - projected[0])
+        lanes = torch.cat([estimate.lanes for estimate in estimates])
+        self.size, self.variance = abs(float(lanes.mean())), float(lanes.var()) * paths / len(lanes)  # A path's share.
+
+    def distance(self) -> float:
+        """A Newton step along the gradient shows how far the point is from the optimum, relative to its size."""
+        point, gradient, size = self.point, self.gradient, float(self.point.norm())
+        here = self.estimates[0]
+        step = self.objective.variables.project(point - gradient * (_REACH * (size or 1.0) / gradient.norm())) - point
+        there = self.objective.estimate(point + step, self.samples[0], here.multipliers)
+        bend = float((there.gradient - here.gradient) @ step)
+        distance = float(step.norm()) * -float(gradient @ step) / bend if bend > 0 else 0.0
+        # A control at zero has no size, so there the step is judged by what it gains.
+        gainful = distance * float(gradient.norm()) > _GAINFUL * (abs(here.objective) + here.spread)
+        return distance / max(size, distance) if gainful else 0.0
+
+
+def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], converged: bool) -> Assessment:
+    objective, point, latest = _unbiased(trained, optimiser.point), optimiser.point, optimiser.latest
+    variables, settings, model = objective.variables, objective.settings, objective.model
+    trusted = trained.engine.estimator.unbiased
+    unchecked = not trusted or (settings.lr != "auto" and variables.policy is None)  # By the optimiser's own test.
+    twice = 2 * (history[-1].batch_size if history else 0)
     affordable = 2 ** int(math.log2(max(_FEWEST_PATHS, min(_USUAL_PATHS, _NANOSECONDS / objective.nanoseconds))))
-    paths = min(_MOST_PATHS, max(affordable, 2 * rule.paths))
+    full = min(_MOST_PATHS, max(affordable, twice))
+    # The noise of a mean says little about a violation, or about the tail that a risk measure rests on.
+    least = full if model.has_mean_constraints or model.risk is not None else min(full, max(_QUICK_PATHS, twice))
+
+    checking = (full if unchecked else least) // _GRADIENT_SHARE
+    optimality = _Optimality(objective, point, latest.multipliers if latest else None, checking)
     variables.rows(point)
     control = variables.policy or variables.control(point)
-    weights = FINEST if objective.weights == FINEST else None
-    evaluation = Evaluation(engine, grid, control, settings, paths, Stream.OBJECTIVE, weights)
-    bias = Evaluation(
-        engine, grid, control, settings, paths // 8, Stream.DISCRETISATION, _BIAS[tuple(evaluation._weights)]
-    )
-    # An objective that the control has driven to zero is no measure of its own error.
-    scale = abs(evaluation.objective) + evaluation._spread + 1e-12 * abs(first_objective)
-    excess = abs(bias.objective) - 3 * bias.objective_stderr
-    coarse = excess > 0.1 * scale
-    remark = f"The time step moves the objective by about {abs(bias.objective):.2g}." if excess > 0.005 * scale else ""
-    if converged and not coarse and isinstance(rule, ScheduleStages) and rule.multipliers is None:
-        moved, worth = _refinement(rule, objective)
+    evaluate = functools.partial(Evaluation, objective.engine, variables.grid, control, settings)
+    precision = _PRECISION * min(settings.aim, AIM) * optimality.size
+
+    def bias_of(weights: Sequence[float]) -> Evaluation:
+        fewest, most = least // _BIAS_SHARE, full // _BIAS_SHARE
+        bias = evaluate(fewest, Stream.DISCRETISATION, BIAS_WEIGHTS[tuple(weights)])
+        wanted = _BIAS_PRECISION * max(abs(bias.objective), precision)
+        paths = _paths_for(wanted, fewest * bias.objective_stderr**2, fewest, most)
+        return bias if paths == fewest else evaluate(paths, Stream.DISCRETISATION, BIAS_WEIGHTS[tuple(weights)])
+
+    # The size is settled on other paths than its own, so choosing it cannot bias the estimate or its standard error.
+    weights = FINEST if objective.weights == FINEST else grid_weights(settings.extrapolate)
+    bias = bias_of(weights)
+    precision = max(precision, abs(bias.objective) - bias.objective_stderr)
+    evaluation = evaluate(_paths_for(precision, optimality.variance, least, full), Stream.OBJECTIVE, weights)
+    if evaluation._weights != weights:
+        bias = bias_of(evaluation._weights)
+
+    scale = abs(evaluation.objective) + evaluation._spread + _VANISHED * abs(history[0].objective if history else 0)
+    excess = abs(bias.objective) - SIGNIFICANT * bias.objective_stderr
+    coarse, remark = excess > _COARSE * scale, ""
+    if excess > _NOTABLE * scale:
+        remark = f"The time step moves the objective by about {abs(bias.objective):.2g}."
+    metric = optimiser.parts.get("metric")
+    if converged and not coarse and isinstance(metric, OpenLoopMetric) and not model.has_mean_constraints:
+        moved, worth = refinement(metric, objective)
         remark = f"Halving the time step would move the control by about {percent(moved)}." if moved > AIM else remark
-        # A switch between two bounds moves far in L² when it moves by one step, but that is worth next to nothing.
-        coarse = moved > ACCEPTABLE and worth > 1e-4 * scale
+        coarse = moved > ACCEPTABLE and worth > _WORTHWHILE * scale
 
-    prices = None if rule.current is None else rule.current.prices
-    samples = [objective.sample(paths // 4 // _SAMPLES, Stream.OPTIMALITY + index) for index in range(_SAMPLES)]
-    estimates = [objective.estimate(point, sample, prices) for sample in samples]
-    for sample, estimate in zip(samples, estimates, strict=True):
-        if not estimate.finite:
-            raise objective.explain(point, sample)
-    gradients = torch.stack([estimate.gradient for estimate in estimates])
-    mean = gradients.mean(0)
-    noise = torch.cat([estimate.deviations for estimate in estimates]) / _SAMPLES
-    if not len(noise):
-        noise = (gradients - mean) / math.sqrt(_SAMPLES * (_SAMPLES - 1))
-    projected = variables.projected(point, torch.cat([mean[None], mean + noise]))
-    norm, stderr = variables.norm(projected[0]), variables.norm(projected[1:] - projected[0])
-
-    objection = _roughness(rule) if converged else None
+    objection = _roughness(trained, point) if converged else None
     if objection is None and evaluation._caution:
         objection = Verdict("noise", evaluation._caution)
-    unchecked = not trusted or (settings.lr != "auto" and variables.policy is None)
-    if converged and objection is None and unchecked and norm > 3 * stderr:
-        share = _distance(objective, point, projected[0], samples[0], estimates[0])
-        if share > max(ACCEPTABLE, settings.tolerance or 0.0):
-            status, advice = ("stalled", _SLOW) if trusted else ("biased", _BIASED)
-            objection = Verdict(
-                status, f"The control has settled about {percent(share)} short of the optimum. {advice}"
-            )
-    return Assessment(evaluation, abs(bias.objective), norm, stderr, remark, coarse, objection)
+    suspect = converged and objection is None and unchecked and optimality.norm > SIGNIFICANT * optimality.stderr
+    if suspect and (share := optimality.distance()) > max(ACCEPTABLE, settings.aim):
+        status, advice = ("stalled", _SLOW) if trusted else ("biased", _BIASED)
+        objection = Verdict(
+            status, f"The control has settled about {percent(share)} short of the optimum. {advice}", share
+        )
+    return Assessment(evaluation, abs(bias.objective), optimality.norm, optimality.stderr, remark, coarse, objection)
 
 
-def _refinement(rule: ScheduleStages, objective: Objective) -> tuple[float, float]:
-    """Compare the gradient with that of the returned control on a halved grid, under the same noise."""
-    variables, grid = rule.variables, rule.variables.grid.refined(2)
-    halved = OpenLoopVariables(objective.model, grid, variables.control(rule.point)(grid.midpoints), linear=False)
-    finer = Objective(objective.engine, halved, objective.settings)
-    finer.weights = objective.weights
-    sample = finer.sample(_REFINEMENT_PATHS, Stream.DISCRETISATION)
-    before, after = objective.estimate(rule.point, sample), finer.estimate(halved.start, sample)
-    change, deviations = (
-        fine.unflatten(-1, (-1, 2, objective.model.control_dim)).sum(-2).flatten(-2) - coarse
-        for fine, coarse in ((after.gradient, before.gradient), (after.deviations, before.deviations))
-    )
-    moved, worth = rule.sensitivity(change, deviations)
-    if moved < 0.01 or not variables.linear:
-        return moved, worth
-    # A layer thinner than a step shows mostly in the difference between a step's halves, where curvature is local.
-    halves = torch.cat([after.gradient[None], after.deviations]).unflatten(-1, (-1, 2, objective.model.control_dim))
-    steps = ((halves - halves.flip(-2)) / rule.stiffness.view(-1, 1, objective.model.control_dim)).flatten(1)
-    shifts = (halved.project(halved.start - steps) - halved.start).square().sum(1) / halved.start.square().sum()
-    return math.sqrt(moved**2 + max(0.0, float(shifts[0] - 4 * shifts[1:].sum()))), worth
+def _paths_for(stderr: float, variance: float, least: int, most: int) -> int:
+    """`least`, doubled until a mean of paths with this variance would have this standard error."""
+    while least < most and variance > least * stderr**2:
+        least *= 2
+    return min(least, most)
 
 
-def _roughness(rule: Rule) -> Verdict | None:
-    """The control may have led the paths to a jump or a kink that was out of reach at the start."""
-    system = rule.objective.engine.system
+def _unbiased(trained: Objective, point: Tensor) -> Objective:
+    """The same objective, with a gradient that can be trusted and is quick."""
+    engine, variables, settings = trained.engine, trained.variables, trained.settings
+    if engine.estimator.unbiased and not engine.estimator.unfusable:
+        return trained
+    engine = make_engine(MalGPro(), engine.system, variables.grid, variables.rows(point), settings, announce=False)
+    objective = Objective(engine, variables, settings)
+    objective.weights = trained.weights
+    return objective
+
+
+def _roughness(objective: Objective, point: Tensor) -> Verdict | None:
+    """The control may have led the paths to a discontinuity or a kink that was out of reach at the start."""
+    system = objective.engine.system
     if not needs_probing(system):
         return None
-    paths = pilot(system, rule.variables.grid, rule.variables.rows(rule.point))
-    if jump := find_discontinuity(system, paths, "x", 1) or find_discontinuity(system, paths, "u", 1):
-        return Verdict("biased", jump)
-    if isinstance(rule.objective.engine.estimator, Malliavin) and (kink := find_kink(system, paths)):
+    paths = pilot(system, objective.variables.grid, objective.variables.rows(point))
+    if found := find_discontinuity(system, paths, "x", 1) or find_discontinuity(system, paths, "u", 1):
+        return Verdict("biased", found)
+    if isinstance(objective.engine.estimator, Malliavin) and (kink := find_kink(system, paths)):
         return Verdict("biased", f"The paths have reached a kink of {kink}. Fit again from this control, or use AdSGD.")
     return None
-
-
-def _distance(objective: Objective, point: Tensor, gradient: Tensor, sample: Sample, here: Estimate) -> float:
-    """A Newton step along the true gradient shows how far the point is from the optimum, relative to its size."""
-    size = float(point.norm())
-    step = objective.variables.project(point - gradient * (0.01 * (size or 1.0) / gradient.norm())) - point
-    there = objective.estimate(point + step, sample, here.prices)
-    bend = float((there.gradient - here.gradient) @ step)
-    distance = float(step.norm()) * -float(gradient @ step) / bend if bend > 0 else 0.0
-    # A control at zero has no size, so there the step is judged by what it gains.
-    worthwhile = distance * float(gradient.norm()) > 1e-6 * (abs(here.objective) + here.spread)
-    return distance / max(size, distance) if worthwhile else 0.0

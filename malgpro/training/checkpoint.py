@@ -4,7 +4,7 @@ import logging
 import os
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from malgpro import checks
@@ -12,19 +12,19 @@ from malgpro.data.writing import write_atomically
 from malgpro.engines import ranks
 from malgpro.errors import InputError
 from malgpro.storage import archive
-from malgpro.storage.description import listing
-from malgpro.storage.identity import changes, identity
+from malgpro.storage.description import at_default, constructor_defaults, describe, listing
+from malgpro.storage.identity import Identity, changes, identity
 from malgpro.storage.signals import Deferral
 from malgpro.training.callbacks import Callback
-from malgpro.training.result import Result
-
-if TYPE_CHECKING:
-    from malgpro.training.run import Run
+from malgpro.training.result import Result, as_columns, as_records
+from malgpro.training.run import Run
 
 CHECKPOINT = "checkpoint.pt"
 
 _log = logging.getLogger("malgpro")
-_RESUMED_FROM: "WeakKeyDictionary[Run, Path]" = WeakKeyDictionary()
+_RETRY_SECONDS = 10.0  # After a failed write, so that a full disk does not flood the log.
+_RESUMED_FROM: WeakKeyDictionary[Run, Path] = WeakKeyDictionary()
+_IDENTITIES: WeakKeyDictionary[Run, Identity] = WeakKeyDictionary()
 
 
 class Checkpoint(Callback):
@@ -37,6 +37,14 @@ class Checkpoint(Callback):
         folder: Created if it does not exist.
         every: The least number of seconds between two writes; 0 writes after every iteration.
         overwrite: Whether to replace a checkpoint that this run does not continue.
+
+    >>> import tempfile, malgpro
+    >>> problem = malgpro.problems.BlackScholes()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     stopped = malgpro.solve(problem, dt=0.1, callbacks=[malgpro.Checkpoint(folder), lambda run: run.stop()])
+    ...     resumed = malgpro.solve(problem, dt=0.1, resume=folder)
+    >>> stopped.status, resumed.status
+    ('stopped', 'converged')
     """
 
     def __init__(self, folder: str | os.PathLike[str], every: float = 30.0, *, overwrite: bool = False) -> None:
@@ -47,7 +55,7 @@ class Checkpoint(Callback):
         self._signals = Deferral()
         self._due = 0.0
 
-    def on_start(self, run: "Run") -> None:
+    def on_start(self, run: Run) -> None:
         path = self.folder / CHECKPOINT
         foreign = ranks.rank() == 0 and os.path.exists(path) and _RESUMED_FROM.get(run) != path.resolve()
         if ranks.largest(int(foreign and not self.overwrite)):
@@ -59,7 +67,7 @@ class Checkpoint(Callback):
         self._signals = Deferral()
         self._signals.hold()
 
-    def on_iteration(self, run: "Run") -> None:
+    def on_iteration(self, run: Run) -> None:
         number = ranks.largest(self._signals.pending)
         written = (number > 0 or time.monotonic() >= self._due) and self._try_to_write(run)
         if number:
@@ -69,7 +77,7 @@ class Checkpoint(Callback):
             self._signals.deliver(number)
             self._signals.hold()
 
-    def on_end(self, run: "Run", result: Result | None) -> None:
+    def on_end(self, run: Run, result: Result | None) -> None:
         try:
             if result is not None:  # An exception may have left the state in the middle of an iteration.
                 self._try_to_write(run)
@@ -78,30 +86,26 @@ class Checkpoint(Callback):
         if self._signals.pending:
             self._signals.deliver(self._signals.pending)
 
-    def _write(self, run: "Run") -> None:
+    def _write(self, run: Run) -> None:
         if ranks.rank() == 0:
-            content = {
-                "identity": identity(run),
-                "state": run._state(),
-                "history": archive.history_columns(run.history),
-            }
+            content = {"identity": _identity(run), "state": run._state, "history": as_columns(run.history)}
             with archive.writing_to(self.folder):
                 write_atomically(self.folder / CHECKPOINT, archive.pack("checkpoint", content))
         self._due = time.monotonic() + self.every
 
-    def _try_to_write(self, run: "Run") -> bool:
+    def _try_to_write(self, run: Run) -> bool:
         """A disk that fills up is no reason to lose the run."""
         try:
             self._write(run)
         except InputError as error:
             _log.warning(f"The checkpoint was not updated. {error}")
-            self._due = time.monotonic() + max(self.every, 10.0)
+            self._due = time.monotonic() + max(self.every, _RETRY_SECONDS)
             return False
         return True
 
 
-def restore(run: "Run", folder: str | os.PathLike[str]) -> None:
-    """Put a run that has not started into the state of the checkpoint in `folder`."""
+def restore(run: Run, folder: str | os.PathLike[str], defaults: dict[str, Any]) -> None:
+    """Put a run that has not started into the state of the checkpoint in `folder`. `defaults` are the Trainer's."""
     path = archive.as_folder(folder)
     if not os.path.isfile(path):
         path = path / CHECKPOINT
@@ -111,10 +115,21 @@ def restore(run: "Run", folder: str | os.PathLike[str]) -> None:
             "Check the path, or start the run again without resume."
         )
     stored = archive.unpack(path, "checkpoint")
-    if found := changes(stored["identity"], run):
+    defaults = defaults | {f"solver.{name}": value for name, value in constructor_defaults(type(run.solver)).items()}
+    defaulted = at_default("problem", run.problem) | {
+        name for name, value in defaults.items() if describe(name, value) == describe(name, run.settings.get(name))
+    }
+    if found := changes(stored["identity"], _identity(run), defaulted):
         raise InputError(
             f"{path} is from a different run: {listing(found)}. Resume with the original problem, control and "
             "settings (max_iterations may change), or start again in another folder."
         )
-    run._restore(stored["state"], archive.history_records(stored["history"]))
+    run._restore(stored["state"], as_records(stored["history"]))
     _RESUMED_FROM[run] = path.resolve()
+
+
+def _identity(run: Run) -> Identity:
+    """The run as it was when first asked, which is before any iteration or restoration."""
+    if run not in _IDENTITIES:
+        _IDENTITIES[run] = identity(run.problem, run.settings, run.control, run._variables.kind, run._variables.start)
+    return _IDENTITIES[run]

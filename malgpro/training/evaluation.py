@@ -17,7 +17,7 @@ from malgpro.engines.diagnosis import explain
 from malgpro.engines.eager import simulate
 from malgpro.engines.runner import run
 from malgpro.errors import InputError
-from malgpro.optimise.multipliers import violations
+from malgpro.optimise.constraints import floors
 from malgpro.optimise.objective import FINEST, RICHARDSON, constraint_sums, deviations, overshoots
 from malgpro.optimise.settings import Settings
 from malgpro.sde.generator import LANES
@@ -28,7 +28,8 @@ from malgpro.sde.system import Paths
 # Four samples give 32 independent lanes, enough for 1.96 standard errors to make a 95% interval.
 _SAMPLES = 4
 _LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-_SHOWN_PATHS = 1000
+_SHOWN_PATHS = 1000  # Enough for a fan chart. Their states are kept at every step.
+_PATH_BYTES = 40  # A path's cost on one grid, and the copies that summing it makes.
 
 
 class Difference(NamedTuple):
@@ -44,6 +45,15 @@ class Evaluation:
         objective_stderr: Its standard error.
         costs: Each path's total cost, or reward, (P,). With `extrapolate` they are those of the halved time step.
         violation: The largest violation of a constraint on a mean, if the problem has any.
+
+    >>> import malgpro
+    >>> problem, trainer = malgpro.problems.BlackScholes(), malgpro.Trainer(dt=0.1)
+    >>> best = trainer.evaluate(problem, problem.optimal_control, paths=1024)
+    >>> best.costs.shape, best.states.shape
+    (torch.Size([1024]), torch.Size([1000, 11, 1]))
+    >>> gain = trainer.evaluate(problem, lambda t: 0.0, paths=1024).difference(best)
+    >>> gain.value > 3 * gain.stderr
+    True
     """
 
     def __init__(
@@ -54,11 +64,11 @@ class Evaluation:
         settings: Settings,
         paths: int,
         stream: int,
-        weights: Sequence[float] | None = None,
+        weights: Sequence[float],
     ) -> None:
         """`weights` combine the grid and its successive halvings."""
-        weights = weights or (RICHARDSON if settings.extrapolate else (1.0,))
-        checks.fits_in_memory(f"The cost of each of {paths:,} paths", 40 * paths * len(weights), "Use fewer paths.")
+        size = _PATH_BYTES * paths * len(weights)
+        checks.fits_in_memory(f"The cost of each of {paths:,} paths", size, "Use fewer paths.")
         model, grids = engine.model, [grid.refined(2**level) for level in range(len(weights))]
         jobs = [Job(level, _rows(engine, control, level)) for level in grids]
         sizes = [size for index in range(_SAMPLES) if (size := (paths + _SAMPLES - 1 - index) // _SAMPLES)]
@@ -91,7 +101,7 @@ class Evaluation:
         self.violation = None
         if model.has_mean_constraints:
             totals = torch.tensor(np.asarray(weights) @ np.sum(constraints, 0))
-            self.violation = float(violations(model, grid.steps, totals / len(groups)).max())
+            self.violation = float((totals / len(groups)).maximum(floors(model, grid.steps)).abs().max())
 
     @property
     def quantiles(self) -> dict[float, float]:

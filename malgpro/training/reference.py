@@ -1,4 +1,4 @@
-"""The distance from a schedule to a problem's known answer. It is only ever reported."""
+"""The distance from an open-loop control to a problem's known answer. It is only ever reported."""
 
 import numpy as np
 import torch
@@ -7,6 +7,8 @@ from torch import Tensor
 from malgpro.controls.conversion import TimeFunction, tabulate
 from malgpro.problems.base import Problem, defines
 from malgpro.sde.grid import TimeGrid
+
+_FEWEST_PIECES = 100  # However coarse the grid, the reference itself must be resolved.
 
 
 def reference(problem: Problem, times: Tensor) -> Tensor | None:
@@ -17,10 +19,10 @@ def reference(problem: Problem, times: Tensor) -> Tensor | None:
 
 
 class ControlError:
-    """∫‖u − u*‖² dt by Gauss's three-point rule on pieces of half steps, within which every schedule is a line."""
+    """∫‖u − u*‖² dt by Gauss's three-point rule on pieces of half steps, within which the control is a line."""
 
     def __init__(self, problem: Problem, grid: TimeGrid) -> None:
-        pieces = grid.refined(2 * max(1, 50 // grid.steps))
+        pieces = grid.refined(2 * max(1, _FEWEST_PIECES // 2 // grid.steps))
         nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(3))
         self.grid, self.weights = grid, weights.repeat(pieces.steps) * pieces.dt / 2
         self.times = (pieces.midpoints[:, None] + nodes * pieces.dt / 2).flatten()

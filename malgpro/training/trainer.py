@@ -16,7 +16,7 @@ from malgpro.engines.selection import choose_engine
 from malgpro.engines.threads import session
 from malgpro.errors import InputError
 from malgpro.messages import warn
-from malgpro.optimise.objective import FINEST
+from malgpro.optimise.objective import FINEST, grid_weights
 from malgpro.optimise.settings import Settings, Stream
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
@@ -24,7 +24,8 @@ from malgpro.sde.system import System
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Solver
 from malgpro.solvers.malgpro import MalGPro
-from malgpro.training.callbacks import Callback, as_callback
+from malgpro.storage.description import constructor_defaults
+from malgpro.training.callbacks import Callback, as_callback, fit_with
 from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.gradient import Gradient
@@ -32,7 +33,8 @@ from malgpro.training.preparation import make_grid, make_model, read_control
 from malgpro.training.result import Result
 from malgpro.training.run import Run
 
-_WORTH_COMPILING = 2e6  # Steps of paths.
+_WORTH_COMPILING = 2e6  # Steps of paths, which take the torch engine about as long as compiling would.
+_OUTSIDE = 1e-4  # A control this far outside its set, relative to its size, is not there by rounding.
 
 
 class Trainer:
@@ -45,16 +47,21 @@ class Trainer:
         batch_size: Paths per gradient. With lr="auto", the size of the first sample.
         max_batch_size: The largest sample of lr="auto". The default depends on the cost of a path.
         max_iterations: The most gradient estimates. The default is 2,000, or 20,000 for a fixed step.
-        tolerance: The relative error to stop at: of the control for a schedule, of the cost for a policy. The default
-            aims at 1e-3 and accepts up to 5% where noise is too dear to reduce. Zero runs to `max_iterations`.
+        tolerance: The relative error to stop at: of an open-loop control, or of a feedback's cost. The default aims at
+            1e-3 and accepts up to 5% where noise is too expensive to reduce. Zero runs to `max_iterations`.
         sampling: "iid", "antithetic", or "sobol", which is antithetic too.
-        extrapolate: Whether to cancel Euler's first-order bias by also simulating at half the step.
-        interpolation: A schedule is "constant" or "linear" between steps; "auto" is linear with `extrapolate`.
+        extrapolate: Whether to cancel the first-order bias in dt by Richardson extrapolation from half the step.
+        interpolation: "constant" or "linear" between open-loop steps; "auto" is linear with `extrapolate`.
         engine: "fused" (compiled C), "torch", or "auto" for the first where it can serve.
         device: Where the torch engine computes.
         dtype: float64 or float32.
         seed: It alone decides the noise. Global random states are neither read nor changed.
         callbacks: Callback objects, or functions of the run.
+
+    >>> import malgpro
+    >>> trainer = malgpro.Trainer(malgpro.AdSGD(), dt=0.1, tolerance=0.01)
+    >>> trainer.fit(malgpro.problems.BlackScholes()).converged
+    True
     """
 
     def __init__(
@@ -111,20 +118,33 @@ class Trainer:
 
         Args:
             problem: It is copied, and never changed.
-            control: Where to start: values (N, k), a CSV file, a schedule or a function of t. To train a policy, a
-                LinearFeedback, a NeuralFeedback or an nn.Module of (t, x). It is copied too.
+            control: Where to start: values (N, k), a CSV file, an open-loop control or a function of t. To
+                train a feedback, a LinearFeedback, a NeuralFeedback or an nn.Module of (t, x). It is copied too.
             resume: A folder with a checkpoint of this same fit.
+
+        >>> import malgpro
+        >>> problem = malgpro.problems.BlackScholes()
+        >>> coarse = malgpro.Trainer(dt=0.1).fit(problem)
+        >>> malgpro.Trainer(dt=0.02).fit(problem, coarse.control).control_error < coarse.control_error
+        True
         """
         run = Run(problem, control, self._solver, self._settings)
         if resume is not None:
-            restore(run, resume)
-        return run._fit(self._callbacks)
+            restore(run, resume, constructor_defaults(Trainer))
+        result = fit_with(self._callbacks, run)
+        if result.status not in ("converged", "stopped"):
+            warn(f"The fit did not converge. {result.message}")
+        return result
 
     @session()
     def gradient(self, problem: Problem, values: Tensor) -> Tensor:
         """(1/Δt) ∂J/∂u_j, of shape (N, k), at the piecewise-constant `values` (N, k), on `batch_size` fresh paths.
 
         It is the gradient of the objective as written, whatever its sense, and takes no account of constraints.
+
+        >>> import malgpro
+        >>> malgpro.Trainer().gradient(malgpro.problems.BlackScholes(), torch.zeros(10, 1)).shape
+        torch.Size([10, 1])
         """
         gradient, values = self._gradient, checks.array("values", values)
         if gradient is None or not gradient.serves(problem, values):
@@ -137,6 +157,11 @@ class Trainer:
 
         Every call with the same `paths` uses the same noise. Antithetic and Sobol sampling round `paths` up to a
         multiple of 64.
+
+        >>> import malgpro
+        >>> problem = malgpro.problems.BlackScholes()
+        >>> round(malgpro.Trainer(dt=0.1).evaluate(problem, problem.optimal_control).objective, 2)
+        0.5
         """
         paths, settings = checks.whole("paths", paths, high=checks.MAX_PATHS), self._settings
         model = make_model(problem, settings)
@@ -144,20 +169,20 @@ class Trainer:
         estimator = Pathwise(System(model, found if isinstance(found, Policy) else None))
         small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING
         engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
-        evaluation = Evaluation(engine, grid, found, settings, paths, Stream.EVALUATION)
+        evaluation = Evaluation(
+            engine, grid, found, settings, paths, Stream.EVALUATION, grid_weights(settings.extrapolate)
+        )
         if evaluation._caution:
             warn(evaluation._caution)
         if evaluation._weights == FINEST:
-            message = "Halving the time step changes the objective by more than a quarter. Use a smaller dt."
-            warn(message)
+            warn("Halving the time step changes the objective by more than a quarter. Use a smaller dt.")
         if model.constraint is not None:
             values = (
                 evaluation.controls.to("cpu", torch.float64) if isinstance(found, Policy) else found(grid.midpoints)
             )
             excess = float((project(model.constraint, values, grid.dt) - values).abs().max())
-            if excess > 1e-4 * float(values.abs().max()):
-                message = f"The control lies up to {excess:.3g} outside {model.constraint}. It was evaluated as it is."
-                warn(message)
+            if excess > _OUTSIDE * float(values.abs().max()):
+                warn(f"The control lies up to {excess:.3g} outside {model.constraint}. It was evaluated as it is.")
         return evaluation
 
 
@@ -172,7 +197,12 @@ def solve(
     resume: str | os.PathLike[str] | None = None,
     **keywords: Any,
 ) -> Result:
-    """`Trainer(solver, **keywords).fit(problem, control, resume=resume)`."""
+    """`Trainer(solver, **keywords).fit(problem, control, resume=resume)`.
+
+    >>> import malgpro
+    >>> malgpro.solve(malgpro.problems.BlackScholes(), dt=0.1).control_error < 1e-4
+    True
+    """
     for name in set(keywords) - set(_KEYWORDS):
         near = difflib.get_close_matches(name, _KEYWORDS, 1)
         hint = f"Did you mean {near[0]}?" if near else f"The Trainer takes {', '.join(_KEYWORDS)}."

@@ -244,7 +244,7 @@ def test_a_missing_damaged_or_newer_checkpoint_is_explained(tmp_path):
         (lambda: path.write_bytes(data[:-200]), "damaged"),
         (lambda: path.write_bytes(data[:900] + bytes([data[900] ^ 4]) + data[901:]), "checksum is wrong"),
         (lambda: torch.save(content, path), "no checksum"),
-        (lambda: torch.save(content | {"format_version": 2}, path), "version 2, which is newer"),
+        (lambda: torch.save(content | {"format_version": 3}, path), "version 3, which is newer"),
         (lambda: path.write_bytes((tmp_path / "result.pt").read_bytes()), "holds a result; expected a checkpoint"),
     ]:
         spoil()

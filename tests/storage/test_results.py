@@ -12,7 +12,8 @@ import malgpro
 from malgpro.controls.conversion import from_file, from_steps
 from malgpro.controls.policies import ModulePolicy
 from malgpro.engines import ranks
-from malgpro.training.result import Constraints, Record
+from malgpro.optimise.constraints import Constraints
+from malgpro.training.result import Record
 from tests.problems import compose
 
 TIMES = torch.linspace(0, 2, 7, dtype=torch.float64)
@@ -103,12 +104,12 @@ def test_the_summary_is_strict_json_with_every_scalar_field(tmp_path):
     result.save(tmp_path)
     summary = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
     assert set(summary) == set(vars(result)) - {"control", "history"} | {"format_version"}
-    assert (summary["format_version"], summary["objective"], summary["objective_stderr"]) == (1, result.objective, None)
+    assert (summary["format_version"], summary["objective"], summary["objective_stderr"]) == (2, result.objective, None)
     assert summary["multipliers"]["terminal_constraints"] == [0.5]
     loaded = malgpro.load(tmp_path)
     assert loaded.objective_stderr == math.inf
     torch.testing.assert_close(loaded.multipliers._asdict(), multipliers._asdict(), rtol=0, atol=0)
-    assert torch.load(tmp_path / "result.pt", weights_only=True)["format_version"] == 1
+    assert torch.load(tmp_path / "result.pt", weights_only=True)["format_version"] == 2
 
 
 @pytest.mark.parametrize("linear", [False, True])
@@ -238,7 +239,7 @@ def test_a_flipped_byte_or_a_cut_anywhere_is_noticed(tmp_path):
     [
         (lambda text: text[:50], "not valid JSON"),
         (lambda text: "[]", "no valid format_version"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "version 2, which is newer"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "version 3, which is newer"),
         (lambda text: text.replace('"converged": true', '"converged": false'), r"match result\.pt in converged"),
     ],
 )

@@ -1,0 +1,156 @@
+"""Constraints on means, by an augmented Lagrangian around a descent."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from malgpro.optimise.base import Verdict
+from malgpro.optimise.descent import Descent
+from malgpro.optimise.sampled import Sampled
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.model import Model
+
+_FIRST_STRENGTH = 10  # A typical violation starts out worth this many times the cost of moving the control.
+_SPREAD_SHARE = 1e-3  # Of a path's spread, counted in that cost in case the start is already stationary.
+_NO_COST = 1e-8  # Stands in for a cost that is zero at the start. Too little is safer, since the penalty can grow.
+_PATHWISE_SLACK = 0.1  # In standard errors. Only a pathwise gradient can steer a sample's mean more closely than one.
+_MET, _ROUNDING = 0.1, 1e-12  # A residual under this share of the tolerance, or under rounding, adds nothing to it.
+_SLOW, _SLOWER, _FUTILE = 0.25, 0.9, 0.99  # Shares of the residual that an update leaves. The first is Powell's.
+_STIFFEN = 10  # The penalty's growth after a slow update. It is squared after a slower one.
+_MOVED = 0.01  # An update that moves the point by this share is getting somewhere, whatever the residual says,
+_RIGID = 1e60  # unless the penalty is already this strong.
+_SADDLE, _INFEASIBLE = 2, 5  # Futile updates in a row before a nudge, and before giving up.
+
+
+class Constraints(NamedTuple):
+    """One tensor for each method that constrains a mean. Those that the problem does not define are empty."""
+
+    path_constraints: Tensor  # (N, m), at the end of each step
+    terminal_constraints: Tensor
+    terminal_equalities: Tensor
+
+
+def by_method(model: Model, grid: TimeGrid, multipliers: Tensor) -> Constraints:
+    """Path multipliers become rates, so that they do not depend on Δt."""
+    counts = [grid.steps * model.path_count, model.inequality_count, model.terminal_count - model.inequality_count]
+    path, inequalities, equalities = multipliers.clone().split(counts)
+    return Constraints(path.view(grid.steps, model.path_count) / grid.dt, inequalities, equalities)
+
+
+def floors(model: Model, steps: int) -> Tensor:
+    """The lowest multiplier of each flat constraint: 0 for an inequality, −∞ for an equality."""
+    lowest = torch.zeros(steps * model.path_count + model.terminal_count, dtype=torch.float64)
+    lowest[steps * model.path_count + model.inequality_count :] = -math.inf
+    return lowest
+
+
+class QuadraticPenalty:
+    """Σ (μ² − λ²) / 2ρ, where μ = max(floor, λ + ρ c) is the multiplier of the mean c.
+
+    Each ρ is one strength divided by the square of its constraint's size, so the units do not matter.
+    """
+
+    STATE = ("values", "sizes", "strength")
+
+    def __init__(self, floors: Tensor, steps: int, path_count: int) -> None:
+        self.floors, self.steps, self.along = floors, steps, steps * path_count
+        self.values, self.sizes, self.strength = torch.zeros_like(floors), torch.zeros_like(floors), 0.0
+
+    @property
+    def units(self) -> Tensor:
+        return torch.where(self.sizes > 0, self.sizes, 1.0)
+
+    @property
+    def rho(self) -> Tensor:
+        rho = self.strength / self.units**2
+        rho[: self.along] /= self.steps
+        return rho
+
+    def __call__(self, means: Tensor) -> float:
+        if self.strength == 0:
+            return 0.0
+        residuals = self.residuals(means)
+        return float((self.values + self.rho * residuals / 2) @ residuals)
+
+    def multipliers(self, means: Tensor) -> Tensor:
+        return torch.maximum(self.values + self.rho * means, self.floors)
+
+    def residuals(self, means: Tensor) -> Tensor:
+        """(μ − λ) / ρ, without the cancellation. It is zero where feasibility and complementarity hold."""
+        return torch.maximum(means, (self.floors - self.values) / self.rho)
+
+    def measure(self, sizes: Tensor) -> None:
+        """Take the sizes that are still unknown. A path constraint has one for all times."""
+        sizes = sizes.clone()
+        if self.along:
+            path = sizes[: self.along].view(self.steps, -1)
+            path[:] = path.amax(0)
+        self.sizes = torch.where(self.sizes > 0, self.sizes, sizes)
+
+
+class AugmentedLagrangian:
+    """It adds the penalty to the function that `descent` minimises, and updates it each time that has been done."""
+
+    STATE = ("solved_at", "residual", "futile")
+
+    def __init__(self, function: Sampled, descent: Descent) -> None:
+        model, steps = function.objective.model, function.objective.variables.grid.steps
+        self.function, self.descent = function, descent
+        self.penalty = function.penalty = QuadraticPenalty(floors(model, steps), steps, model.path_count)
+        self.solved_at, self.residual = descent.point, math.inf  # At the last update.
+        self.futile = 0
+
+    @property
+    def unmet(self) -> float:
+        """The largest residual, beyond noise and relative to its constraint's size."""
+        here, slack = self.descent.here, _PATHWISE_SLACK if self.descent.search.pathwise else 1.0
+        excess = self.penalty.residuals(here.means).abs() - slack * here.errors
+        return float((excess / self.penalty.units).max().clamp(min=0))
+
+    @property
+    def met(self) -> bool:
+        return not self.unmet > max(_MET * self.function.objective.settings.aim, _ROUNDING)
+
+    @property
+    def noise(self) -> float:
+        """The largest relative standard error among the constraints that bind."""
+        here = self.descent.here
+        return float((here.errors / self.penalty.units * (here.multipliers != 0)).max())
+
+    def begin(self, curvature: Tensor | None) -> None:
+        """Switch the penalty on, in proportion to what moving the control costs, whatever constant the cost has."""
+        point, here, model = self.descent.point, self.descent.here, self.descent.model
+        cost = model.scale * float(here.gradient @ model.precondition(here.gradient)) + _SPREAD_SHARE * here.spread
+        if curvature is not None:
+            cost += float(curvature.flatten() @ point[: curvature.numel()].square())
+        self.penalty.strength = _FIRST_STRENGTH * (min(cost, abs(here.value) + here.spread) or _NO_COST)
+        self.penalty.measure(here.sizes)
+        self.descent.latest = self.function.require(point)
+
+    def update(self) -> Verdict | None:
+        """λ becomes μ, and the penalty stiffens if the residual is slow to fall."""
+        descent, penalty, residual = self.descent, self.penalty, self.unmet
+        left, self.residual, penalty.values = residual / self.residual, residual, descent.here.multipliers
+        moved = (descent.point - self.solved_at).norm() > _MOVED * descent.point.norm()
+        self.futile = self.futile + 1 if left > _FUTILE and (not moved or penalty.strength > _RIGID) else 0
+        penalty.measure(descent.here.sizes)
+        if left > _SLOW:
+            penalty.strength *= _STIFFEN**2 if left > _SLOWER else _STIFFEN
+            descent.model.forget()
+        if self.futile >= _INFEASIBLE:
+            return Verdict(
+                "infeasible",
+                "The constraints on means look infeasible: a far stiffer penalty did not reduce their "
+                "violation. Relax them, or widen the set that the control lies in.",
+            )
+        self.solved_at, descent.count, descent.failures = descent.point, 0, 0
+        descent.latest = self.function.require(descent.point)
+        if self.futile >= _SADDLE:
+            descent.nudge()
+        return None
+
+    def carry_over(self) -> None:
+        """Start a new sample from this one's multipliers."""
+        self.penalty.values, self.residual = self.descent.here.multipliers, math.inf

@@ -1,0 +1,64 @@
+"""Minimise one deterministic function: a direction, then a step length."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from malgpro.optimise.line_search import LineSearch, Trial
+from malgpro.optimise.objective import Estimate
+from malgpro.optimise.quasi_newton import Map, QuasiNewton
+
+_FAILURES = 2  # The first failure clears the model, so the second is that of a plain gradient step.
+_VANISHING = 1e-6  # A step that is cut to this share of its direction has met a kink.
+_NUDGE = 1e-3  # Of the point's size: far above rounding, and too little to lose a good point.
+
+
+class Descent:
+    STATE = ("point", "latest", "origin", "gain", "count", "failures")
+
+    def __init__(self, function: Callable[[Tensor], Estimate], project: Map, start: Tensor, search: LineSearch) -> None:
+        self.function, self.project, self.search = function, project, search
+        self.model = QuasiNewton(len(start))
+        self.point = start
+        self.latest: Estimate | None = None
+        self.origin, self.gain = start, 0.0  # Where the work on this sample began, and what it has gained since.
+        self.count = self.failures = 0  # Steps, and failed searches in a row, since the function last changed.
+
+    @property
+    def here(self) -> Estimate:
+        assert self.latest is not None
+        return self.latest
+
+    @property
+    def stuck(self) -> bool:
+        return self.failures >= _FAILURES
+
+    def direction(self) -> Tensor:
+        return self.model.direction(self.point, self.here.gradient, self.project)
+
+    def advance(self, direction: Tensor) -> None:
+        here = self.here
+        found = self.search(Trial(self.point, here), direction, self.function, self.project)
+        self.count += 1
+        if found is None:
+            self.failures += 1
+            self.model.forget()
+            return
+        step, change = found.point - self.point, found.estimate.gradient - here.gradient
+        by_slopes = -float(step @ here.gradient) - float(step @ change) / 2
+        self.gain += here.value - found.estimate.value if self.search.pathwise else by_slopes
+        self.point, self.latest = found
+        vanishing = step.norm() <= max(self.search.rounding * self.point.norm(), _VANISHING * direction.norm())
+        self.failures = self.failures + 1 if vanishing else 0
+        if not self.model.learn(step, change, by_slopes):  # It is flat here, so start the next search as far out.
+            self.model.scale *= max(1.0, float(step.norm() / direction.norm()))
+
+    def nudge(self) -> None:
+        """Step off what may be a saddle, unevenly, so that no symmetry is left to hold the point."""
+        shape = torch.linspace(1, 2, len(self.point), dtype=torch.float64)
+        for sign in (1, -1):
+            point = self.project(self.point + sign * _NUDGE * (float(self.point.abs().max()) or 1.0) * shape)
+            if not point.equal(self.point) and (estimate := self.function(point)).finite:
+                self.point, self.latest = point, estimate
+                return

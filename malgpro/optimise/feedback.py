@@ -1,0 +1,95 @@
+"""How moves of a feedback's parameters are scaled, and how it gets off its bounds."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from malgpro.controls.policies import LinearFeedback
+from malgpro.engines.eager import pilot
+from malgpro.optimise.curvature import local_curvature
+from malgpro.optimise.descent import Descent
+from malgpro.optimise.objective import Estimate
+from malgpro.optimise.sampled import Sampled
+from malgpro.optimise.variables import PolicyVariables
+from malgpro.optimise.whitening import Whitening, states_at_knots
+from malgpro.problems.sets import Box
+from malgpro.sde.system import Paths
+
+_PILOT_PATHS = 512  # Enough for a covariance to about 5%.
+_FIRST_STEP = 0.01  # With no curvature to go by, the first step moves the parameters by this share of their size.
+_LEAST_SCALE = 0.1  # Kinks shrink the model's scale, so on a rough objective each sample starts with at least this.
+_FREED, _BEYOND = 0.02, 1.001  # The share of paths that a release frees, by moving just beyond their excess.
+
+
+class FeedbackMetric:
+    """Whitening for the built-in policies, and no preconditioner for a user's module."""
+
+    STATE = ("curvature",)
+
+    def __init__(self, function: Sampled, descent: Descent, negligible: Callable[[], float]) -> None:
+        self.function, self.descent, self.negligible = function, descent, negligible
+        assert isinstance(function.objective.variables, PolicyVariables)
+        self.variables = function.objective.variables
+        self.curvature: Tensor | None = None
+        self._whitening: Whitening | None = None
+
+    def precondition(self, gradients: Tensor) -> Tensor:
+        if self.curvature is None:
+            return gradients
+        if self._whitening is None:
+            paths = self._pilot(self.descent.origin)
+            self._whitening = Whitening(self.variables, paths, self.curvature, self.function.stream == 0)
+        return self._whitening(gradients.flatten()).view_as(gradients)
+
+    def measure(self) -> None:
+        point, here = self.descent.point, self.descent.here
+        if self.variables.table is None:
+            self.descent.model.scale = _FIRST_STEP * (float(point.norm()) or 1.0) / (float(here.gradient.norm()) or 1.0)
+        else:
+            self.curvature = local_curvature(self.variables, point, here, self.function.probe)
+
+    def renew(self, previous: Estimate | None) -> None:
+        """On a new sample. The last one's kinks would hold the point still."""
+        self._whitening = None
+        self._release()
+        if self.function.objective.rough and self.curvature is not None:
+            self.descent.model.scale = max(self.descent.model.scale, _LEAST_SCALE)
+            self.descent.model.forget()
+
+    def refresh(self) -> None:
+        """Nothing changes within a sample."""
+
+    def cross_kinks(self) -> bool:
+        """The paths smooth a feedback's kinks, so none holds it."""
+        return False
+
+    @torch.no_grad()
+    def _release(self) -> None:
+        """Where the constraint cuts off nearly every path, the gradient is zero even if the optimum lies inside.
+
+        So move such knots back until a few paths are free, and keep those whose gradient then points inwards.
+        """
+        descent, policy, split = self.descent, self.variables.policy, self.variables.split
+        if policy.constraint is None or not isinstance(policy, LinearFeedback):
+            return
+        states = states_at_knots(policy, self._pilot(descent.point))
+        arguments = policy.rows(policy.times), policy.times, states
+        proposed, taken = (torch.vmap(torch.vmap(f, (None, None, 0)))(*arguments) for f in (policy.propose, policy.act))
+        excess = (proposed - taken).to("cpu", torch.float64)
+        side = excess.mean(1).sign()
+        excess = _BEYOND * side * (side[:, None] * excess).quantile(_FREED, dim=1).clamp(min=0)
+        if not excess.any():
+            return
+        released = descent.point.clone()
+        split(released)[0].sub_(excess)
+        inwards = split(self.function.probe(released).gradient)[0] * excess
+        inwards = inwards if isinstance(policy.constraint, Box) else inwards.sum(1, keepdim=True)
+        if (inwards > 0).any():
+            split(released)[0].add_(excess * ~(inwards > 0))
+            if (estimate := self.function(released)).value <= descent.here.value + self.negligible():
+                descent.gain, descent.point, descent.latest = descent.here.value - estimate.value, released, estimate
+
+    def _pilot(self, point: Tensor) -> Paths:
+        system = self.function.objective.engine.system
+        return pilot(system, self.variables.grid, self.variables.rows(point), _PILOT_PATHS)
