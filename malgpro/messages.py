@@ -8,6 +8,8 @@ import warnings
 from malgpro.engines import ranks
 from malgpro.errors import MalgproWarning
 
+_WRAPPERS = ("malgpro", "torch", "contextlib")  # The frames between a user's call and a warning.
+
 
 def percent(share: float) -> str:
     """A rough share, which is never shown as less than a thousandth of a percent."""
@@ -22,6 +24,6 @@ def note(message: str) -> None:
 def warn(message: str) -> None:
     """The warning points at the user's own line."""
     if ranks.rank() == 0:
-        packages = [frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_stack(sys._getframe())]
-        outside = (level for level, name in enumerate(packages, 1) if name.split(".")[0] not in ("malgpro", "torch"))
+        modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())]
+        outside = (level for level, name in enumerate(modules, 1) if name.split(".")[0] not in _WRAPPERS)
         warnings.warn(message, MalgproWarning, stacklevel=next(outside, 1))

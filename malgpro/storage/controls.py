@@ -111,7 +111,7 @@ def decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_se
 
 
 def table(control: nn.Module, steps: int) -> Table:
-    """The content of control.csv. Only an open-loop control has columns u0, u1, ..., so nothing else can be read as one."""
+    """The content of control.csv. Only an open-loop control has columns u0, u1, ..., so no other is read as one."""
     if isinstance(control, Schedule):
         # Rounded like the knots of a line through the midpoints, so that its values come out exactly.
         times = (torch.arange(steps, dtype=torch.float64) + 0.5) / steps * control.horizon

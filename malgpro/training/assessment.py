@@ -23,9 +23,7 @@ from malgpro.training.result import Record
 
 # The full sample has the usual size, or what a second buys if that is less, or twice the fit's if that is more.
 _FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS, _NANOSECONDS = 1024, 16384, 2**22, 1e9
-_QUICK_PATHS = (
-    2048  # The objective's smallest sample: 64 paths a replicate, so that these are near normal.
-)
+_QUICK_PATHS = 2048  # The objective's smallest sample: 64 paths a replicate, so that these are near normal.
 _GRADIENT_SHARE, _BIAS_SHARE = 4, 8  # A gradient costs more a path, and a difference between grids has little noise.
 _SAMPLES = 2  # For the gradient. Their 16 replicates also give the objective's noise to about 20%.
 _PRECISION = 0.5  # Of the tolerance: with this standard error, the objective's 95% interval lies within it.

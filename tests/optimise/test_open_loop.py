@@ -5,7 +5,8 @@ import torch
 
 import malgpro
 from malgpro import MalgproWarning, NumericalError, solve
-from malgpro.problems import Execution, Merton, ScalarNonlinear, VanDerPol
+from malgpro.messages import percent
+from malgpro.problems import LQR, Execution, Merton, ScalarNonlinear, VanDerPol
 from tests.problems import Kink, compose, tensor
 
 TIMES = torch.linspace(0, 1, 21, dtype=torch.float64)
@@ -195,3 +196,21 @@ def test_zero_noise_is_an_ordinary_input():
     result = solve(VanDerPol(sigma=0.0))
     assert result.converged and result.objective_stderr < 1e-14
     assert result.objective == pytest.approx(1.047808, abs=1e-3)
+
+
+def test_a_loosened_tolerance_is_stated():
+    result = solve(ScalarNonlinear(), sampling="iid", dt=0.1, max_batch_size=8192)
+    assert result.converged and 1e-3 < result.accuracy <= 0.05
+    assert percent(result.accuracy) in result.message and "set tolerance" in result.message
+
+
+def test_probes_are_marked_and_leave_the_control_still():
+    history = solve(LQR(dim=3), dt=0.1).history
+    assert [record.iteration for record in history if record.probe] == [2, 3, 4]
+    assert len({record.objective for record in history[:4]}) == 1
+
+
+def test_steps_that_take_no_estimate_cannot_loop(monkeypatch):
+    monkeypatch.setattr("malgpro.optimise.sample_average.SampleAverage.step", lambda self: None)
+    with pytest.warns(MalgproWarning, match="no step to try"):
+        assert solve(compose(), dt=0.25).status == "stalled"

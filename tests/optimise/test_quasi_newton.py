@@ -12,7 +12,10 @@ def exact():
     root, gradient, weights = torch.randn(3, 6, 6, generator=generator, dtype=torch.float64)
     hessian = root @ root.T + 0.1 * torch.eye(6)
     steps = torch.linalg.eigh(hessian).eigenvectors.T
-    return QuasiNewton(steps, steps @ hessian, lambda g: g * weights[0].exp(), 0.7), hessian, gradient[0]
+    model = QuasiNewton(6, lambda g: g * weights[0].exp())
+    assert all(model.learn(step, step @ hessian, 1.0) for step in steps)
+    assert not model.learn(steps[0], -steps[0], 1.0)  # Negative curvature would spoil it.
+    return model, hessian, gradient[0]
 
 
 def test_it_inverts_the_hessian(exact):
@@ -22,7 +25,7 @@ def test_it_inverts_the_hessian(exact):
 
 def test_the_step_within_a_box_agrees_with_scipy(exact):
     model, hessian, gradient = exact
-    step = model.step(torch.zeros_like(gradient), gradient, lambda point: point.clamp(-0.2, 0.2))
+    step = model.direction(torch.zeros_like(gradient), gradient, lambda point: point.clamp(-0.2, 0.2))
     h, g = hessian.numpy(), gradient.numpy()
     expected = optimize.minimize(lambda d: g @ d + d @ h @ d / 2, 0 * g, bounds=[(-0.2, 0.2)] * 6, tol=1e-14).x
     assert 0 < (step.abs() > 0.199).sum() < 6

@@ -4,11 +4,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from tests.training.storage.test_checkpoint import Gain, fit
 from torch import nn
 
 import malgpro
+from malgpro.storage import archive
 from tests.problems import Portfolio, compose
+from tests.storage.test_checkpoint import Gain, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::malgpro.MalgproWarning")
 
@@ -79,6 +80,19 @@ def test_other_settings_are_refused(saved, tmp_path, options, message):
 def test_other_attributes_are_refused(saved, tmp_path, changes, message):
     with pytest.raises(malgpro.InputError, match=message):
         fit(furnished(tmp_path, **changes), resume=saved)
+
+
+def test_what_a_later_release_adds_counts_only_if_it_is_not_the_default(tmp_path):
+    fit(compose(), max_iterations=1, callbacks=[malgpro.Checkpoint(tmp_path)])
+    content = archive.unpack(tmp_path / "checkpoint.pt", "checkpoint")
+    for name in ("seed", "solver.formula", "problem.sense", "problem.risk"):  # As if they had not existed then.
+        del content["identity"]["given"][name]
+    (tmp_path / "checkpoint.pt").write_bytes(archive.pack("checkpoint", content))
+    assert fit(compose(), max_iterations=2, resume=tmp_path).iterations == 2
+    with pytest.raises(malgpro.InputError, match="seed was absent and is now 1"):
+        fit(compose(), seed=1, resume=tmp_path)
+    with pytest.raises(malgpro.InputError, match="sense was absent and is now max"):
+        fit(compose(sense="max"), resume=tmp_path)
 
 
 def test_another_class_is_refused(saved):
