@@ -51,10 +51,7 @@ def one_of(name: str, value: object, choices: Sequence[str]) -> str:
 def array(name: str, value: object, *, infinite: bool = False) -> Tensor:
     """A float64 copy of a number, a nested list, an array, a tensor or a pandas object, on the CPU."""
     try:
-        data = value
-        if not isinstance(value, Tensor) and hasattr(value, "__array__"):
-            data = np.ma.asarray(value).tolist()  # A masked entry becomes None, and is refused.
-        tensor = torch.as_tensor(data, dtype=torch.complex128, device="cpu").detach().resolve_conj()
+        tensor = torch.as_tensor(_unwrapped(value), dtype=torch.complex128, device="cpu").detach().resolve_conj()
     except (TypeError, ValueError, RuntimeError) as error:
         remedy = " Move labels to the index with set_index, and fill empty cells." if hasattr(value, "columns") else ""
         raise InputError(
@@ -65,6 +62,16 @@ def array(name: str, value: object, *, infinite: bool = False) -> Tensor:
     if tensor.imag.any():
         raise InputError(f"{name} is complex; expected real numbers. Give the real and imaginary parts as components.")
     return tensor.real.clone(memory_format=torch.contiguous_format)
+
+
+def _unwrapped(value: object) -> object:
+    """An array or a pandas object in a form that PyTorch takes, whatever its strides. A masked entry is NaN."""
+    if isinstance(value, Tensor) or not hasattr(value, "__array__"):
+        return value
+    data = np.ma.asarray(value)
+    if data.dtype.kind == "O":
+        return data.tolist()
+    return data.astype(complex, casting="same_kind").filled(np.nan)
 
 
 def vector(name: str, value: object, length: int) -> Tensor:

@@ -87,7 +87,8 @@ def elapsed_times(
             raise table.error(row, column, f"only one of {beside} has a date. Give every row its date.")
         if zone is None and (moments[row].tzinfo is None) != (moments[0].tzinfo is None):
             raise table.error(row, column, f"only one of {beside} has a UTC offset. Give every row one, or none.")
-    if _is_earlier(moments[-1], moments[0]):
+    # Without dates, 23:00 above 00:00 is likelier to pass midnight than to be newest first.
+    if "year" in stamps[0] and _is_earlier(moments[-1], moments[0]):
         table, moments, stamps = replace(table, rows=table.rows[::-1]), moments[::-1], stamps[::-1]
     placed = localise(moments, [fields.get("label") for fields in stamps], zone, table.source)
     origin = next(filter(None, placed), None)

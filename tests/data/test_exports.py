@@ -153,6 +153,7 @@ def test_gaps_are_named(saved, text, message, times):
         (f"time,x\n{HOURS}later,5\n", {}, "row 5.*expected a timestamp"),
         (f"time,x\n{HOURS}\ntime,y\n{HOURS}", {}, "row 6.*other tables"),
         (f"time,x\n{HOURS}2024-01-14 00:00,5\n", {}, "Sort"),
+        ("23:00,1\n00:00,2\n", {}, "row 2.*earlier"),
         ("t,x\nO,1\n1,2\n2,3\n", {}, "row 2, column 1"),
         ("t,x\n0,1\n1,#DIV/0!\n2,3\n", {}, "row 3.*finite"),
         ("t,x\n0,$1\n1,€2\n", {}, "one currency"),
