@@ -71,7 +71,7 @@ def _unwrapped(value: object) -> object:
     data = np.ma.asarray(value)
     if data.dtype.kind == "O":
         return data.tolist()
-    return data.astype(complex, casting="same_kind").filled(np.nan)
+    return np.ma.filled(data.astype(complex, casting="same_kind"), np.nan)
 
 
 def vector(name: str, value: object, length: int) -> Tensor:

@@ -52,7 +52,7 @@ def _cells(name: str, data: Any, unit: str) -> list[str]:
         data = data.tolist()
     if isinstance(data, np.ndarray) and data.dtype.kind in "mM":
         data = data.astype(f"{data.dtype.kind}8[us]")  # Finer units would turn into whole numbers.
-    array = np.ma.asarray(data, dtype=object)
+    array: np.ndarray = np.ma.asarray(data, dtype=object)
     if array.size == 0 or array.shape not in ((array.size,), (array.size, 1)):
         raise InputError(f"TimeSeries got {name} of shape {array.shape}; expected (M,). Make one series per column.")
     return [_cell(item, unit) for item in array.ravel().tolist()]

@@ -55,7 +55,7 @@ def read_samples(
         table, times, origin = _numeric_times(table, clock, wanted, decimal, start is not None or timezone is not None)
     present = np.array([not _is_absent(cell) for cell in table.column(wanted)])
     exists = ~np.isnan(times)
-    for row in np.flatnonzero(present & ~exists):
+    for row in np.flatnonzero(present & ~exists).tolist():
         fault = f"the clocks skip {shown(table.rows[row].cells[clock])}"
         raise table.error(row, clock, f"{fault}. Delete the row, or pass the right timezone=.")
     if present.sum() < 2:
@@ -140,7 +140,7 @@ def _gaps(table: Table, clock: int, times: np.ndarray, *, dated: bool, hour: flo
 
 
 def _codes(table: Table, clock: int, wanted: int, values: np.ndarray) -> Iterator[str]:
-    for row in np.flatnonzero(np.isin(values, _NO_DATA_CODES))[:1]:
+    for row in np.flatnonzero(np.isin(values, _NO_DATA_CODES))[:1].tolist():
         doubt = f"{values[row]:g} is taken as a value, but often means that there is none. If so, empty such cells."
         yield str(table.error(row, wanted, doubt))
     first = table.rows[0].cells[clock]
