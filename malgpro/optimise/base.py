@@ -56,8 +56,8 @@ def state_of(parts: Mapping[str, Part]) -> dict[str, Any]:
 
 
 def load_state(parts: Mapping[str, Part], state: Mapping[str, Any]) -> None:
-    """A file holds the `latest` estimate as a plain tuple."""
+    """A file holds the `latest` and `best` estimates as plain tuples."""
     for name, part in parts.items():
         for key in part.STATE:
             value = state[f"{name}.{key}"]
-            setattr(part, key, Estimate(*value) if key == "latest" and value else value)
+            setattr(part, key, Estimate(*value) if key in ("latest", "best") and value else value)

@@ -127,7 +127,7 @@ class AugmentedLagrangian:
             cost += float(curvature.flatten() @ point[: curvature.numel()].square())
         self.penalty.strength = _FIRST_STRENGTH * (min(cost, abs(here.value) + here.spread) or _NO_COST)
         self.penalty.measure(here.sizes)
-        self.descent.latest = self.function.require(point)
+        self.descent.settle(point, self.function.require(point))
 
     def update(self) -> Verdict | None:
         """λ becomes μ, and the penalty stiffens if the residual is slow to fall."""
@@ -146,7 +146,7 @@ class AugmentedLagrangian:
                 "violation. Relax them, or widen the set that the control lies in.",
             )
         self.solved_at, descent.count, descent.failures = descent.point, 0, 0
-        descent.latest = self.function.require(descent.point)
+        descent.settle(descent.point, self.function.require(descent.point))
         if self.futile >= _SADDLE:
             descent.nudge()
         return None

@@ -11,17 +11,20 @@ from malgpro.optimise.quasi_newton import Map, QuasiNewton
 
 _FAILURES = 2  # The first failure clears the model, so the second is that of a plain gradient step.
 _VANISHING = 1e-6  # A step that is cut to this share of its direction has met a kink.
+_ASTRAY = 0.25  # Of a path's spread. On hundreds of paths, good steps do not raise the cost by this much in all.
 _NUDGE = 1e-3  # Of the point's size: far above rounding, and too little to lose a good point.
 
 
 class Descent:
-    STATE = ("point", "latest", "origin", "gain", "count", "failures")
+    STATE = ("point", "latest", "best", "best_point", "origin", "gain", "count", "failures")
 
     def __init__(self, function: Callable[[Tensor], Estimate], project: Map, start: Tensor, search: LineSearch) -> None:
         self.function, self.project, self.search = function, project, search
         self.model = QuasiNewton(len(start))
         self.point = start
         self.latest: Estimate | None = None
+        self.best: Estimate | None = None  # The lowest since the function last changed, and its point.
+        self.best_point = start
         self.origin, self.gain = start, 0.0  # Where the work on this sample began, and what it has gained since.
         self.count = self.failures = 0  # Steps, and failed searches in a row, since the function last changed.
 
@@ -33,6 +36,10 @@ class Descent:
     @property
     def stuck(self) -> bool:
         return self.failures >= _FAILURES
+
+    def settle(self, point: Tensor, estimate: Estimate) -> None:
+        """Stand at a point that no search found, or go on with a function that has changed."""
+        self.point, self.latest = self.best_point, self.best = point, estimate
 
     def direction(self) -> Tensor:
         return self.model.direction(self.point, self.here.gradient, self.project)
@@ -53,6 +60,7 @@ class Descent:
         self.failures = self.failures + 1 if vanishing else 0
         if not self.model.learn(step, change, by_slopes):  # It is flat here, so start the next search as far out.
             self.model.scale *= max(1.0, float(step.norm() / direction.norm()))
+        self._keep_best()
 
     def nudge(self) -> None:
         """Step off what may be a saddle, unevenly, so that no symmetry is left to hold the point."""
@@ -60,5 +68,17 @@ class Descent:
         for sign in (1, -1):
             point = self.project(self.point + sign * _NUDGE * (float(self.point.abs().max()) or 1.0) * shape)
             if not point.equal(self.point) and (estimate := self.function(point)).finite:
-                self.point, self.latest = point, estimate
+                self.settle(point, estimate)
                 return
+
+    def _keep_best(self) -> None:
+        """A gradient that is only right on average may vanish nowhere on a small sample, and lead uphill for ever.
+
+        Each step's rise then passes for noise, so it is their sum that sends the point back and ends the descent.
+        """
+        here, best, search = self.here, self.best, self.search
+        if best is None or here.value <= best.value:
+            self.best_point, self.best = self.point, here
+        elif search.unbiased and not search.pathwise and here.value - best.value > _ASTRAY * best.spread > 0:
+            self.point, self.latest, self.failures = self.best_point, best, _FAILURES
+            self.model.forget()

@@ -88,7 +88,8 @@ class FeedbackMetric:
         if (inwards > 0).any():
             split(released)[0].add_(excess * ~(inwards > 0))
             if (estimate := self.function(released)).value <= descent.here.value + self.negligible():
-                descent.gain, descent.point, descent.latest = descent.here.value - estimate.value, released, estimate
+                descent.gain = descent.here.value - estimate.value
+                descent.settle(released, estimate)
 
     def _pilot(self, point: Tensor) -> Paths:
         system = self.function.objective.engine.system

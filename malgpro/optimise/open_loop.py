@@ -70,7 +70,7 @@ class OpenLoopMetric:
             self.largest = descent.point
         self.flattest = max(self.flattest, self.reach)
         if descent.count and self.objective.abandon_extrapolation(descent.here, self._finest_worsens()):
-            descent.latest = self.function.require(descent.point)
+            descent.settle(descent.point, self.function.require(descent.point))
             self.measure()
         if descent.count % _STALE == _STALE - 1:
             self.measure()
@@ -136,4 +136,4 @@ class OpenLoopMetric:
     def _set_signs(self, signs: Tensor) -> None:
         self.variables.signs = signs
         point = self.variables.project(self.descent.point)
-        self.descent.point, self.descent.latest = point, self.function.require(point)
+        self.descent.settle(point, self.function.require(point))

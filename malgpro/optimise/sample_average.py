@@ -95,7 +95,7 @@ class SampleAverage:
     def _open(self) -> float | None:
         """Begin on a new sample, or say by what factor it is too small."""
         descent, previous, self.fresh = self.descent, self.descent.latest, False
-        descent.latest = self.function.require(descent.point)
+        descent.settle(descent.point, self.function.require(descent.point))
         if previous is None:
             if not descent.here.gradient.any():  # It may be a saddle, as zero often is.
                 descent.nudge()

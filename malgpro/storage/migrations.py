@@ -17,7 +17,7 @@ _SAMPLE_AVERAGE = {
     "loop": "fresh",
     "size": "paths",
     "function": "stream",
-    "descent": "point latest=current origin=anchor gain count failures",
+    "descent": "point latest=current best=current best_point=point origin=anchor gain count failures",
     "model": "steps changes scale",
 }
 _OPEN_LOOP = {"metric": "curvature largest flattest lowest", "stopping": "last_paths=anchor_paths"}

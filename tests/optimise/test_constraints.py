@@ -68,8 +68,8 @@ def test_a_start_at_a_saddle_of_the_constraint():
     assert solve(problem, dt=0.25).objective == pytest.approx(1 - 0.09, rel=3e-3)
 
 
-def test_markowitz_with_feedback():
-    problem = compose(
+def markowitz():
+    return compose(
         x0=[1.0],
         drift=lambda t, x, u: 0.06 * u,
         diffusion=lambda t, x, u: 0.3 * u,
@@ -77,6 +77,10 @@ def test_markowitz_with_feedback():
         terminal_cost=lambda x: (x[0] - 1.1) ** 2,
         terminal_equalities=lambda x: x - 1.1,
     )
+
+
+def test_markowitz_with_feedback():
+    problem = markowitz()
     result = solve(problem, control=malgpro.LinearFeedback(problem), dt=0.05)
     assert result.converged
     assert result.objective == pytest.approx(0.01 / np.expm1(0.04), rel=0.01)
@@ -88,3 +92,11 @@ def test_a_policy_holds_the_mean_and_beats_the_schedule():
     assert result.converged and result.violation < 2e-3
     assert result.objective == pytest.approx(0.5 / np.tanh(1) + np.log(np.cosh(1)) / 8, rel=0.005)
     assert float(result.multipliers.terminal_constraints) == pytest.approx(1.313035, rel=0.02)
+
+
+def test_a_sample_whose_gradient_leads_uphill_is_given_up():
+    # On this seed the third sample's Malliavin gradient has no root, and following it took the objective past 1,000.
+    problem = markowitz()
+    result = solve(problem, control=malgpro.LinearFeedback(problem), seed=11, max_iterations=200)
+    assert result.converged and max(record.objective for record in result.history) < 0.5
+    assert result.objective == pytest.approx(0.01 / np.expm1(0.04), rel=0.01)
