@@ -17,17 +17,17 @@ from malgpro.optimise.settings import ACCEPTABLE, AIM, SIGNIFICANT, Stream
 from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from malgpro.solvers.malgpro import MalGPro, Malliavin
 from malgpro.training.discretisation import BIAS_WEIGHTS, refinement
-from malgpro.training.evaluation import Evaluation
+from malgpro.training.evaluation import Evaluation, Precision
 from malgpro.training.preparation import make_engine
 from malgpro.training.result import Record
 
 # The full sample has the usual size, or what a second buys if that is less, or twice the fit's if that is more.
 _FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS, _NANOSECONDS = 1024, 16384, 2**22, 1e9
-_QUICK_PATHS = 2048  # The objective's smallest sample: 64 paths a replicate, so that these are near normal.
-_GRADIENT_SHARE, _BIAS_SHARE = 4, 8  # A gradient costs more a path, and a difference between grids has little noise.
-_SAMPLES = 2  # For the gradient. Their 16 replicates also give the objective's noise to about 20%.
-_PRECISION = 0.5  # Of the tolerance: with this standard error, the objective's 95% interval lies within it.
-_BIAS_PRECISION = 0.25  # The discretisation error is an estimate of a size, for which one digit will do.
+_ROUNDS = 4  # The full sample is drawn in this many rounds at most, so that it can end once it is precise enough.
+_PRECISION = 2  # The objective's relative standard error that is enough, in tolerances. The grid's error is as large.
+_BIAS_PRECISION = 0.25  # The discretisation error needs one digit, or to be seen to be below the objective's noise.
+_SMALL_SHARE = 8  # Of the objective's paths, for the costlier gradient, and for the less noisy difference of grids.
+_SAMPLES = 2  # For the gradient, whose 16 replicates give its noise to about 20%.
 _NOTABLE, _COARSE = 0.005, 0.1  # Discretisation errors, relative to the objective's scale, for a remark and a warning.
 _WORTHWHILE = 1e-4  # A switch between two bounds moves far in L² when it moves by a step, but gains less than this.
 _VANISHED = 1e-12  # An objective that the control has driven to zero is measured against this share of its start.
@@ -47,7 +47,7 @@ class Assessment(NamedTuple):
 
 
 class _Optimality:
-    """The projected gradient, with its noise, and a first look at the objective."""
+    """The projected gradient, with its noise."""
 
     def __init__(self, objective: Objective, point: Tensor, multipliers: Tensor | None, paths: int) -> None:
         self.objective, self.point, variables = objective, point, objective.variables
@@ -65,8 +65,6 @@ class _Optimality:
         projected = variables.projected(point, torch.cat([mean[None], mean + noise]))
         self.gradient = projected[0]
         self.norm, self.stderr = variables.norm(projected[0]), variables.norm(projected[1:] - projected[0])
-        lanes = torch.cat([estimate.lanes for estimate in estimates])
-        self.size, self.variance = abs(float(lanes.mean())), float(lanes.var()) * paths / len(lanes)  # A path's share.
 
     def distance(self) -> float:
         """A Newton step along the gradient shows how far the point is from the optimum, relative to its size."""
@@ -89,32 +87,23 @@ def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], 
     twice = 2 * (history[-1].batch_size if history else 0)
     affordable = 2 ** int(math.log2(max(_FEWEST_PATHS, min(_USUAL_PATHS, _NANOSECONDS / objective.nanoseconds))))
     full = min(_MOST_PATHS, max(affordable, twice))
-    # The noise of a mean says little about a violation, or about the tail that a risk measure rests on.
-    least = full if model.has_mean_constraints or model.risk is not None else min(full, max(_QUICK_PATHS, twice))
+    # The noise of the mean says little about a violation, or about the tail that a risk measure rests on.
+    rounds = 1 if model.has_mean_constraints or model.risk is not None else min(_ROUNDS, full // _FEWEST_PATHS)
+    first, last = (history[0].objective, history[-1].objective) if history else (0.0, 0.0)
+    # A constant in the cost says nothing of the precision that is needed, so the improvement counts if it is smaller.
+    paths, stderr = full // rounds, _PRECISION * min(settings.aim, AIM) * min(abs(last), abs(last - first))
 
-    checking = (full if unchecked else least) // _GRADIENT_SHARE
-    optimality = _Optimality(objective, point, latest.multipliers if latest else None, checking)
     variables.rows(point)
     control = variables.policy or variables.control(point)
     evaluate = functools.partial(Evaluation, objective.engine, variables.grid, control, settings)
-    precision = _PRECISION * min(settings.aim, AIM) * optimality.size
-
-    def bias_of(weights: Sequence[float]) -> Evaluation:
-        fewest, most = least // _BIAS_SHARE, full // _BIAS_SHARE
-        bias = evaluate(fewest, Stream.DISCRETISATION, BIAS_WEIGHTS[tuple(weights)])
-        wanted = _BIAS_PRECISION * max(abs(bias.objective), precision)
-        paths = _paths_for(wanted, fewest * bias.objective_stderr**2, fewest, most)
-        return bias if paths == fewest else evaluate(paths, Stream.DISCRETISATION, BIAS_WEIGHTS[tuple(weights)])
-
-    # The size is settled on other paths than its own, so choosing it cannot bias the estimate or its standard error.
     weights = FINEST if objective.weights == FINEST else grid_weights(settings.extrapolate)
-    bias = bias_of(weights)
-    precision = max(precision, abs(bias.objective) - bias.objective_stderr)
-    evaluation = evaluate(_paths_for(precision, optimality.variance, least, full), Stream.OBJECTIVE, weights)
-    if evaluation._weights != weights:
-        bias = bias_of(evaluation._weights)
+    evaluation = evaluate(paths, Stream.OBJECTIVE, weights, Precision(rounds, absolute=stderr))
+    enough = Precision(rounds, _BIAS_PRECISION, evaluation.objective_stderr / 2)
+    bias = evaluate(paths // _SMALL_SHARE, Stream.DISCRETISATION, BIAS_WEIGHTS[evaluation._weights], enough)
+    checking = (2 * full if unchecked else paths) // _SMALL_SHARE  # A verdict may rest on it.
+    optimality = _Optimality(objective, point, latest.multipliers if latest else None, checking)
 
-    scale = abs(evaluation.objective) + evaluation._spread + _VANISHED * abs(history[0].objective if history else 0)
+    scale = abs(evaluation.objective) + evaluation._spread + _VANISHED * abs(first)
     excess = abs(bias.objective) - SIGNIFICANT * bias.objective_stderr
     coarse, remark = excess > _COARSE * scale, ""
     if excess > _NOTABLE * scale:
@@ -135,13 +124,6 @@ def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], 
             status, f"The control has settled about {percent(share)} short of the optimum. {advice}", share
         )
     return Assessment(evaluation, abs(bias.objective), optimality.norm, optimality.stderr, remark, coarse, objection)
-
-
-def _paths_for(stderr: float, variance: float, least: int, most: int) -> int:
-    """`least`, doubled until a mean of paths with this variance would have this standard error."""
-    while least < most and variance > least * stderr**2:
-        least *= 2
-    return min(least, most)
 
 
 def _unbiased(trained: Objective, point: Tensor) -> Objective:

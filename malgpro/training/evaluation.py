@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.controls.conversion import TimeFunction
 from malgpro.controls.policies import Policy
-from malgpro.engines.base import Engine, Job
+from malgpro.engines.base import Engine, Job, Sums
 from malgpro.engines.diagnosis import explain
 from malgpro.engines.eager import simulate
 from malgpro.engines.runner import run
@@ -30,6 +29,17 @@ _SAMPLES = 4
 _LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _SHOWN_PATHS = 1000  # Enough for a fan chart. Their states are kept at every step.
 _PATH_BYTES = 40  # A path's cost on one grid, and the copies that summing it makes.
+
+
+class Precision(NamedTuple):
+    """An evaluation ends after `rounds`, or once its standard error is within either bound."""
+
+    rounds: int = 1
+    relative: float = 0.0
+    absolute: float = 0.0
+
+
+_ONE_ROUND = Precision()
 
 
 class Difference(NamedTuple):
@@ -64,44 +74,54 @@ class Evaluation:
         settings: Settings,
         paths: int,
         stream: int,
-        weights: Sequence[float],
+        weights: tuple[float, ...],
+        precision: Precision = _ONE_ROUND,
     ) -> None:
-        """`weights` combine the grid and its successive halvings."""
-        size = _PATH_BYTES * paths * len(weights)
+        """`weights` combine the grid and its successive halvings. Each round simulates `paths` more."""
+        size = _PATH_BYTES * paths * precision.rounds * len(weights)
         checks.fits_in_memory(f"The cost of each of {paths:,} paths", size, "Use fewer paths.")
         model, grids = engine.model, [grid.refined(2**level) for level in range(len(weights))]
-        jobs = [Job(level, _rows(engine, control, level)) for level in grids]
+        self._engine, self._jobs = engine, [Job(level, _rows(engine, control, level)) for level in grids]
+        self._noise = settings.seed, settings.sampling, stream, paths, grids[-1], model.noise_dim
+        self._samples: list[Sample] = []
+        self._results: list[list[Sums]] = []
+        self._shown = min(paths, _SHOWN_PATHS)
         sizes = [size for index in range(_SAMPLES) if (size := (paths + _SAMPLES - 1 - index) // _SAMPLES)]
-        samples = [
-            Sample(model, grids[-1].steps, size, settings.sampling, settings.seed, stream + index)
-            for index, size in enumerate(sizes)
-        ]
-        costs, constraints = [], []
-        for sample in samples:
-            results = run(engine, sample, jobs, keep_costs=True)
-            if not all(np.isfinite(part).all() for sums in results for part in sums):
-                raise explain(engine, sample, jobs)
-            costs.append(np.array([sums.costs.ravel()[: sample.paths] for sums in results]))
-            constraints.append([constraint_sums(sums, grid.steps)[0].sum(1) for sums in results])
-        levels = torch.tensor(np.concatenate(costs, 1))
+        for _ in range(precision.rounds):
+            for size in sizes:
+                number = stream + len(self._samples)
+                self._simulate(Sample(model, grids[-1].steps, size, settings.sampling, settings.seed, number))
+            self._summarise(weights)
+            if self.objective_stderr <= max(precision.relative * abs(self.objective), precision.absolute):
+                break
+
+    def _simulate(self, sample: Sample) -> None:
+        results = run(self._engine, sample, self._jobs, keep_costs=True)
+        if not all(np.isfinite(part).all() for sums in results for part in sums):
+            raise explain(self._engine, sample, self._jobs)
+        self._samples.append(sample)
+        self._results.append([sums._replace(costs=sums.costs.ravel()[: sample.paths]) for sums in results])
+
+    def _summarise(self, weights: tuple[float, ...]) -> None:
+        model, steps = self._engine.model, self._jobs[0].grid.steps
+        levels = torch.tensor(np.concatenate([[sums.costs for sums in results] for results in self._results], 1))
         values = levels if model.risk is None else torch.stack([model.risk.linearise(row).value for row in levels])
         means, self._spread = values.mean(1).numpy(), float(levels[-1].std(correction=0))
-        if weights == RICHARDSON and overshoots(means @ weights, means[-1], self._spread):
-            weights = FINEST
         self._weights = weights
-        groups = np.concatenate([LANES * index + np.arange(part.paths) % LANES for index, part in enumerate(samples)])
+        if weights == RICHARDSON and overshoots(means @ weights, means[-1], self._spread):
+            self._weights = FINEST
+        groups = np.concatenate([LANES * i + np.arange(part.paths) % LANES for i, part in enumerate(self._samples)])
         self._counts = np.bincount(groups)
-        self._sums = model.sign * np.bincount(groups, np.asarray(weights) @ values.numpy())
-        self._noise = settings.seed, settings.sampling, stream, paths, grids[-1], model.noise_dim
-        self._engine, self._job, self._samples, self._shown = engine, jobs[0], samples, min(paths, _SHOWN_PATHS)
+        self._sums = model.sign * np.bincount(groups, np.asarray(self._weights) @ values.numpy())
 
         self.objective, self.objective_stderr = self._mean(self._sums)
         self.costs = model.sign * levels[-1]
         self._caution = None if model.risk is None else model.risk.caution(levels[-1])
         self.violation = None
         if model.has_mean_constraints:
-            totals = torch.tensor(np.asarray(weights) @ np.sum(constraints, 0))
-            self.violation = float((totals / len(groups)).maximum(floors(model, grid.steps)).abs().max())
+            parts = [[constraint_sums(sums, steps)[0].sum(1) for sums in results] for results in self._results]
+            totals = torch.tensor(np.asarray(self._weights) @ np.sum(parts, 0))
+            self.violation = float((totals / len(groups)).maximum(floors(model, steps)).abs().max())
 
     @property
     def quantiles(self) -> dict[float, float]:
@@ -115,7 +135,7 @@ class Evaluation:
         for sample in self._samples:
             if missing > 0:
                 chunk = sample.chunk(range(min(sample.rows, -(-missing // LANES))))
-                parts.append(simulate(self._engine.system, self._job.grid, self._job.rows, chunk))
+                parts.append(simulate(self._engine.system, self._jobs[0].grid, self._jobs[0].rows, chunk))
                 missing -= chunk.paths
         times, *columns = zip(*parts, strict=True)
         return Paths(times[0], *(torch.cat(column)[: self._shown] for column in columns))

@@ -88,3 +88,11 @@ def test_a_control_is_evaluated_as_it_is_even_if_it_breaks_a_constraint():
     with pytest.warns(MalgproWarning, match="outside Box"):
         evaluation = Trainer(dt=0.1).evaluate(MeanTarget(malgpro.Box(0, 0.1)), ZERO + 0.25, 128)
     assert evaluation.violation == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize(("tolerance", "least", "most"), [(None, 1.5, 2.5), (1e-5, 0.75, 1.25)])
+def test_a_fit_is_assessed_on_as_many_paths_as_its_precision_needs(tolerance, least, most):
+    # The cost falls from about 100 to 50, and a path's deviates by 0.3, so a quarter of the paths will do by default.
+    problem = compose(running_cost=lambda t, x, u: 50 * (u[0] - 1) ** 2 + 50, terminal_cost=lambda x: x[0])
+    result = malgpro.solve(problem, dt=0.25, sampling="iid", tolerance=tolerance)
+    assert least < result.objective_stderr / (0.3 / math.sqrt(16384)) < most
