@@ -1,7 +1,7 @@
 """What a fit needs from an optimiser."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -20,15 +20,15 @@ class Verdict(NamedTuple):
 
 
 class Part(Protocol):
-    """Between two steps, the attributes in STATE determine all that follows. They are replaced, never changed."""
-
-    STATE: ClassVar[tuple[str, ...]]
+    @property
+    def STATE(self) -> tuple[str, ...]:
+        """The attributes that, between two steps, determine all that follows. They are replaced, never changed."""
 
 
 class Optimiser(Protocol):
     """It is built from an Objective and a Monitor."""
 
-    DEFAULT_ITERATIONS: ClassVar[int]
+    DEFAULT_ITERATIONS: int
 
     @property
     def parts(self) -> Mapping[str, Part]:

@@ -155,7 +155,9 @@ class Run:
         if pending is None or latest is None:
             return False
         self._training_seconds += time.perf_counter() - self._since
-        error = self.history[-1].control_error if point is self._recorded else self._error and self._error(self.control)
+        error = None
+        if self._error is not None:
+            error = self.history[-1].control_error if point is self._recorded else self._error(self.control)
         record = Record(
             iteration=len(self.history) + 1,
             objective=self._model.sign * latest.objective,
