@@ -6,6 +6,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -16,7 +17,7 @@ from malgpro.data.writing import write_atomically
 
 # No -ffast-math: it removes NaN checks, and loading such a library can set flush-to-zero for the whole process.
 _FLAGS = ("-O2", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-w")
-_DIGEST_BYTES = 32
+_DIGEST_BYTES, _TIMEOUT_SECONDS = 32, 300
 
 
 class CompilerError(Exception):
@@ -26,15 +27,20 @@ class CompilerError(Exception):
 def load(source: str, *flags: str) -> ctypes.CDLL:
     """The shared library built from `source`."""
     for command in [os.environ["CC"]] if os.environ.get("CC") else ["cc", "gcc", "clang"]:
-        program, *options = shlex.split(command)
+        program, *options = _words(command)
         if found := shutil.which(program):
             return _load(source, (found, *options, *_FLAGS, *flags))
     raise CompilerError("no C compiler was found (install gcc or clang, or set CC)")
 
 
+def _words(command: str) -> list[str]:
+    """A backslash is part of a Windows path, and escapes nothing. A path with spaces needs no quotes if it is all."""
+    return [command] if shutil.which(command) else shlex.split(command.replace("\\", "\\\\")) or [command]
+
+
 @functools.lru_cache(maxsize=256)
 def _load(source: str, command: tuple[str, ...]) -> ctypes.CDLL:
-    tuning, libraries = _machine_flags()
+    tuning = ("-march=native",) if platform.machine() == "x86_64" else ()
     identity = repr((source, command, tuning, os.stat(command[0]).st_mtime_ns, _processor(), platform.libc_ver()))
     key = hashlib.sha256(identity.encode()).hexdigest()
     try:
@@ -45,22 +51,26 @@ def _load(source: str, command: tuple[str, ...]) -> ctypes.CDLL:
                 library.write_bytes(binary)
             else:
                 code.write_text(source, encoding="utf-8")
-                arguments = [*command, *tuning, str(code), "-o", str(library), *libraries]
-                done = subprocess.run(arguments, capture_output=True, text=True, errors="replace", timeout=300)
-                if done.returncode:
-                    reason = next((line for line in done.stderr.splitlines() if "error" in line), "no message")
-                    raise CompilerError(f"the C compiler failed ({reason.strip()})")
+                _compile([*command, *tuning, str(code), "-o", str(library)])
                 _write_cached(key, library.read_bytes())
             return ctypes.CDLL(str(library))
     except (OSError, subprocess.TimeoutExpired) as error:
         raise CompilerError(f"the C compiler's output could not be built or loaded ({error})") from error
 
 
-def _machine_flags() -> tuple[tuple[str, ...], tuple[str, ...]]:
-    if platform.machine() != "x86_64":
-        return (), ("-lm",)
-    vector_maths = ("-lmvec",) if platform.libc_ver()[0] == "glibc" else ()
-    return ("-march=native", "-mprefer-vector-width=512"), (*vector_maths, "-lm")
+def _compile(arguments: list[str]) -> None:
+    """With glibc's vector maths if the compiler can link it. Some that come with conda cannot."""
+    has_libmvec = platform.machine() == "x86_64" and platform.libc_ver()[0] == "glibc"
+    for extra in [("-DLIBMVEC", "-lmvec")] * has_libmvec + [()]:
+        done = subprocess.run(
+            [*arguments, *extra, "-lm"], capture_output=True, text=True, errors="replace", timeout=_TIMEOUT_SECONDS
+        )
+        if not done.returncode:
+            return
+    # The last line of a failed link says only that it failed, and the linker's own complaint comes before it.
+    lines = done.stderr.splitlines() or ["no message"]
+    complaints = (line for line in lines if re.search("error|cannot find|undefined|not found", line))
+    raise CompilerError(f"the C compiler failed ({next(complaints, lines[0]).strip()})")
 
 
 @functools.cache

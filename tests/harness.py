@@ -5,9 +5,10 @@ import torch
 
 import malgpro
 from malgpro.engines.base import Job
-from malgpro.engines.eager import TorchEngine, simulate
+from malgpro.engines.eager import EagerEngine, simulate
 from malgpro.engines.runner import run
 from malgpro.engines.selection import choose_engine
+from malgpro.engines.traced import TracedEngine
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.noise import Sample
@@ -18,12 +19,14 @@ from malgpro.sde.system import System
 class Rig:
     """A problem under a schedule or a policy, at an arbitrary control, with arbitrary multipliers."""
 
-    def __init__(self, problem, solver=None, policy=None, steps=8, rows=None, dtype=torch.float64):
-        self.model = Model(problem, dtype, torch.device("cpu"))
+    def __init__(self, problem, solver=None, policy=None, steps=8, rows=None, dtype=torch.float64, scheme=None):
+        self.model = Model(problem, dtype, torch.device("cpu"), scheme)
         self.system, self.grid = System(self.model, policy), TimeGrid(problem.horizon, steps)
         random = np.random.default_rng(1).random
         if rows is None:
-            rows = self.system.row + 0.1 + 0.3 * torch.from_numpy(random((steps, len(self.system.row))))
+            rows = (
+                self.system.coefficients + 0.1 + 0.3 * torch.from_numpy(random((steps, len(self.system.coefficients))))
+            )
         self.rows = rows
         self.multipliers = random((steps, self.model.path_count)), random(self.model.terminal_count)
         self.estimator = (solver or malgpro.MalGPro())._bind(self.system, find_kink(self.system, self.paths(64)), 0)
@@ -37,7 +40,7 @@ class Rig:
 
     def engine(self, name):
         """Besides the names that users know, "plain" is the torch engine with nothing traced."""
-        return TorchEngine(self.estimator) if name == "plain" else choose_engine(name, self.estimator, self.grid)
+        return EagerEngine(self.estimator) if name == "plain" else choose_engine(name, self.estimator, self.grid)
 
     def job(self):
         return Job(self.grid, self.rows, True, True, *self.multipliers)
@@ -55,7 +58,9 @@ class Rig:
     def gradient(self, engine, paths, stream=0):
         """The L² gradient in the rows, followed by the gradient in a policy's shared parameters."""
         sums = self.sums(engine, paths, stream=stream)
-        return torch.from_numpy(np.concatenate([sums.gradient.sum(-1).ravel() / self.grid.dt, sums.shared])) / paths
+        return (
+            torch.from_numpy(np.concatenate([sums.gradient.sum(-1).ravel() / self.grid.dt, sums.shared.sum(1)])) / paths
+        )
 
     def autograd(self, increments):
         """The same gradient by backpropagation through an Euler loop that shares no code with the engines."""
@@ -101,5 +106,9 @@ def assert_same_sums(ours, theirs, tolerance=1e-10):
         np.testing.assert_allclose(left.ravel(), right.ravel(), rtol=0, atol=tolerance * scale, err_msg=field)
 
 
-def assert_engines_agree(rig, paths=21, sampling="iid"):
-    assert_same_sums(rig.sums("fused", paths, sampling), rig.sums("plain", paths, sampling))
+def assert_engines_agree(rig, paths=21, sampling="iid", tolerance=1e-10):
+    expected = rig.sums("plain", paths, sampling)
+    for name in ("fused", "torch"):
+        engine = rig.engine(name)
+        assert isinstance(engine, TracedEngine)
+        assert_same_sums(rig.sums(engine, paths, sampling), expected, tolerance)

@@ -1,5 +1,6 @@
 """Say where a simulation left the finite numbers."""
 
+import numpy as np
 import torch
 
 from malgpro.engines.base import Engine, Job
@@ -24,8 +25,8 @@ def explain(engine: Engine, sample: Sample, jobs: list[Job]) -> NumericalError:
     for start in range(0, sample.rows, size):
         chunk = sample.chunk(range(start, min(start + size, sample.rows)))
         for job in jobs:
-            sums = engine.prepare(job._replace(gradient=engine.model.risk is None and job.gradient))(chunk, None, 1)
-            if all(torch.from_numpy(part).isfinite().all() for part in sums):
+            task = engine.prepare(job._replace(gradient=engine.model.risk is None and job.gradient))
+            if all(np.isfinite(part).all() for part in task.finish(*task.run(chunk, None, None))):
                 continue
             paths = simulate(system, job.grid, job.rows, chunk)
             suspect = _first_failure(system, paths, False) or _first_failure(system, paths, True)

@@ -144,7 +144,7 @@ class PolicyVariables(Variables):
         if self.timed:
             cost = (self._rows(self.grid) * self.model.tensor(sums.gradient.sum(-1))).sum()
             parts = [part.cpu().numpy().ravel() for part in torch.autograd.grad(cost, self.timed)]
-        return np.concatenate([*parts, sums.shared])[None]
+        return np.concatenate([*parts, sums.shared.sum(1)])[None]
 
     def control(self, point: Tensor) -> nn.Module:
         self.rows(point)

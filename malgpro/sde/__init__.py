@@ -1,1 +1,1 @@
-"""One Euler step of a checked problem, and the noise that drives it."""
+"""The discrete problem: a grid, the noise on it, and one step of a checked problem."""

@@ -30,6 +30,11 @@ def computes_nothing(func: Any) -> bool:
     return func.is_view or torch.Tag.inplace_view in func.tags or operation_name(func) in (*FACTORIES, "_unsafe_view")
 
 
+def in_custom_function() -> bool:
+    """Whether an autograd.Function is running. It brings its own derivative, so it turns off both modes of autograd."""
+    return not torch.is_grad_enabled() and not torch._C._is_fwd_grad_enabled()
+
+
 def tensors_in(value: object) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value

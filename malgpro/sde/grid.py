@@ -11,10 +11,11 @@ from malgpro.errors import InputError
 
 
 class TimeGrid(NamedTuple):
-    """`steps` equal steps from 0 to `horizon`."""
+    """`steps` equal steps from `start` to `start + horizon`."""
 
     horizon: float
     steps: int
+    start: float = 0.0
 
     @classmethod
     def from_dt(cls, horizon: float, dt: float | None) -> "TimeGrid":
@@ -39,11 +40,11 @@ class TimeGrid(NamedTuple):
     @property
     def times(self) -> Tensor:
         """(steps + 1,), ending exactly at the horizon."""
-        return torch.arange(self.steps + 1, dtype=torch.float64) / self.steps * self.horizon
+        return self.start + torch.arange(self.steps + 1, dtype=torch.float64) / self.steps * self.horizon
 
     @property
     def midpoints(self) -> Tensor:
-        return (torch.arange(self.steps, dtype=torch.float64) + 0.5) * self.dt
+        return self.start + (torch.arange(self.steps, dtype=torch.float64) + 0.5) * self.dt
 
     def refined(self, factor: int) -> "TimeGrid":
-        return TimeGrid(self.horizon, self.steps * factor)
+        return self._replace(steps=self.steps * factor)

@@ -1,8 +1,8 @@
-"""A problem made ready to simulate: copied, cast, checked, and with the Euler step and the cost of one path."""
+"""A problem made ready to simulate: copied, cast, checked, and with the step and the cost of one path."""
 
 import copy
 import threading
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,46 +13,50 @@ from malgpro import checks
 from malgpro.errors import InputError
 from malgpro.problems import base
 from malgpro.problems.sets import project
+from malgpro.sde.schemes import Euler, Scheme
 from malgpro.sde.screening import screen
 
 _GLOBAL_GENERATOR = threading.Lock()
 
 
-class Transition(NamedTuple):
-    drift: Tensor
-    diffusion: Tensor
-    next_state: Tensor
-
-
 class Model:
     """The methods take one path, like the problem's own. Costs are signed so that lower is always better."""
 
-    def __init__(self, problem: base.Problem, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, problem: base.Problem, dtype: torch.dtype, device: torch.device, scheme: Scheme | None = None
+    ) -> None:
         base.check_class(problem)
-        problem = cast(problem, torch.float64, torch.device("cpu"))
-        base.normalise(problem)
-        self.original, self.problem = problem, cast(problem, dtype, device)
-        self.name, self.dtype, self.device = type(problem).__name__, dtype, device
-        self.horizon, self.constraint, self.risk = problem.horizon, problem.constraint, problem.risk
-        self.sign = 1.0 if problem.sense == "min" else -1.0
-        self.diagonal = problem.noise == "diagonal"
-        self.start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
-        self.rest = project(self.constraint, self.start.new_zeros(1, problem.control_dim), self.horizon)[0]
-        self.state_dim, self.control_dim = len(self.start), problem.control_dim
-
+        self.dtype, self.device, self.scheme = dtype, device, scheme or Euler()
+        self._adopt(problem)
         shapes = screen(self.problem, self.tensor(self.start), self.tensor(self.rest))
         self.noise_dim = checks.whole("The number of noises", shapes["diffusion"][-1], high=checks.MAX_DIMENSION)
         self.path_count = shapes["path_constraints"][0]
         self.inequality_count = shapes["terminal_constraints"][0]
         self.terminal_count = self.inequality_count + shapes["terminal_equalities"][0]
-        self.correlation, self.mixing = self.problem.correlation, None
-        if problem.correlation is not None:
-            if len(problem.correlation) != self.noise_dim:
-                raise InputError(
-                    f"correlation has shape {tuple(problem.correlation.shape)}, but {self.name}.diffusion has "
-                    f"{self.noise_dim} noises; expected ({self.noise_dim}, {self.noise_dim})."
-                )
-            self.mixing = self.tensor(base.square_root(problem.correlation))
+        if self.correlation is not None and len(self.correlation) != self.noise_dim:
+            raise InputError(
+                f"correlation has shape {tuple(self.correlation.shape)}, but {self.name}.diffusion has "
+                f"{self.noise_dim} noises; expected ({self.noise_dim}, {self.noise_dim})."
+            )
+
+    def _adopt(self, problem: base.Problem) -> None:
+        problem = cast(problem, torch.float64, torch.device("cpu"))
+        base.normalise(problem)
+        self.original, self.problem = problem, cast(problem, self.dtype, self.device)
+        self.name, self.diagonal = type(problem).__name__, problem.noise == "diagonal"
+        self.horizon, self.constraint, self.risk = problem.horizon, problem.constraint, problem.risk
+        self.sign = 1.0 if problem.sense == "min" else -1.0
+        self.start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
+        self.rest = project(self.constraint, self.start.new_zeros(1, problem.control_dim), self.horizon)[0]
+        self.state_dim, self.control_dim = len(self.start), problem.control_dim
+        self.correlation = self.problem.correlation
+        self.mixing = None if problem.correlation is None else self.tensor(base.square_root(problem.correlation))
+
+    def updated(self, problem: base.Problem) -> "Model":
+        """For a problem that is thought to differ in its numbers alone. Its methods are not screened again."""
+        model = copy.copy(self)
+        model._adopt(problem)
+        return model
 
     @property
     def has_mean_constraints(self) -> bool:
@@ -66,21 +70,21 @@ class Model:
     def call(self, method: str, *arguments: Tensor) -> Tensor:
         return self.tensor(getattr(self.problem, method)(*arguments))
 
-    def correlate(self, increments: Tensor) -> Tensor:
-        """Independent increments (..., d) as increments with covariance Q Δt."""
-        return increments if self.mixing is None else increments @ self.mixing
+    def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        return self.call("drift", t, x, u)
 
-    def matrix(self, diffusion: Tensor) -> Tensor:
-        """B as (..., n, d), whatever the kind of noise."""
-        return torch.diag_embed(diffusion) if self.diagonal else diffusion
+    def shock(self, t: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
+        diffusion = self.call("diffusion", t, x, u)
+        return diffusion * increment if self.diagonal else diffusion @ increment
 
-    def transition(self, t: Tensor, x: Tensor, u: Tensor, increment: Tensor, dt: Tensor) -> Transition:
-        """The Euler step x + a Δt + B ΔW."""
-        drift, diffusion = self.call("drift", t, x, u), self.call("diffusion", t, x, u)
-        shock = diffusion * increment if self.diagonal else diffusion @ increment
-        return Transition(drift, diffusion, x + drift * dt + shock)
+    def increment(self, noise: Tensor, dt: Tensor) -> Tensor:
+        """Independent standard normals (..., d) as ΔW, with covariance Q Δt."""
+        return (noise if self.mixing is None else noise @ self.mixing) * dt.sqrt()
 
-    def step_cost(self, t: Tensor, t_next: Tensor, x: Tensor, x_next: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+    def transition(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
+        return self.scheme.step(self, t, dt, x, u, increment)
+
+    def step_cost(self, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, x_next: Tensor, u: Tensor) -> Tensor:
         """The trapezoid rule, ½Δt [L(t, x, u) + L(t_next, x_next, u)]."""
         ends = self.call("running_cost", t, x, u) + self.call("running_cost", t_next, x_next, u)
         return ends * (0.5 * self.sign * dt)

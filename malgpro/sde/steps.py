@@ -1,7 +1,8 @@
 """One step of one path, and its derivatives.
 
-Everything here also takes leading batch dimensions. The fused engine traces it with none; the torch engine runs it
-on all steps and paths at once, as (N, P, ...). Points are independent, so the derivative of a sum gives each its own.
+Everything here also takes leading batch dimensions: none when it is traced, the paths on the eager engine, and the
+steps and paths for an estimator that needs whole paths. Points are independent, so the derivative of a sum gives each
+its own.
 """
 
 import functools
@@ -14,53 +15,32 @@ from torch import Tensor
 from malgpro.sde.model import Model
 from malgpro.sde.system import System
 
-Over = Callable[..., Any]  # over(function, *tensors) applies a function of one point to every point.
+# over(function, *tensors) applies a function of one point to every point. Every call of the model goes through it,
+# which is how a tracer learns of the model's numbers.
+Over = Callable[..., Any]
 
 
 class StepInputs(NamedTuple):
     t: Tensor
     t_next: Tensor
-    dt: Tensor  # Never batched.
-    row: Tensor
-    x: Tensor  # A leaf that requires a gradient.
-    increment: Tensor
+    dt: Tensor
+    coefficients: Tensor  # Of the control at this step. For an open-loop control they are u itself.
+    x: Tensor
+    noise: Tensor  # ξ: independent standard normals, (d,)
     multipliers: Tensor  # Of the path constraints.
     slope: Tensor | None  # φ′(C) and φ″(C) of a risk measure.
     curvature: Tensor | None
-    paths: int | None = None  # How many of the P paths are not padding.
-    adjoints: Tensor | None = None  # p of shape (N + 1, P, n), if the engine already has it.
 
 
-class Steps:
-    """x_{j+1} = F_j(x_j), and the part of the objective that is paid on the way."""
+class Step:
+    """x_{j+1} = F(x_j, u_j, ξ_j), and the part of the objective that falls on the way."""
 
     def __init__(self, system: System, inputs: StepInputs, over: Over) -> None:
         self.model, self.inputs, self.over = system.model, inputs, over
-        self.x, self.dt = inputs.x, inputs.dt
-        self.u = over(system.act, inputs.row, inputs.t, inputs.x)
-        transition = functools.partial(self.model.transition, dt=self.dt)
-        self.drift, self.diffusion, self.next_state = over(transition, inputs.t, self.x, self.u, inputs.increment)
-
-    def cost(self, end: Tensor) -> Tensor:
-        """The running cost of the step, if it ends in the state `end`."""
-        cost = functools.partial(self.model.step_cost, dt=self.dt)
-        return self.over(cost, self.inputs.t, self.inputs.t_next, self.x, end, self.u)
-
-    def constraints(self, end: Tensor) -> Tensor | None:
-        if not self.model.path_count:
-            return None
-        return self.over(self.model.path_constraints, self.inputs.t_next, end, self.u)
-
-    def lagrangian(self, cost: Tensor, end: Tensor) -> Tensor:
-        return lagrangian(cost, self.inputs.slope, self.constraints(end), self.inputs.multipliers)
-
-    @functools.cached_property
-    def running_cost(self) -> Tensor:
-        return self.cost(self.next_state)
-
-    @functools.cached_property
-    def paid(self) -> Tensor:
-        return self.lagrangian(self.running_cost, self.next_state)
+        self.x, self.noise = inputs.x.detach().requires_grad_(), inputs.noise.detach().requires_grad_()
+        self.u = over(system.act, inputs.coefficients, inputs.t, self.x)
+        self.increment, self.next_state = self._advance(self.noise)
+        self.cost, self.constraints, self.lagrangian = self._charges(self.next_state)
 
     @functools.cached_property
     def flow(self) -> Tensor:
@@ -68,33 +48,58 @@ class Steps:
         return jacobian(self.next_state, self.x)
 
     @functools.cached_property
-    def end(self) -> Tensor:
-        """The next state as an independent variable."""
-        return self.next_state.detach().requires_grad_()
+    def loading(self) -> Tensor:
+        """S = ∂F/∂ξ, (n, d). For Euler's step it is B √(Q Δt)."""
+        return jacobian(self.next_state, self.noise)
 
     @functools.cached_property
-    def cost_to_end(self) -> Tensor:
-        return self.cost(self.end)
-
-    @functools.cached_property
-    def paid_to_end(self) -> Tensor:
-        return self.lagrangian(self.cost_to_end, self.end)
+    def arrival(self) -> "Arrival":
+        """The trapezoid rule and the path constraints charge part of a step at the state where it ends."""
+        end = self.next_state.detach().requires_grad_()
+        cost, _, total = self._charges(end)
+        return Arrival(end, cost, total)
 
     def hamiltonian(self, y: Tensor, z: Tensor | None) -> Tensor:
-        """Δt (L + a·y + Σ_l b_l·z_l). Its derivative in u, with the adjoints y and z held fixed, is Δt g."""
-        rate = dot(self.drift, y.detach())
-        if z is not None:
-            rate = rate + (self.model.matrix(self.diffusion) * z.detach()).sum((-2, -1))
-        return self.paid_to_end + self.dt * rate
+        """The Lagrangian + y·(F − S₀ ξ) + Σ S₀∘z, with S₀ the loading at ξ = 0 and the adjoints y and z held fixed.
+
+        If z has the mean of y ξᵀ, its derivative in u has the mean of the pathwise one, for any F. None stands for
+        y ξᵀ itself. For Euler's step this is y·x + Δt (L + a·y + Σ_l b_l·z_l), up to the scale of z.
+        """
+        total = self.arrival.lagrangian + dot(y.detach(), self.next_state)
+        if z is None:
+            return total
+        still = (0 * self.noise).detach().requires_grad_()
+        loading = jacobian(self._advance(still)[1], still, differentiable=True)
+        return total + (loading * (z - y[..., None] * self.noise[..., None, :]).detach()).sum((-2, -1))
+
+    def _advance(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        t, dt = self.inputs.t, self.inputs.dt
+        increment = self.over(self.model.increment, noise, dt)
+        return increment, self.over(self.model.transition, t, dt, self.x, self.u, increment)
+
+    def _charges(self, end: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+        inputs, model = self.inputs, self.model
+        cost = self.over(model.step_cost, inputs.t, inputs.t_next, inputs.dt, self.x, end, self.u)
+        constraints = self.over(model.path_constraints, inputs.t_next, end, self.u) if model.path_count else None
+        return cost, constraints, lagrangian(cost, inputs.slope, constraints, inputs.multipliers)
+
+
+class Arrival(NamedTuple):
+    """A step's charges, with the state where it ends as an independent variable."""
+
+    x: Tensor
+    cost: Tensor
+    lagrangian: Tensor
 
 
 class End:
-    """The part of the objective that is paid at the final state."""
+    """The part of the objective that falls at the final state."""
 
     def __init__(self, model: Model, x: Tensor, multipliers: Tensor, slope: Tensor | None, over: Over) -> None:
-        self.x, self.cost = x, over(model.terminal_cost, x)
-        self.constraints = over(model.terminal_constraints, x) if model.terminal_count else None
-        self.paid = lagrangian(self.cost, slope, self.constraints, multipliers)
+        self.x = x.detach().requires_grad_()
+        self.cost = over(model.terminal_cost, self.x)
+        self.constraints = over(model.terminal_constraints, self.x) if model.terminal_count else None
+        self.lagrangian = lagrangian(self.cost, slope, self.constraints, multipliers)
 
 
 def lagrangian(cost: Tensor, slope: Tensor | None, constraints: Tensor | None, multipliers: Tensor) -> Tensor:
@@ -107,17 +112,21 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1)
 
 
+def derivatives(value: Tensor, inputs: list[Tensor], differentiable: bool = False) -> list[Tensor]:
+    """The derivative of a scalar at each point in each of `inputs`."""
+    if not (value.requires_grad and inputs):
+        return [torch.zeros_like(x) for x in inputs]
+    found = torch.autograd.grad(value.sum(), inputs, retain_graph=True, create_graph=differentiable, allow_unused=True)
+    return [torch.zeros_like(x) if part is None else part for x, part in zip(inputs, found, strict=True)]
+
+
 def derivative(value: Tensor, x: Tensor, differentiable: bool = False) -> Tensor:
-    """∂value/∂x for a scalar at each point."""
-    if not value.requires_grad:
-        return torch.zeros_like(x)
-    (result,) = torch.autograd.grad(value.sum(), x, retain_graph=True, create_graph=differentiable, allow_unused=True)
-    return torch.zeros_like(x) if result is None else result
+    return derivatives(value, [x], differentiable)[0]
 
 
-def jacobian(values: Tensor, x: Tensor) -> Tensor:
+def jacobian(values: Tensor, x: Tensor, differentiable: bool = False) -> Tensor:
     """(..., m) against (..., n), as (..., m, n)."""
-    return torch.stack([derivative(values[..., i], x) for i in range(values.shape[-1])], -2)
+    return torch.stack([derivative(values[..., i], x, differentiable) for i in range(values.shape[-1])], -2)
 
 
 def hessian(value: Tensor, x: Tensor) -> Tensor:
@@ -127,11 +136,8 @@ def hessian(value: Tensor, x: Tensor) -> Tensor:
 def over_points(leading: int) -> Over:
     """Batches a function over this many leading dimensions, which all of its arguments share."""
 
-    def over(function: Callable[..., Any], *tensors: Tensor) -> Any:
-        shape = tensors[0].shape[:leading]
+    def over(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
         result = torch.vmap(function)(*(tensor.flatten(0, leading - 1) for tensor in tensors))
-        if isinstance(result, Tensor):
-            return result.unflatten(0, shape)
-        return [part.unflatten(0, shape) for part in result]
+        return result.unflatten(0, tensors[0].shape[:leading])
 
     return over

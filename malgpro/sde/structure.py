@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from malgpro.errors import InputError
-from malgpro.sde.dispatch import Observer, computes_nothing, operation_name, storage_key, tensors_in
+from malgpro.sde.dispatch import Observer, computes_nothing, in_custom_function, operation_name, storage_key, tensors_in
 
 # An operation that is not listed counts as a kink. That can cost variance, but never correctness.
 _SMOOTH = frozenset(
@@ -23,7 +23,7 @@ _ROOTS = frozenset({"sqrt", "pow", "asin", "acos"})
 
 class Structure(NamedTuple):
     depends_on: frozenset[str]
-    switches_on: frozenset[str]  # The arguments that pass through an operation that may have a kink or a jump.
+    switches_on: frozenset[str]  # The arguments that pass through an operation that may have a kink or a discontinuity.
     roots_of: frozenset[str]
     size: int  # How many numbers it computes.
 
@@ -47,8 +47,7 @@ class _Taint(Observer):
             raise InputError(f"{self.name} calls .detach() on a term in x or u, which hides its derivative. Remove it.")
         if not sources or computes_nothing(func):
             return result
-        # An autograd.Function, which brings its own derivative, turns off forward mode too.
-        if not torch.is_grad_enabled() and torch._C._is_fwd_grad_enabled():
+        if not torch.is_grad_enabled() and not in_custom_function():
             raise InputError(f"{self.name} uses x or u under torch.no_grad(), which hides its derivative. Remove it.")
         self.alive.append(result)
         for tensor in tensors_in(result):

@@ -1,10 +1,10 @@
 """A model under a kind of control: the closed loop that the engines run."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from malgpro.controls.policies import Policy
 from malgpro.problems.base import RUNNING, TERMINAL, defines
@@ -13,7 +13,13 @@ from malgpro.sde.structure import inspect
 
 
 class Paths(NamedTuple):
-    """P simulated paths of N steps."""
+    """P simulated paths of N steps.
+
+    >>> import malgpro
+    >>> paths = malgpro.Trainer(dt=0.2).evaluate(malgpro.problems.VanDerPol(), torch.zeros(10, 1), paths=64).paths
+    >>> [tuple(part.shape) for part in paths]
+    [(11,), (64, 11, 2), (64, 10, 1), (64, 10, 2)]
+    """
 
     times: Tensor  # (N + 1,)
     states: Tensor  # (P, N + 1, n)
@@ -22,18 +28,14 @@ class Paths(NamedTuple):
 
 
 class System:
-    """At each step the control is act(row, t, x). For a schedule the row is the control itself."""
+    """At each step the control is act(coefficients, t, x). For an open-loop control the coefficients are u itself."""
 
     def __init__(self, model: Model, policy: Policy | None = None) -> None:
         self.model, self.policy = model, policy
         t, x, u = model.tensor(0.0), model.tensor(model.start), model.tensor(model.rest)
-        self.functions: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
-            method: self._function(method) for method in RUNNING + TERMINAL if defines(model.problem, method)
-        }
-        self.row = u
-        if policy is not None:
-            self.row = policy.rows(t[None])[0].detach()
-            self.functions["policy"] = lambda t, x, u: policy.act(self.row, t, x)
+        self.coefficients = (
+            u if policy is None else policy.rows(t[None])[0].detach()
+        )  # The first step's, as an example.
         self.structure = {
             method: inspect(self.label(method), lambda x, u, f=function: f(t, x, u), x=x, u=u)
             for method, function in self.functions.items()
@@ -41,9 +43,22 @@ class System:
         self.controlled_diffusion = "u" in self.structure["diffusion"].depends_on
         self.size = sum(part.size for part in self.structure.values()) + 4 * model.state_dim + model.noise_dim
 
+    def updated(self, model: Model) -> "System":
+        """With a model of the same structure, as from `Model.updated`."""
+        system = copy.copy(self)
+        system.model = model
+        return system
+
     @property
-    def shared(self) -> list[nn.Parameter]:
-        return [] if self.policy is None else self.policy.shared()
+    def functions(self) -> dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]]:
+        """The user's methods and the policy, each as a function of (t, x, u)."""
+        found = {method: self._function(method) for method in RUNNING + TERMINAL if defines(self.model.problem, method)}
+        return found if self.policy is None else found | {"policy": lambda t, x, u: self.act(self.coefficients, t, x)}
+
+    @property
+    def shared(self) -> list[Tensor]:
+        """The parameters that all steps share, and in which the engines also return the gradient."""
+        return [] if self.policy is None else [*self.policy.shared()]
 
     @property
     def moving(self) -> set[str]:
@@ -53,16 +68,8 @@ class System:
     def label(self, method: str) -> str:
         return "The policy" if method == "policy" else f"{self.model.name}.{method}"
 
-    def act(self, row: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        return row if self.policy is None else self.policy.act(row, t, x)
-
-    def roll_out(self, times: Tensor, dt: Tensor, rows: Tensor, x: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
-        """The states (N + 1, n) and controls (N, k) of one path, over the steps that start at `times` (N,)."""
-        states, controls = [x], []
-        for t, row, increment in zip(times, rows, increments, strict=True):
-            controls.append(self.act(row, t, states[-1]))
-            states.append(self.model.transition(t, states[-1], controls[-1], increment, dt).next_state)
-        return torch.stack(states), rows if self.policy is None else torch.stack(controls)
+    def act(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
+        return coefficients if self.policy is None else self.policy.act(coefficients, t, x)
 
     def _function(self, method: str) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
         if method in RUNNING:

@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from malgpro import checks
 from malgpro.controls.policies import layer_widths
-from malgpro.sde.steps import Steps, derivative
+from malgpro.sde.steps import derivative
 from malgpro.sde.system import System
 from malgpro.solvers.adjoint_network import AdjointNetwork, Fit, Targets
-from malgpro.solvers.adsgd import Pathwise
-from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order, refuse
+from malgpro.solvers.base import Estimator, Solver, WholePathEstimator, WholePaths, refuse
 
 _REFRESH = 50  # Adam steps before the targets of z, which come from y, are computed again.
 
@@ -25,6 +23,11 @@ class AdGPro(Solver):
         lr: Adam's learning rate for the hidden layers. The output layer is solved by least squares.
         fit_steps: Adam steps on each new sample of paths.
         refit_steps: Adam steps on the first sample, and after a sample that served several iterations.
+
+    >>> import malgpro
+    >>> solver = malgpro.AdGPro(hidden=[8], refit_steps=20)
+    >>> malgpro.solve(malgpro.problems.VectorTracking(), solver=solver, dt=0.05).control_error < 1e-3
+    True
     """
 
     def __init__(
@@ -41,17 +44,16 @@ class AdGPro(Solver):
         return Adapted(system, self, seed)
 
 
-class Adapted(Estimator):
+class Adapted(WholePathEstimator):
     """The hidden layers learn only when the sample changes, so on one sample the gradient is a function of u alone."""
 
-    unfusable = "Ad-GPro fits its network to all paths at once"
     unbiased = False
     independent_paths = False
     nanoseconds = 500.0
 
     def __init__(self, system: System, solver: AdGPro, seed: int) -> None:
         super().__init__(system)
-        self.solver, self.guide = solver, Pathwise(system)
+        self.solver = solver
         # z is the slope of y along the noise, so where the gradient uses z, y is worth refining.
         self.network = AdjointNetwork(
             self.model, solver.hidden, solver.lr, seed, 3 if system.controlled_diffusion else 1
@@ -64,24 +66,21 @@ class Adapted(Estimator):
             self.stream, self.uses = stream, 0
         self.uses += 1
 
-    def backward(self, steps: Steps, carry: tuple[Tensor, ...], sweep: Sweep) -> Backward:
+    def hamiltonian(self, paths: WholePaths) -> Tensor:
         # In integrated form the backward SDE says y_j = E[p_j | x_j], with p_N = ∇h as its terminal condition.
-        p = steps.inputs.adjoints
-        if p is None:
-            swept = first_order(steps, steps.paid, carry[0], sweep)
-            p = torch.cat([swept.before[None], swept.after])
-        arrival = derivative(steps.paid_to_end, steps.end)
-        targets = Targets.of(steps, p, arrival)
+        steps = paths.steps
+        arrival = derivative(steps.arrival.lagrangian, steps.arrival.x)
+        targets = Targets.of(paths, arrival)
         fit = self._fit(targets)
-        y = p[:, : targets.paths].mean(1, keepdim=True) + targets.scale * fit.y
-        z = self._z(targets, fit, steps.dt) if self.system.structure["diffusion"].depends_on else None
+        y = paths.p[:, : paths.count].mean(1, keepdim=True) + targets.scale * fit.y
+        z = self._z(targets, fit) if self.system.structure["diffusion"].depends_on else None
         hamiltonian = steps.hamiltonian(y[1:] + arrival, z)
         # The one-step errors of the backward SDE, squared and summed along a path, relative to the size of y.
-        errors = y[1:] + arrival - y[:-1] - targets.scale * fit.martingale + derivative(hamiltonian, steps.x)
+        errors = derivative(hamiltonian, steps.x) - y[:-1] - targets.scale * fit.martingale
         self.metrics = {
             "bsde_residual": float((len(errors) * errors.square().mean() / y.square().mean()).nan_to_num(0))
         }
-        return Backward(carry, hamiltonian)
+        return hamiltonian
 
     def _fit(self, targets: Targets) -> Fit:
         """A single Adam step barely changes the fit, so it is left to benefit the next sample."""
@@ -92,11 +91,11 @@ class Adapted(Estimator):
                 fit = self.network.fit(targets)
         return fit
 
-    def _z(self, targets: Targets, fit: Fit, dt: Tensor) -> Tensor:
+    def _z(self, targets: Targets, fit: Fit) -> Tensor:
         """The network's z, plus what each step's errors still have in common with its noise."""
         real = slice(targets.paths)
         missed = (fit.surprise - fit.martingale)[:, real].mT @ targets.noise[:, real] / targets.paths
-        return (fit.z + missed[:, None]) * (targets.scale[:, None] / dt.sqrt())
+        return (fit.z + missed[:, None]) * targets.scale[:, None]
 
     def state_dict(self) -> dict[str, Any]:
         return {"stream": self.stream, "uses": self.uses, "network": self.network.state_dict()}

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from malgpro.controls.policies import tanh_network
 from malgpro.sde.model import Model
-from malgpro.sde.steps import Steps
+from malgpro.solvers.base import WholePaths
 
 _TRAINING_SIDE = 24  # An Adam step sees this many paths at this many steps.
-_RIDGE = 1e-5
+_RIDGE = 1e-5  # Well above the rounding of float32 sums, and too small to bias the fit.
 
 
 class Targets(NamedTuple):
@@ -23,23 +23,21 @@ class Targets(NamedTuple):
 
     inputs: Tensor  # t and x_j, (N, P, 1 + n)
     p: Tensor  # (N + 1, P, n)
-    arrival: Tensor  # The gradient of what step j pays at x_{j+1}, (N, P, n)
-    noise: Tensor  # ΔW / √Δt, (N, P, d)
+    arrival: Tensor  # The gradient of what step j charges at x_{j+1}, (N, P, n)
+    noise: Tensor  # ξ, (N, P, d)
     scale: Tensor  # Of p, (n,)
     paths: int  # The rest are padding.
 
     @classmethod
-    def of(cls, steps: Steps, p: Tensor, arrival: Tensor) -> "Targets":
-        paths = steps.inputs.paths or p.shape[1]
+    def of(cls, paths: WholePaths, arrival: Tensor) -> "Targets":
+        steps = paths.steps
         t = 2 * steps.inputs.t[..., None] / steps.model.horizon - 1
         x, p, arrival, noise = (
-            _centred(part.detach(), paths) for part in (steps.x, p, arrival, steps.inputs.increment)
+            _centred(part.detach(), paths.count) for part in (steps.x, paths.p, arrival, steps.noise)
         )
         scale = _scale(p)
         inputs = torch.cat([t.float(), (x / _scale(x)).float()], -1)
-        return cls(
-            inputs, (p / scale).float(), (arrival / scale).float(), (noise / steps.dt.sqrt()).float(), scale, paths
-        )
+        return cls(inputs, (p / scale).float(), (arrival / scale).float(), noise.float(), scale, paths.count)
 
 
 class Fit(NamedTuple):
@@ -47,9 +45,9 @@ class Fit(NamedTuple):
 
     target: Tensor  # What y was fitted to, (N, P, n)
     y: Tensor  # (N + 1, P, n)
-    z: Tensor  # √Δt z, (N, P, n, d)
+    z: Tensor  # E[y ξᵀ], (N, P, n, d)
     surprise: Tensor  # The change in y over a step, which z ΔW must explain up to O(Δt).
-    martingale: Tensor  # z Q⁻¹ ΔW
+    martingale: Tensor  # z ξ
 
 
 class AdjointNetwork:
@@ -58,9 +56,6 @@ class AdjointNetwork:
         self.hidden = tanh_network(model.state_dim + 1, hidden, seed).to(model.device, torch.float32)
         self.optimiser = torch.optim.Adam(self.hidden.parameters(), lr=lr)
         self.generator = torch.Generator().manual_seed(seed)
-        self.precision = None
-        if model.correlation is not None:
-            self.precision = torch.linalg.pinv(model.correlation, rtol=1e-6, hermitian=True).float()
 
     @torch.no_grad()
     def fit(self, targets: Targets) -> Fit:
@@ -74,7 +69,7 @@ class AdjointNetwork:
             y = torch.cat([_regress(features, target), targets.p[-1:]])
             surprise = y[1:] + targets.arrival - y[:-1]
             z = _z(hidden, surprise, targets.noise)
-            martingale = self._martingale(z, targets.noise)
+            martingale = _martingale(z, targets.noise)
             if remaining:
                 target = targets.p[:-1] - martingale.flip(0).cumsum(0).flip(0)
         return Fit(target, y, z, surprise, martingale)
@@ -90,7 +85,7 @@ class AdjointNetwork:
         hidden, p, surprise = self.hidden(inputs), p - p.mean(1, keepdim=True), surprise / _scale(surprise)
         features = _with_linear_terms(hidden, inputs)
         y = _regress(features - features.mean(1, keepdim=True), p)
-        martingale = self._martingale(_z(hidden, surprise, noise), noise)
+        martingale = _martingale(_z(hidden, surprise, noise), noise)
         loss = (y - p).square().mean() + (surprise - martingale).square().mean()
         if loss.isfinite():
             self.optimiser.zero_grad()
@@ -106,10 +101,9 @@ class AdjointNetwork:
         self.optimiser.load_state_dict(state["optimiser"])
         self.generator.set_state(state["generator"])
 
-    def _martingale(self, z: Tensor, noise: Tensor) -> Tensor:
-        """z Q⁻¹ ΔW, as z is E[y ΔWᵀ] / Δt."""
-        noise = noise if self.precision is None else noise @ self.precision
-        return (z * noise[..., None, :]).sum(-1)
+
+def _martingale(z: Tensor, noise: Tensor) -> Tensor:
+    return (z * noise[..., None, :]).sum(-1)
 
 
 def _with_linear_terms(hidden: Tensor, inputs: Tensor) -> Tensor:

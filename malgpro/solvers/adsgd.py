@@ -2,15 +2,19 @@
 
 from torch import Tensor
 
-from malgpro.sde.steps import Steps, dot
+from malgpro.sde.steps import Step, dot
 from malgpro.sde.system import System
-from malgpro.solvers.base import Backward, Estimator, Solver, Sweep, first_order
+from malgpro.solvers.base import Backward, Estimator, Solver, adjoint
 
 
 class AdSGD(Solver):
-    """y_j = y_{j+1} + Δt ∇ₓ Hamiltonian with z_j = y_{j+1} ΔW_jᵀ / Δt, which is backpropagation through Euler's steps.
+    """y_j = y_{j+1} + Δt ∇ₓ Hamiltonian with z_j = y_{j+1} ΔW_jᵀ / Δt, which is backpropagation through the steps.
 
     It is unbiased. Where the diffusion depends on the control, its variance grows as 1/Δt.
+
+    >>> import malgpro
+    >>> malgpro.solve(malgpro.problems.BlackScholes(), solver=malgpro.AdSGD()).control_error < 1e-7
+    True
     """
 
     def _bind(self, system: System, kink: str | None, seed: int) -> Estimator:
@@ -20,7 +24,6 @@ class AdSGD(Solver):
 class Pathwise(Estimator):
     pathwise = True
 
-    def backward(self, steps: Steps, carry: tuple[Tensor, ...], sweep: Sweep) -> Backward:
-        y = first_order(steps, steps.paid, carry[0], sweep)
-        # With z = y ΔWᵀ / Δt, the Hamiltonian's Δt (a·y + Σ_l b_l·z_l) is y·(x_{j+1} − x_j).
-        return Backward((y.before,), steps.paid + dot(y.after, steps.next_state))
+    def backward(self, step: Step, carry: tuple[Tensor, ...]) -> Backward:
+        (p,) = carry
+        return Backward((adjoint(step, step.lagrangian, p),), step.lagrangian + dot(p, step.next_state))

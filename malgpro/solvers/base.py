@@ -1,6 +1,5 @@
-"""What a solver is, and the linear sweep that all of them share."""
+"""What a solver is, and the adjoint equation that all of them share."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -8,38 +7,28 @@ from torch import Tensor
 
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
-from malgpro.sde.steps import End, Steps, derivative, dot
+from malgpro.sde.steps import End, Step, derivative, dot
 from malgpro.sde.system import Paths, System
 
 
-class Swept(NamedTuple):
-    before: Tensor  # The quantity at the start of the steps.
-    after: Tensor  # The quantity at the end of each step.
-
-
-# sweep(rule, last, *local) runs carry = rule(carry, *local_j) backwards over the steps. Each engine has its own.
-Sweep = Callable[..., Swept]
-
-
-def one_step(rule: Callable[..., Tensor], last: Tensor, *local: Tensor) -> Swept:
-    """The sweep of an engine that takes the steps one at a time."""
-    return Swept(rule(last, *local), last)
+def adjoint(step: Step, charge: Tensor, p: Tensor, differentiable: bool = False) -> Tensor:
+    """p_j = ∇(the step's charge) + Φ_jᵀ p_{j+1}: the derivative of the cost to go along one path."""
+    return derivative(charge + dot(p, step.next_state), step.x, differentiable)
 
 
 class Backward(NamedTuple):
-    carry: tuple[Tensor, ...]
+    carry: tuple[Tensor, ...]  # The adjoints at the start of the step. The first is p.
     hamiltonian: Tensor  # A scalar at each point, whose derivative in the control is Δt times the gradient.
 
 
 class Estimator:
-    """A solver bound to one system. It carries vectors and symmetric matrices backwards from the final state."""
+    """A solver bound to one system. It carries adjoints backwards from the final state, one step at a time."""
 
-    unfusable: str | None = None  # Why it cannot run one step of one path at a time.
-    guide: "Estimator | None" = None  # A fusable estimator whose paths and carry an unfusable one can start from.
-    nanoseconds = 0.0  # The rough cost of its own work on one step of one path, if the problem's does not dominate.
+    unfusable: str | None = None  # Why it must run on the torch engine.
+    nanoseconds = 0.0  # The rough cost of its own work on one step of one path, beyond the problem's.
     pathwise = False  # Whether it is exactly the derivative of the sample's mean cost.
     unbiased = True
-    independent_paths = True  # Whether paths may be split over ranks.
+    independent_paths = True  # Whether paths may be split over threads and ranks.
     note: str | None = None  # What the user should know about the choice of estimator.
 
     def __init__(self, system: System) -> None:
@@ -47,9 +36,9 @@ class Estimator:
         self.metrics: dict[str, float] = {}
 
     def start(self, end: End) -> tuple[Tensor, ...]:
-        return (derivative(end.paid, end.x),)
+        return (derivative(end.lagrangian, end.x),)
 
-    def backward(self, steps: Steps, carry: tuple[Tensor, ...], sweep: Sweep) -> Backward:
+    def backward(self, step: Step, carry: tuple[Tensor, ...]) -> Backward:
         raise NotImplementedError
 
     def begin(self, stream: int) -> None:
@@ -62,8 +51,34 @@ class Estimator:
         """Restore what the estimator has learnt."""
 
 
+class WholePaths(NamedTuple):
+    """All steps of a chunk at once, as (N, P, ...)."""
+
+    steps: Step
+    end: End
+    p: Tensor  # (N + 1, P, n)
+    count: int  # The paths beyond this many are padding.
+
+
+class WholePathEstimator(Estimator):
+    """One that cannot take the steps one at a time."""
+
+    def hamiltonian(self, paths: WholePaths) -> Tensor:
+        """(N, P), as in `Backward`."""
+        raise NotImplementedError
+
+
 class Solver:
-    """A way to estimate the gradient. For one of your own, subclass this and implement `gradient`."""
+    """A way to estimate the gradient. For one of your own, subclass this and implement `gradient`.
+
+    >>> import malgpro
+    >>> class EffortOnly(malgpro.Solver):  # It ignores the state, so the fit will say that it is biased.
+    ...     def gradient(self, problem, paths):
+    ...         return paths.controls
+    >>> trainer = malgpro.Trainer(EffortOnly(), extrapolate=False)
+    >>> trainer.gradient(malgpro.problems.BlackScholes(), torch.ones(2, 1)).flatten().tolist()
+    [1.0, 1.0]
+    """
 
     def gradient(self, problem: Problem, paths: Paths) -> Tensor:
         """Each path's estimate (P, N, k) of the L² gradient (1/Δt) ∂J/∂u_j of the problem's objective."""
@@ -89,34 +104,25 @@ def refuse(system: System, solver: str, *unsupported: str) -> None:
             )
 
 
-def first_order(steps: Steps, paid: Tensor, last: Tensor, sweep: Sweep) -> Swept:
-    """p_j = Φ_jᵀ p_{j+1} + ∇(what step j pays): the derivative of the cost to go along one path."""
-    if sweep is one_step:  # One vector–Jacobian product is cheaper than Φ.
-        return Swept(derivative(paid + dot(last, steps.next_state), steps.x), last)
-    return sweep(pull_back, last, steps.flow, derivative(paid, steps.x))
-
-
-def pull_back(p: Tensor, flow: Tensor, source: Tensor) -> Tensor:
-    return (flow * p.unsqueeze(-1)).sum(-2) + source
-
-
-class _UserEstimator(Estimator):
+class _UserEstimator(WholePathEstimator):
     unfusable = "a user's solver works on whole paths"
+    nanoseconds = 300.0
     unbiased = False
+    independent_paths = False  # It may keep a state of its own.
 
     def __init__(self, system: System, solver: Solver) -> None:
         super().__init__(system)
         self.solver = solver
 
-    def backward(self, steps: Steps, carry: tuple[Tensor, ...], sweep: Sweep) -> Backward:
-        inputs = steps.inputs
-        times = torch.cat([inputs.t[:1, 0], inputs.t_next[:, 0]])
-        parts = torch.cat([steps.x, steps.next_state[-1:]]), steps.u, inputs.increment
-        paths = Paths(times, *(part.detach().transpose(0, 1).clone() for part in parts))
-        gradient = self.solver.gradient(self.model.problem, paths)
-        if not isinstance(gradient, Tensor) or gradient.shape != paths.controls.shape:
+    def hamiltonian(self, paths: WholePaths) -> Tensor:
+        steps = paths.steps
+        times = torch.cat([steps.inputs.t[:1, 0], steps.inputs.t_next[:, 0]])
+        parts = torch.cat([steps.x, paths.end.x[None]]), steps.u, steps.increment
+        given = Paths(times, *(part.detach().transpose(0, 1).clone() for part in parts))
+        gradient = self.solver.gradient(self.model.problem, given)
+        if not isinstance(gradient, Tensor) or gradient.shape != given.controls.shape:
             raise InputError(
                 f"{type(self.solver).__name__}.gradient returned {getattr(gradient, 'shape', gradient)}; "
-                f"expected one estimate per path, of shape {tuple(paths.controls.shape)}."
+                f"expected one estimate per path, of shape {tuple(given.controls.shape)}."
             )
-        return Backward(carry, self.model.sign * steps.dt * dot(gradient.detach().transpose(0, 1), steps.u))
+        return self.model.sign * steps.inputs.dt * dot(gradient.detach().transpose(0, 1), steps.u)

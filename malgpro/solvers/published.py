@@ -1,24 +1,26 @@
 """The gradient of the paper's Remark 1, to the letter: sums over every flow Γ_{s,t} of Algorithm 1."""
 
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from malgpro.errors import MalgproWarning
 from malgpro.sde.flows import flows_into
-from malgpro.sde.steps import End, Steps, derivative, hessian, jacobian
+from malgpro.sde.steps import derivative, hessian, jacobian
 from malgpro.sde.system import System
-from malgpro.solvers.base import Backward, Estimator, Sweep, refuse
+from malgpro.solvers.base import WholePathEstimator, WholePaths, refuse
 
 
-class Published(Estimator):
+class Published(WholePathEstimator):
     """y_s = Σ_t Γ_{s,t}ᵀ ∇c_t and z_s^l = Σ_t Γ_{s,t}ᵀ ∇²c_t D_s^l x_t − Σ_l′ q_{ll′} (∂b_l′/∂x)ᵀ y_s.
 
-    c_t is the part of the cost that is paid at x_t. With n = 1 this is the paper's scalar formula, as D_s x_t / b = Γ.
+    c_t is the part of the cost that falls at x_t. With n = 1 this is the paper's scalar formula, as D_s x_t / b = Γ.
     """
 
     unfusable = "the published formula needs every flow of a path at once"
+    nanoseconds = 2000.0
 
     def __init__(self, system: System, kink: str | None) -> None:
         super().__init__(system)
@@ -29,25 +31,29 @@ class Published(Estimator):
             message = f"The published formula is biased here: the diffusion depends on the control and {reason}."
             warnings.warn(f'{message} Use formula="exact" for the true gradient.', MalgproWarning, stacklevel=2)
 
-    def start(self, end: End) -> tuple[Tensor, ...]:
-        return derivative(end.paid, end.x), hessian(end.paid, end.x)
+    def hamiltonian(self, paths: WholePaths) -> Tensor:
+        steps, end, arrival = paths.steps, paths.end, paths.steps.arrival
 
-    def backward(self, steps: Steps, carry: tuple[Tensor, ...], sweep: Sweep) -> Backward:
-        paid, second_order = steps.paid_to_end, self.system.controlled_diffusion
-        slopes = derivative(paid, steps.end) + torch.cat([derivative(paid, steps.x)[1:], carry[0][None]])
-        diffusion = self.model.matrix(steps.diffusion)
-        y, z = torch.zeros_like(slopes), torch.zeros_like(diffusion) if second_order else None
+        def by_state(differentiate: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+            """Of c_1, ..., c_N."""
+            leaving = differentiate(arrival.lagrangian, steps.x)[1:], differentiate(end.lagrangian, end.x)[None]
+            return differentiate(arrival.lagrangian, arrival.x) + torch.cat(leaving)
+
+        slopes, second_order = by_state(derivative), self.system.controlled_diffusion
+        y = torch.zeros_like(slopes)
         if second_order:
-            curvatures = hessian(paid, steps.end) + torch.cat([hessian(paid, steps.x)[1:], carry[1][None]])
+            diffusion, curvatures = jacobian(steps.next_state, steps.increment, differentiable=True), by_state(hessian)
+            z = torch.zeros_like(diffusion)
         for t, flows in enumerate(flows_into(steps.flow)):
             y[: t + 1] += torch.einsum("pisj,pi->spj", flows, slopes[t])
-            if z is not None:
+            if second_order:
                 malliavin = torch.einsum("pisj,spjl->pisl", flows, diffusion[: t + 1].detach())
                 z[: t + 1] += torch.einsum("pisj,pim,pmsl->spjl", flows, curvatures[t], malliavin)
-        if z is not None:
-            correction = jacobian((diffusion * y[..., None]).sum(-2), steps.x).mT
-            z -= correction if self.model.correlation is None else correction @ self.model.correlation
-        return Backward(carry, steps.hamiltonian(y, z))
+        if not second_order:
+            return steps.hamiltonian(y, None)
+        correction = jacobian((diffusion * y[..., None]).sum(-2), steps.x).mT
+        z -= correction if self.model.correlation is None else correction @ self.model.correlation
+        return steps.hamiltonian(y, torch.zeros_like(z)) + steps.inputs.dt * (diffusion * z).sum((-2, -1))
 
 
 def _bias(system: System, kink: str | None) -> str | None:

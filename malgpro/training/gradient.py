@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from malgpro.engines.selection import updated_engine
 from malgpro.errors import InputError
 from malgpro.optimise.objective import Objective
 from malgpro.optimise.settings import Settings, Stream
@@ -12,7 +13,6 @@ from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
 from malgpro.training.preparation import make_engine, make_grid, make_model
-from malgpro.training.snapshot import Snapshot
 
 _STREAMS = int(Stream.GRADIENT)  # The first of them, and how many there are.
 
@@ -30,14 +30,19 @@ class Gradient:
         grid = TimeGrid(model.horizon, steps)
         engine = make_engine(solver, System(model), grid, values, settings)
         self.objective = Objective(engine, OpenLoopVariables(model, grid, values, linear=False), settings)
-        self.shape, self.paths, self.factor = values.shape, settings.batch_size, model.sign / grid.dt
-        self.problem, self.unchanged = problem, Snapshot(problem).unchanged
+        self.shape, self.paths, self.dt = values.shape, settings.batch_size, grid.dt
 
     def serves(self, problem: Problem, values: Tensor) -> bool:
-        return values.shape == self.shape and problem is self.problem and self.unchanged()
+        """Whether it can go on with the problem as it is now. If so, it takes up the problem's present numbers."""
+        objective = self.objective
+        engine = updated_engine(objective.engine, problem) if values.shape == self.shape else None
+        if engine is None or engine.model.horizon != objective.model.horizon:
+            return False
+        self.objective = Objective(engine, objective.variables, objective.settings)
+        return True
 
     def __call__(self, values: Tensor, call: int) -> Tensor:
         """From values that have been checked."""
         stream, objective = _STREAMS + call % _STREAMS, self.objective
-        gradient = objective.gradient(values, objective.sample(self.paths, stream)) * self.factor
+        gradient = objective.gradient(values, objective.sample(self.paths, stream)) * (objective.model.sign / self.dt)
         return objective.model.tensor(torch.from_numpy(gradient.reshape(self.shape)))

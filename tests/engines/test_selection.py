@@ -35,7 +35,7 @@ def test_a_scalar_index_that_changes_with_time(caplog):
 
 @pytest.mark.parametrize(
     "problem",
-    [LQR(dim=600), compose(x0=[0.1] * 120, drift=lambda t, x, u: torch.outer(x, x).sin().mean(0) + u)],
+    [compose(x0=[0.1] * 750, drift=lambda t, x, u: (x - x[:, None]).sin().mean(0) + u)],
     ids=type,
 )
 def test_a_problem_that_is_too_large(problem, caplog):

@@ -8,8 +8,10 @@ from torch import nn
 
 import malgpro
 from malgpro.controls.policies import ModulePolicy
+from malgpro.engines.base import Job
+from malgpro.engines.runner import run
 from malgpro.problems import LQR, ScalarNonlinear, VectorNonlinear
-from malgpro.sde.steps import hessian
+from malgpro.sde.schemes import Scheme
 from malgpro.solvers.malgpro import Malliavin
 from tests.harness import Rig
 from tests.problems import ConstrainedEverything, Everything, Kink, Portfolio, compose, tensor
@@ -49,9 +51,43 @@ def test_gradient_agrees_with_autograd():
     assert largest_t_statistic(Rig(Everything(), steps=4)) < LIMIT
 
 
-def test_dropping_the_last_term_of_h_is_detected(monkeypatch):
-    monkeypatch.setattr(Malliavin, "local_hessian", lambda self, steps, y: hessian(steps.paid_to_end, steps.x))
-    assert largest_t_statistic(Rig(Everything(), steps=4)) > 2 * LIMIT
+def test_the_published_formula_is_told_apart():
+    with pytest.warns(malgpro.MalgproWarning, match="biased"):
+        rig = Rig(Everything(), malgpro.MalGPro("published"), steps=4)
+    assert largest_t_statistic(rig, paths=1000) > 2 * LIMIT
+
+
+class Heun(Scheme):
+    """A predictor and a corrector. Unlike Euler's step it is not linear in the increment."""
+
+    def step(self, sde, t, dt, x, u, increment):
+        def change(t, x):
+            return sde.drift(t, x, u) * dt + sde.shock(t, x, u, increment)
+
+        return x + (change(t, x) + change(t + dt, x + change(t, x))) / 2
+
+
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_the_gradient_under_another_scheme_matches_finite_differences(engine):
+    rig, paths, width = Rig(Everything(), steps=4, scheme=Heun()), 4000, 1e-5
+    engine, centre = rig.engine(engine), rig.rows
+    assert isinstance(rig.estimator, Malliavin)
+
+    def differences(stream):
+        def cost(change):
+            (sums,) = run(engine, rig.sample(paths, stream=stream), [Job(rig.grid, centre + change.view(4, 2))])
+            return sums.costs[0].sum() / paths
+
+        slopes = [
+            (cost(change) - cost(-change)) / (2 * width * rig.grid.dt) for change in width * torch.eye(8).double()
+        ]
+        return rig.gradient(engine, paths, stream) - tensor(slopes)
+
+    errors = torch.stack([differences(stream) for stream in range(BATCHES)])
+    stderr = errors.std(0) / math.sqrt(BATCHES)
+    assert (errors.mean(0).abs() < LIMIT * stderr).all()
+    euler = Rig(Everything(), steps=4).gradient("auto", 10 * paths)
+    assert ((euler - rig.gradient(engine, 10 * paths)).abs() > 3 * LIMIT * stderr).any()
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""The CPU fast path: trace a step, expand it into scalars, and compile one C loop over time."""
+"""The fused engine: a program rendered as one C loop over time, with the paths in the SIMD lanes."""

@@ -1,121 +1,233 @@
-"""Fill in the C template with a traced program."""
+"""Render one phase of a program as C. Only generated names and whole numbers reach the source.
 
-from pathlib import Path
-from string import Template
+Short nodes are unrolled into the variables of one loop over the block's paths. A long one is a loop of its own, or a
+call of blocks.c, and lives in slots. So a phase is a series of stages, each a loop followed by the long nodes that it
+has made possible.
+"""
+
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
-from malgpro.engines.algebra import along_paths
-from malgpro.engines.fused.blocks import SINES, SLOW, Statement, Writer
-from malgpro.engines.fused.driver import HEADER
-from malgpro.engines.fused.operations import LIBM
-from malgpro.engines.fused.products import BLOCKS
-from malgpro.engines.fused.program import Program
-from malgpro.engines.graph import Node, Tier
+from malgpro.engines.graph import COMPARISONS, Graph, Ids, Node, Tier, Unsupported
+from malgpro.engines.program import Phase
+from malgpro.sde.dispatch import operation_name
 
-_MATHS, _KERNEL = (Path(__file__).with_name(name).read_text(encoding="utf-8") for name in ("maths.c", "kernel.c"))
-_OLDEST_VECTOR_MATHS = ("exp", "log", "sin", "cos")
-# Time to compile, in lines. Only a short kernel gets twin vectors, and its sines and products inline.
-_SHORT_LINES, _LONG_LINES, _SINE_LINES = 1000, 2500, 40
+_LONGEST_UNROLLED = 24  # Beyond this many numbers, a loop is as quick and compiles sooner.
+_MAX_LINES = 12_000  # More take over ten seconds to compile.
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_IN_FLOAT32 = {*_INFIX, *COMPARISONS, "neg", "where", "tanh"}
 
 
-class Source(NamedTuple):
-    code: str
-    constants: np.ndarray  # Passed at run time, so problems that differ only in their numbers share a kernel.
-    fixed: int  # How many values `prepare` stores once,
-    timed: int  # and how many for each step.
-    kept: int  # How many values of one step of one path wait for the way back,
-    taped: int  # and 1 if paths go back at all, or else 0.
-    terms: int  # How many values of one step are summed over paths,
-    last: int  # and how many more at the end.
-    work: int  # Roughly the vector instructions of one step of one path.
-    long: bool  # Whether the time to compile it matters more than the last tenth of its speed.
+class Place(NamedTuple):
+    """A slot. Those of the array f are in float32."""
+
+    array: str
+    slot: int
 
 
-def emit(program: Program, sizes: dict[str, int]) -> Source:
-    """`sizes` fills the template's dimensions."""
-    writer, summed = Writer(), program.summed
-    stored, kept = _stored(program)
-    forward = _set("x[STATE + #]", kept) + _set("next[#]", program.next_state)  # What is slow starts first.
-    forward += _add("AT(path, j * 2 * PATH + #)", program.path_moments)
-    shared_guard: list[Statement] = []
-    if program.guard.tier == Tier.PATH:
-        forward.append(("costs[g][@] += 0 * {}", program.guard))
-    else:
-        shared_guard.append(("spoilt[@] += 0 * {}", program.guard))
-    terminal = _each("costs[g][@] += {}", program.terminal_cost) + _add("AT(terminal, #)", program.terminal_moments)
-    carry, gradient = _set("earlier[#]", program.carry), _set("AT(gradient, j * ROW + #)", program.gradient)
-    backward = _each("totals[#][@] += {}", program.terms)
-    if summed:
-        gradient += carry
-    else:
-        backward = carry + backward
-    computed: dict[Node, str] = {}
-    blocks = {"forward": writer.block(Tier.PATH, forward, computed)}
-    computed |= _next_states(program)  # From memory, or they would hold their registers to the end of the step.
-    blocks |= {
-        "shared_guard": writer.block(Tier.PATH, shared_guard),
-        "cost": writer.block(Tier.PATH, _each("costs[g][@] += {}", program.step_cost), computed),
-        "terminal": writer.block(Tier.PATH, terminal),
-        "last": writer.block(Tier.PATH, _set("carry[#]", program.last_carry)),
-        "backward": writer.block(Tier.PATH, backward, stored),
-    }
-    work = writer.work
-    blocks["gradient"] = writer.block(Tier.PATH, gradient)
-    blocks["timed"] = writer.block(Tier.TIMED, _each("timed[#] = {}", list(writer.slots[Tier.TIMED])))
-    blocks["fixed"] = writer.block(Tier.FIXED, _each("fixed[#] = {}", list(writer.slots[Tier.FIXED])))
+class Tables:
+    """Where a kernel finds the values that paths share: in `fixed`, or in each step's `timed`."""
 
-    fixed, timed = (len(writer.slots[tier]) for tier in (Tier.FIXED, Tier.TIMED))
-    table = sum(len(operation.results) for operation in program.tabulated)
-    width, terms = len(program.next_state) + len(kept), len(program.terms)
-    text = "\n".join(blocks.values())
-    lines, sines = text.count("\n"), text.count("v_sines(")
-    short = lines + _SINE_LINES * sines <= _SHORT_LINES
-    sizes = {**sizes, "CARRY": len(program.carry), "TERMS": terms, "KEPT": width, "FIXED": fixed, "TIMED": timed}
-    sizes |= {"TABLE": table, "SUMMED": summed, "SHORT": short}
-    kinds = dict.fromkeys(LIBM, "NEW") | dict.fromkeys(_OLDEST_VECTOR_MATHS, "OLD")
-    inlining = "INLINE" if short else "CALLED"
-    functions = [f"{kind}_MATHS({name})" for name, kind in kinds.items()]
-    functions += [f"{inlining}_SINES", *(f"PRODUCTS({inlining}, {block})" for block in BLOCKS)]
-    definitions = "".join(f"#define {name} {size:d}\n" for name, size in sizes.items())
-    blocks |= {name: blocks[name].replace("\n", " \\\n") for name in ("backward", "gradient")}  # They are in macros.
-    scalars = (f"#define v_product{n}(out, a, k, in) s_product{n}(*(out), a, k, *in)" for n in BLOCKS)
-    kernel = Template(_KERNEL).substitute(functions="\n".join(functions), scalar_products="\n".join(scalars), **blocks)
-    counts = fixed, timed, width, int(not summed), terms, summed * (len(program.next_state) + len(program.carry))
-    code = HEADER + definitions + _MATHS + kernel
-    return Source(code, np.array(writer.constants), *counts, work, lines > _LONG_LINES)
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.ids = graph, {Tier.FIXED: list[int](), Tier.TIMED: list[int]()}
+        self._starts: dict[bytes, tuple[str, int]] = {}
+
+    def find(self, ids: Ids) -> tuple[str, int]:
+        """The table that holds these values side by side, and where they start."""
+        if (key := ids.tobytes()) not in self._starts:
+            tier = self.graph.tier(ids)
+            self._starts[key] = tier.name.lower(), len(self.ids[tier])
+            self.ids[tier] += ids.ravel().tolist()
+        return self._starts[key]
+
+    def matrix(self, ids: Ids) -> tuple[str, int, int, int]:
+        """The same, and the strides down and across. The way back uses the transposes of the way forward."""
+        if ids.T.tobytes() in self._starts:
+            return *self.find(ids.T), 1, ids.shape[0]
+        return *self.find(ids), ids.shape[1], 1
 
 
-def _each(statement: str, nodes: list[Node]) -> list[Statement]:
-    return [(statement.replace("#", str(i)), node) for i, node in enumerate(nodes)]
+class Emitter:
+    def __init__(
+        self, tables: Tables, places: dict[int, Place], free: dict[str, int], sums: dict[Node, str], weights: set[Node]
+    ) -> None:
+        """`places` are those of the inputs, and `free` is the first unused slot of w and of f.
+
+        `sums` gives the address of each sum. Products with `weights` are taken in float32.
+        """
+        self.graph, self.tables, self.sums, self.weights = tables.graph, tables, sums, weights
+        self.places, self.free = dict(places), dict(free)
+        self.narrow: set[Node] = set()
+        self._copies: dict[tuple[int, str], int] = {}
+        self._stage: dict[Node, int] = {}  # The first stage whose loop can read a node.
+        self._loops, self._after = defaultdict[int, list[str]](list), defaultdict[int, list[str]](list)
+        self._lists: dict[tuple[int, ...], str] = {}
+
+    def emit(self, phase: Phase) -> str:
+        roots = [phase.state, phase.cost, *(arg for node in phase.sums for arg in node.args)]
+        nodes = [node for node in self.graph.needed(roots) if node.tier == Tier.PATH and node.op != "input"]
+        order = {}
+        for node in (*nodes, *phase.sums):
+            if node.op == "call":
+                raise Unsupported(f"the operation {operation_name(node.value.function)} is not supported on the state")
+            if self._takes_float32(node):
+                self.narrow.add(node)
+            long = node in self.narrow or node.op in ("matmul", "outer") or node.args[0].size > _LONGEST_UNROLLED
+            order[node] = self._ready(node.sources), long
+            self._stage[node] = order[node][0] + long
+        for node, (stage, long) in sorted(order.items(), key=lambda item: item[1]):
+            (self._long if long else self._short)(node, stage)
+        self._store("next[{i}][g] = {value};", phase.state)
+        self._store("w[COST][g] += {value};", phase.cost)
+
+        lines = [
+            f"static const int {name}[] = {{{', '.join(map(str, slots))}}};" for slots, name in self._lists.items()
+        ]
+        for stage in sorted({*self._loops, *self._after}):
+            lines += ["for (int g = 0; g < v_count; g++) {", *self._loops[stage], "}"] if self._loops[stage] else []
+            lines += self._after[stage]
+        if len(lines) > _MAX_LINES:
+            raise Unsupported(f"the problem is too large (over {_MAX_LINES:,} lines of C a step)")
+        return "\n".join(lines)
+
+    def _takes_float32(self, node: Node) -> bool:
+        """A network's layers do: its products, and what is computed or summed from those alone."""
+        if node.op == "matmul":
+            return self.graph.tier(node.args[0]) == Tier.FIXED and not self.weights.isdisjoint(node.sources)
+        along = [source in self.narrow for source in node.sources if source.tier == Tier.PATH]
+        if node.op == "outer":
+            return any(along) and node.value == Tier.FIXED
+        return (node.op in _IN_FLOAT32 or node.op == "total") and any(along) and all(along)
+
+    def _ready(self, sources: list[Node]) -> int:
+        return max((self._stage.get(source, 0) for source in sources), default=0)
+
+    def _short(self, node: Node, stage: int) -> None:
+        for i in range(node.size):
+            args = [self._value(number, stage) for arg in node.args for number in np.ravel(arg[i]).tolist()]
+            if node.op == "total":
+                line = f"((vec *)({self.sums[node]}))[{2 * i} + (g & 1)] += v_real[g] * {args[0]};"
+            else:
+                line = f"const vec v{node.start + i} = {_expression(node.op, 'v', args)};"
+            self._loops[stage].append(line)
+
+    def _store(self, statement: str, ids: Ids) -> None:
+        if len(ids) > _LONGEST_UNROLLED:
+            stage = self._ready(self.graph.owners(ids))
+            value = self._indexed(ids, "v", stage)
+            self._after[stage].append(_each(len(ids), "v", statement.format(i="i", value=value)))
+            return
+        for i, number in enumerate(ids.tolist()):
+            stage = self._ready([self.graph.owner(number)])
+            value = self._value(number, stage)
+            self._loops[stage].append(statement.format(i=i, value=value))
+
+    def _long(self, node: Node, stage: int) -> None:
+        """Each statement is made before it is appended, since its operands may append copies of their own."""
+        kind = "f" if node in self.narrow else "v"
+        if node.tier == Tier.SUMMED:
+            operands = ", ".join("{}, {}, {}".format(*self._slots(arg, kind, stage), len(arg)) for arg in node.args)
+            whole = f"paths / {'LANES' if kind == 'f' else 'WIDTH'}, " if node.op == "outer" else ""
+            self._after[stage].append(
+                f"{kind}_{node.op}({self.sums[node]}, {operands}, {kind}_real, {whole}{kind}_count);"
+            )
+            return
+        array = "f" if kind == "f" else "w"
+        out = self._allocate(array, node.size)
+        if node.op == "matmul" and self.graph.tier(node.args[0]) < Tier.PATH:
+            (m, k), columns = node.args[0].shape, node.args[1].T
+            table, start, down, across = self.tables.matrix(node.args[0])
+            matrix = f"{'narrow_' * (kind == 'f')}{table} + {start}, {down}, {across}, {m}, {k}"
+            operands = (", ".join(self._slots(column, kind, stage)) for column in columns)
+            code = [
+                f"{kind}_product({array} + {out + i}, {len(columns)}, {matrix}, {operand}, {kind}_count);"
+                for i, operand in enumerate(operands)
+            ]
+        elif node.op in ("matmul", "sum"):
+            code = [self._contraction(node, f"w[{out} + i][g]", stage)]
+        else:
+            value = _expression(node.op, kind, [self._indexed(arg, kind, stage) for arg in node.args])
+            code = [_each(node.size, kind, f"{array}[{out} + i][g] = {value};")]
+        self._after[stage] += code
+        self.places |= {node.start + i: Place(array, out + i) for i in range(node.size)}
+
+    def _contraction(self, node: Node, target: str, stage: int) -> str:
+        """A sum along the rows of a matrix, or the product of two matrices that both differ from path to path."""
+        k = node.args[0].shape[1]
+        n = node.size // len(node.args[0])
+        indices = f"i / {n} * {k} + c", f"c * {n} + i % {n}"
+        term = " * ".join(self._indexed(arg, "v", stage, at) for arg, at in zip(node.args, indices, strict=False))
+        loop = "for (int g = 0; g < v_count; g++)"
+        body = f"{loop} {target} = v_splat(0); for (int c = 0; c < {k}; c++) {loop} {target} += {term};"
+        return f"for (int i = 0; i < {node.size}; i++) {{ {body} }}"
+
+    def _value(self, number: int, stage: int) -> str:
+        """One number, in the loop of this stage."""
+        owner = self.graph.owner(number)
+        if owner.tier < Tier.PATH:
+            return "v_splat({}[{}])".format(*self.tables.find(np.array(number)))
+        if self._stage.get(owner) == stage == self._ready(owner.sources):  # It is a variable of the same loop.
+            return f"v{number}"
+        return _read(*self._place(number))
+
+    def _place(self, number: int) -> Place:
+        """A variable gets a slot when something outside its loop first needs it."""
+        if number not in self.places:
+            self.places[number] = Place("w", self._allocate("w", 1))
+            self._loops[self._stage[self.graph.owner(number)]].append(f"w[{self.places[number].slot}][g] = v{number};")
+        return self.places[number]
+
+    def _indexed(self, ids: Ids, kind: str, stage: int, index: str = "i") -> str:
+        """An operand, inside a loop over its numbers."""
+        if self.graph.tier(ids) < Tier.PATH:
+            return "{}_splat({}[{} + {}])".format(kind, *self.tables.find(ids), index)
+        return "{}[{}[{}]][g]".format(*self._slots(ids, kind, stage), index)
+
+    def _slots(self, ids: Ids, kind: str, stage: int) -> tuple[str, str]:
+        """An array, and a list of its slots. Numbers that lie elsewhere are first copied to it."""
+        numbers, along = ids.ravel().tolist(), (self.graph.tiers(ids).ravel() == Tier.PATH).tolist()
+        found = {
+            number: self._place(number) if own else Place("", 0) for number, own in zip(numbers, along, strict=True)
+        }
+        arrays = {place.array for place in found.values()}
+        target = "f" if kind == "f" else arrays.pop() if len(arrays) == 1 and not arrays & {"f", ""} else "w"
+        missing = defaultdict[str, list[int]](list)
+        for number, place in found.items():
+            if place.array != target and (number, target) not in self._copies:
+                missing[place.array].append(number)
+        for array, group in missing.items():
+            start = self._allocate(target, len(group))
+            self._copies |= {(number, target): start + i for i, number in enumerate(group)}
+            if array:
+                value = _read(array, f"{self._list([found[number].slot for number in group])}[i]")
+            else:
+                value = self._indexed(np.array(group), "v", stage)
+            copy = (
+                f"HALVES(f[{start} + i])[g] = shorten({value});" if target == "f" else f"w[{start} + i][g] = {value};"
+            )
+            self._after[stage].append(_each(len(group), "v", copy))
+        slots = [found[x].slot if found[x].array == target else self._copies[x, target] for x in numbers]
+        return target, self._list(slots)
+
+    def _list(self, slots: list[int]) -> str:
+        return self._lists.setdefault(tuple(slots), f"slots{len(self._lists)}")
+
+    def _allocate(self, array: str, count: int) -> int:
+        self.free[array] += count
+        return self.free[array] - count
 
 
-def _set(place: str, nodes: list[Node]) -> list[Statement]:
-    return _each(place + "[@] = {}", nodes)
+def _read(array: str, slot: object) -> str:
+    return f"widen(HALVES(f[{slot}])[g])" if array == "f" else f"{array}[{slot}][g]"
 
 
-def _add(place: str, nodes: list[Node]) -> list[Statement]:
-    """Paths that are padding add nothing."""
-    return _each(place + "[@] += REAL(g, @, {})", nodes)
+def _each(size: int, kind: str, statement: str) -> str:
+    return f"for (int i = 0; i < {size}; i++) for (int g = 0; g < {kind}_count; g++) {statement}"
 
 
-def _next_states(program: Program) -> dict[Node, str]:
-    return {node: f"next[{i}][@]" for i, node in enumerate(program.next_state) if node.tier == Tier.PATH}
-
-
-def _stored(program: Program) -> tuple[dict[Node, str], list[Node]]:
-    """Going backwards, the next state and the values that are slow to compute are read rather than computed again.
-
-    Returns where each of them is, and the slow ones.
-    """
-    stored = _next_states(program)
-    computed = along_paths([*program.next_state, *program.step_cost, *program.path_moments])
-    slow = {node for node in computed if node.op in (*SLOW, "element")}
-    slow |= {node.args[0].call(op) for node in computed if node.op in SINES for op in SINES}
-    slow -= set(stored)
-    results = program.terms if program.summed else program.carry + program.terms
-    needed = along_paths(results, [*stored, *slow])
-    used = slow & {*results, *(arg for node in needed for arg in node.args)}
-    kept = sorted(used, key=lambda node: node.index)
-    return stored | {node: f"x[STATE + {i}][@]" for i, node in enumerate(kept)}, kept
+def _expression(op: str, kind: str, args: list[str]) -> str:
+    if op in _INFIX or op == "sum":
+        return f" {_INFIX.get(op, '+')} ".join(args)
+    return f"-{args[0]}" if op == "neg" else f"{kind}_{op}({', '.join(args)})"

@@ -6,8 +6,8 @@ from torch import nn
 import malgpro
 from malgpro import problems
 from malgpro.controls.policies import ModulePolicy
+from malgpro.engines import operations
 from malgpro.engines.base import Job
-from malgpro.engines.fused import operations
 from malgpro.engines.runner import run
 from malgpro.sde.grid import TimeGrid
 from tests.harness import Rig, assert_engines_agree, assert_same_sums
@@ -49,6 +49,30 @@ def test_a_risk_measure_without_weights_gives_the_gradient_of_the_mean(engine):
 def test_engines_agree_under_linear_feedback(constraint):
     problem = Everything(constraint=constraint)
     assert_engines_agree(Rig(problem, policy=malgpro.LinearFeedback(problem)))
+
+
+@pytest.mark.parametrize("solver", [malgpro.MalGPro(), malgpro.AdSGD()], ids=type)
+@pytest.mark.parametrize("paths", [21, 75])
+def test_engines_agree_to_float32_under_a_network(solver, paths):
+    problem = ConstrainedEverything()
+    policy = malgpro.NeuralFeedback(problem, hidden=(13, 9))
+    policy.readout.data += torch.arange(18.0).sin().reshape(2, 9) / 3
+    rig = Rig(problem, solver, policy)
+    assert rig.engine("fused").rendering.precision == torch.float32
+    assert_engines_agree(rig, paths, tolerance=5e-6)
+
+
+def test_engines_agree_on_long_operands():
+    """Thirty states make loops of what is otherwise unrolled, and nine make a product of H and the flow."""
+    for n in (9, 30):
+        problem = compose(
+            x0=torch.arange(n).cos(),
+            drift=lambda t, x, u: (x * x.sum()).sin() + u,
+            diffusion=lambda t, x, u: u + x.cos() / 9,
+        )
+        assert_engines_agree(Rig(problem, malgpro.MalGPro() if n == 9 else malgpro.AdSGD(), steps=3))
+    problem = problems.HJB(dim=30)
+    assert_engines_agree(Rig(problem, policy=malgpro.LinearFeedback(problem), steps=3))
 
 
 def test_engines_agree_under_a_fixed_policy():
@@ -93,7 +117,7 @@ def test_a_time_series_is_tabulated(tmp_path, interpolation):
 def test_problems_that_differ_in_a_number_share_a_kernel_but_not_a_result():
     rigs = [Rig(Portfolio(premium=premium)) for premium in (0.08, 0.11)]
     first, second = (rig.engine("fused") for rig in rigs)
-    assert first.library is second.library
+    assert first.rendering is second.rendering
     assert not np.allclose(rigs[0].sums(first, 8).gradient, rigs[1].sums(second, 8).gradient)
     assert_engines_agree(rigs[1])
 
@@ -101,7 +125,7 @@ def test_problems_that_differ_in_a_number_share_a_kernel_but_not_a_result():
 def test_a_mistraced_kernel_is_never_used(monkeypatch):
     monkeypatch.setitem(operations.POINTWISE, "sin", operations.POINTWISE["tanh"])
     with pytest.raises(malgpro.InputError, match="does not agree with PyTorch"):
-        Rig(compose(drift=lambda t, x, u: x.sin() + u)).engine("fused")
+        Rig(compose(drift=lambda t, x, u: x.sin().sin().sin() + u)).engine("fused")
 
 
 @pytest.mark.parametrize("function", [torch.relu, torch.abs, torch.sigmoid, lambda x: x.clamp(0, 1), torch.amax])

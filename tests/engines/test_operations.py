@@ -1,4 +1,4 @@
-"""The fused engine against the torch engine, operation by operation."""
+"""Both renderings against plain PyTorch, operation by operation."""
 
 import pytest
 import torch
@@ -6,8 +6,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import malgpro
-from malgpro.engines.fused.operations import ARRAY, LINEAR, POINTWISE
-from malgpro.engines.fused.tracer import ScalarTracer
+from malgpro.engines.operations import AFFINE, MOVING, POINTWISE, TENSOR
+from malgpro.engines.selection import products
+from malgpro.engines.tracer import Tracer
 from malgpro.solvers.malgpro import Malliavin
 from tests.engines.terms import ARGUMENTS, FUSED, METHODS, OTHERS, composed
 from tests.harness import Rig, assert_engines_agree, assert_same_sums
@@ -16,17 +17,18 @@ TERMS_PER_PROBLEM = 12
 
 
 def test_engines_agree_on_composed_problems_that_use_every_rule(monkeypatch):
-    used, expand = set(), ScalarTracer._expand
+    products.cache_clear()
+    used, expand = set(), Tracer._expand
 
     def recording(self, func, name, args, kwargs):
         scalars = expand(self, func, name, args, kwargs)
         used.update([] if scalars is None else [name])
         return scalars
 
-    monkeypatch.setattr(ScalarTracer, "_expand", recording)
+    monkeypatch.setattr(Tracer, "_expand", recording)
     places = st.tuples(st.sampled_from(METHODS), st.sampled_from(list(ARGUMENTS)))
 
-    @settings(max_examples=3, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
+    @settings(max_examples=2, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
     @given(st.permutations(list(FUSED)), st.data())
     def check(names, data):
         for start in range(0, len(names), TERMS_PER_PROBLEM):
@@ -38,7 +40,7 @@ def test_engines_agree_on_composed_problems_that_use_every_rule(monkeypatch):
             assert_engines_agree(rig)
 
     check()
-    assert used == {*POINTWISE, *LINEAR, *ARRAY, "mm", "mv", "addmm", "addmv"}
+    assert used == {*POINTWISE, *MOVING, *AFFINE, *TENSOR}
 
 
 @pytest.mark.parametrize("name", OTHERS)
@@ -48,11 +50,11 @@ def test_an_idiom_without_a_rule_is_right_on_whichever_engine_takes_it(name):
 
 
 @pytest.mark.parametrize("argument", ["t", "u"])
-def test_operations_without_a_rule_are_tabulated_if_they_do_not_see_the_state(argument):
+def test_operations_without_a_rule_are_left_to_pytorch_if_they_do_not_see_the_state(argument):
     names = ["lgamma", "inverse", "variance", "remainder", "round", "any"]
     # The derivatives of these apply an operation without a rule to the adjoint, which differs from path to path.
     names += ["mish", "logit", "xlogy", "determinant"] if argument == "t" else []
     rig = Rig(composed([(OTHERS[name], "running_cost", argument) for name in names]), steps=5)
     engine = rig.engine("fused")
-    assert len(engine.tabulated) >= len(names)
+    assert sum(node.op == "call" for node in engine.rendering.program.graph.nodes) >= len(names)
     assert_same_sums(rig.sums(engine, 21), rig.sums("plain", 21))

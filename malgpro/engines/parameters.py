@@ -1,0 +1,135 @@
+"""A problem's numbers as run-time inputs, and the signature that says when a graph still fits a problem.
+
+Wherever a constant tensor or a Python number meets t, x or u, it is replaced by an input, numbered in the order of
+meeting. It makes no difference whether it was an attribute, a global or the result of `math.sqrt`. So each fit runs one
+step forwards, which collects the numbers and lists the operations. Everything that is not an input is in that list, so
+two problems with the same list have the same graph, and a graph cannot be stale.
+"""
+
+import hashlib
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from malgpro.engines.graph import Tier
+from malgpro.sde.dispatch import Observer, computes_nothing, in_custom_function, storage_key, tensors_in
+
+# These take a tensor in place of a number, with the same meaning. An exponent stays a constant, so that x**2 is x·x.
+_ARITHMETIC = frozenset(
+    """add radd sub rsub mul rmul div truediv rtruediv rdiv iadd isub imul itruediv idiv lt le gt ge clamp clip
+    clamp_min clamp_max where setitem""".split()  # noqa: SIM905
+)
+# These only borrow a dtype or a shape, or need the very tensors that they are given.
+_BORROWING = frozenset({"to", "type_as", "expand_as", "view_as", "reshape_as", "new_tensor", "grad"})
+_IN_PLACE = frozenset({"iadd", "isub", "imul", "itruediv", "idiv", "ipow", "setitem"})
+# The zeros of a tensor this large and sparse belong to the graph's shape. In a small one they may be swept.
+_SPARSE_SIZE, _SPARSE_SHARE = 16, 0.5
+
+
+class Lifting(TorchFunctionMode):
+    """Turns the numbers that one function meets into inputs of `watcher`, a Tracer or a Signature."""
+
+    def __init__(self, watcher: Any, function: str) -> None:
+        super().__init__()
+        self.watcher, self.names = watcher, ((function, ordinal) for ordinal in itertools.count())
+
+    def lift(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self.lift, value))
+        if not (isinstance(value, Tensor) and value.is_floating_point()) or self.watcher.knows(value):
+            return value
+        copy, zeros = value.detach().clone(memory_format=torch.contiguous_format), None
+        if copy.numel() >= _SPARSE_SIZE and copy.count_nonzero() <= _SPARSE_SHARE * copy.numel():
+            zeros = (copy == 0).cpu().numpy()
+        return self.watcher.declare(next(self.names), copy, Tier.FIXED, zeros)
+
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, full_name = kwargs or {}, getattr(func, "__name__", "")
+        name, tensors = full_name.strip("_"), list(tensors_in((args, kwargs)))
+        if name in _BORROWING or "out" in kwargs or not any(map(self.watcher.knows, tensors)):
+            return func(*args, **kwargs)
+        like = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+
+        def lift(value: Any, numbers: bool) -> Any:
+            # A literal 0, as in 0 * x, is there to fold. But a clamp takes two numbers or two tensors.
+            zero = type(value) is int and value == 0 and name not in ("clamp", "clip")
+            if numbers and like is not None and isinstance(value, int | float) and not (zero or type(value) is bool):
+                value = torch.tensor(value, dtype=like.dtype, device=like.device)
+            return self.lift(value)
+
+        written = name in _IN_PLACE or (full_name.endswith("_") and not full_name.endswith("__"))
+        kept = 2 if name == "setitem" else int(written)
+        args = *args[:kept], *(lift(value, name in _ARITHMETIC) for value in args[kept:])
+        kwargs = {key: lift(value, name in _ARITHMETIC and key != "alpha") for key, value in kwargs.items()}
+        return func(*args, **kwargs)
+
+
+def lifted(watcher: Any) -> Callable[..., Tensor]:
+    """The `over` of a step that `watcher` watches."""
+
+    def over(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        with Lifting(watcher, function.__name__) as lifting:
+            result = function(*tensors)
+        return lifting.lift(result)
+
+    return over
+
+
+class Signature(Observer):
+    """`digest` covers every operation on an input, with its constants. `values` are the inputs, by name."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: dict[object, Tensor] = {}
+        self.custom = False  # Whether an autograd.Function ran, whose derivative is code that has not been seen.
+        self._hash, self._blocks, self._alive = hashlib.sha256(), dict[int, int](), list[Tensor]()
+
+    @property
+    def digest(self) -> bytes:
+        return self._hash.digest()
+
+    def declare(self, name: object, tensor: Tensor, tier: Tier, zeros: np.ndarray | None = None) -> Tensor:
+        self.values[name] = tensor.detach().clone() if not self.knows(tensor) else tensor
+        self._adopt(tensor)
+        self.note((name, tensor, zeros))
+        return tensor
+
+    def knows(self, tensor: Tensor) -> bool:
+        return storage_key(tensor) in self._blocks
+
+    def note(self, value: object) -> None:
+        self._hash.update(repr(self._describe(value)).encode())
+
+    def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if not any(map(self.knows, tensors_in((args, kwargs)))):
+            return func(*args, **kwargs)
+        self.custom |= in_custom_function()
+        if computes_nothing(func):  # A view shows in the layout of what uses it.
+            return func(*args, **kwargs)
+        self.note((str(func), torch.is_grad_enabled(), args, kwargs))
+        result = func(*args, **kwargs)
+        for tensor in tensors_in(result):
+            self._adopt(tensor)
+        return result
+
+    def _adopt(self, tensor: Tensor) -> None:
+        self._alive.append(tensor)
+        self._blocks.setdefault(storage_key(tensor), len(self._blocks))
+
+    def _describe(self, value: Any) -> object:
+        if isinstance(value, Tensor):
+            if not self.knows(value):
+                return value.dtype, value.tolist()
+            layout = value.storage_offset(), value.shape, value.stride()
+            return self._blocks[storage_key(value)], layout, value.dtype, value.requires_grad
+        if isinstance(value, np.ndarray):
+            return value.tobytes()
+        if isinstance(value, list | tuple | dict):
+            return [self._describe(item) for item in (value.items() if isinstance(value, dict) else value)]
+        return value
