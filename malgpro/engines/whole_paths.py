@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from malgpro.engines.base import NOTHING, Engine, Job, Sums, Task, unpack
+from malgpro.engines.base import Engine, Job, Sums, Task, unpack
 from malgpro.engines.eager import gradients, rows_within_memory
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Chunk
@@ -47,7 +47,7 @@ class WholePathEngine(Engine):
             )
             end = End(model, states[-1], terminal_multipliers, None, over_points(1))
             paths = WholePaths(Step(self.system, inputs, over_points(2)), end, p, chunk.paths)
-            gradient, _ = gradients(self.system, self.estimator.hamiltonian(paths), inputs.coefficients, chunk.paths)
-            return [sums.costs, sums.path, sums.terminal, gradient, NOTHING]
+            both = gradients(self.system, self.estimator.hamiltonian(paths), inputs.coefficients, chunk.paths)
+            return [sums.costs, sums.path, sums.terminal, *both]
 
         return Task(run) if job.gradient else task

@@ -16,7 +16,7 @@ class Paths(NamedTuple):
     """P simulated paths of N steps.
 
     >>> import malgpro
-    >>> paths = malgpro.Trainer(dt=0.2).evaluate(malgpro.problems.VanDerPol(), torch.zeros(10, 1), paths=64).paths
+    >>> paths = malgpro.Trainer(dt=0.2).evaluate(malgpro.problems.VanDerPol(), [[0.0]], paths=64).paths
     >>> [tuple(part.shape) for part in paths]
     [(11,), (64, 11, 2), (64, 10, 1), (64, 10, 2)]
     """

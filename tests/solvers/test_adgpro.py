@@ -5,7 +5,7 @@ import torch
 
 import malgpro
 from malgpro.problems import LQR, ScalarNonlinear, VectorNonlinear
-from malgpro.sde.steps import Steps
+from malgpro.sde.steps import Step
 from tests.harness import Rig
 from tests.problems import ConstrainedEverything, Everything, compose
 
@@ -27,15 +27,15 @@ def test_the_adjoints_match_the_closed_form_of_a_linear_quadratic_problem(monkey
         running_cost=lambda t, x, u: x @ x,
         terminal_cost=lambda x: x @ x,
     )
-    seen, hamiltonian = [], Steps.hamiltonian
-    monkeypatch.setattr(Steps, "hamiltonian", lambda *arguments: seen.append(arguments) or hamiltonian(*arguments))
+    seen, hamiltonian = [], Step.hamiltonian
+    monkeypatch.setattr(Step, "hamiltonian", lambda *arguments: seen.append(arguments) or hamiltonian(*arguments))
     rig = Rig(problem, QUICK, steps=100, rows=torch.ones(100, 1, dtype=torch.float64))
     rig.gradient("torch", 1000)
     ((steps, y, z),) = seen
     slope = 1 + torch.exp(2 * (steps.inputs.t_next[..., None] - 1))
     # The mean over 1,000 paths is off by about 0.7% of y, and Euler's bias is 0.5%.
-    assert relative_error(y, slope * (steps.end.detach() - 1) + 2) < 0.02
-    assert relative_error(z[..., 0], slope / 2) < 0.1
+    assert relative_error(y, slope * (steps.next_state.detach() - 1) + 2) < 0.02
+    assert relative_error(z[..., 0] / rig.grid.dt**0.5, slope / 2) < 0.1
     assert rig.estimator.metrics["bsde_residual"] < 0.01
 
 

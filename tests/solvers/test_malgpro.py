@@ -13,7 +13,7 @@ from malgpro.engines.runner import run
 from malgpro.problems import LQR, ScalarNonlinear, VectorNonlinear
 from malgpro.sde.schemes import Scheme
 from malgpro.solvers.malgpro import Malliavin
-from tests.harness import Rig
+from tests.harness import Rig, assert_engines_agree
 from tests.problems import ConstrainedEverything, Everything, Kink, Portfolio, compose, tensor
 
 BATCHES = 24
@@ -67,10 +67,10 @@ class Heun(Scheme):
         return x + (change(t, x) + change(t + dt, x + change(t, x))) / 2
 
 
-@pytest.mark.parametrize("engine", ["fused", "torch"])
-def test_the_gradient_under_another_scheme_matches_finite_differences(engine):
+def test_the_gradient_under_another_scheme_matches_finite_differences():
     rig, paths, width = Rig(Everything(), steps=4, scheme=Heun()), 4000, 1e-5
-    engine, centre = rig.engine(engine), rig.rows
+    assert_engines_agree(rig)
+    engine, centre = rig.engine("fused"), rig.rows
     assert isinstance(rig.estimator, Malliavin)
 
     def differences(stream):
