@@ -21,7 +21,7 @@ class _SaveSetup(malgpro.Callback):
     def __init__(self, setup: Setup, target: Path) -> None:
         self.setup, self.target = setup, target
 
-    def on_start(self, run: "malgpro.Run") -> None:
+    def on_start(self, run: malgpro.Run) -> None:
         # Beside an earlier result, new settings would make that result pass for theirs.
         if terminal.is_leader() and not (self.target / folder.RESULT).exists():
             self.setup.save(self.target)

@@ -1,7 +1,6 @@
 """A progress bar in a terminal, a log file or a notebook."""
 
 import time
-from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
@@ -9,9 +8,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from malgpro.engines import ranks
 from malgpro.training.callbacks import Callback
 from malgpro.training.result import Record, Result
-
-if TYPE_CHECKING:
-    from malgpro.training.run import Run
+from malgpro.training.run import Run
 
 _LOG_SECONDS = 30.0  # A day of training is then a few thousand lines.
 _REFRESH_SECONDS = 0.25  # About as fast as numbers can be read.
@@ -30,7 +27,7 @@ class ProgressBar(Callback):
     def __init__(self) -> None:
         self._progress: Progress | None = None
 
-    def on_start(self, run: "Run") -> None:
+    def on_start(self, run: Run) -> None:
         if ranks.rank() != 0:
             return
         self._progress = Progress(
@@ -53,7 +50,7 @@ class ProgressBar(Callback):
             self._output = None
             self._progress.start()
 
-    def on_iteration(self, run: "Run") -> None:
+    def on_iteration(self, run: Run) -> None:
         if self._progress is None:
             return
         status, console = _status(run.history[-1]), self._progress.console
@@ -64,7 +61,7 @@ class ProgressBar(Callback):
         elif not console.is_interactive and self._is_due(_LOG_SECONDS):
             console.out(f"iteration {len(run.history)}  {status}", highlight=False)
 
-    def on_end(self, run: "Run", result: Result | None) -> None:
+    def on_end(self, run: Run, result: Result | None) -> None:
         if self._progress is None:
             return
         if result is not None and result.converged:

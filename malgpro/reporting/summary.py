@@ -73,7 +73,7 @@ def plot(problem: Problem, result: Result, path: str | os.PathLike[str] | None =
     )
     rows = [2, 2, len(maps)] if maps else [2, 2]
     figure, (objective, convergence, control, states, *others) = panels(rows, _width(2, maps), heading)
-    steps = result.history
+    steps = [record for record in result.history if not record.probe]
     _draw_objective(objective, steps, result.objective)
     _draw_convergence(convergence, steps)
     _draw_control(control, problem, result.control, paths)

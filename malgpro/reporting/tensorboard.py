@@ -5,7 +5,6 @@ import numbers
 import os
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from torch import nn
@@ -16,11 +15,9 @@ from malgpro.reporting.summary import control_image
 from malgpro.storage.archive import as_folder, writing_to
 from malgpro.training.callbacks import Callback
 from malgpro.training.result import Record, Result
+from malgpro.training.run import Run
 
-if TYPE_CHECKING:
-    from malgpro.training.run import Run
-
-_POINTS = 128  # Logged per doubling of the iteration count.
+_POINTS = 128  # Logged per doubling of the number of steps, so that the events of a long fit stay small.
 _FIRST_FIGURE_SECONDS = 10.0  # A figure takes a few tenths of a second, which a shorter fit would notice.
 _MAX_TEXT = 100  # Characters of a setting. A matrix can have millions.
 _FLUSH_SECONDS, _QUEUED_EVENTS = 5, 1000  # A live page stays current, and a fit never waits for the disk.
@@ -30,6 +27,7 @@ _FINAL = (
     "discretisation_error",
     "control_error",
     "control_error_grid",
+    "accuracy",
     "violation",
     "converged",
     "iterations",
@@ -40,8 +38,9 @@ _FINAL = (
 class TensorBoard(Callback):
     """Log a fit to `folder`: its history under train/, its final figures under result/, and its settings as HParams.
 
-    Every iteration up to the 256th is logged, then 128 per doubling, and the last. The control is drawn after 10, 20,
-    40, ... seconds, and at the end.
+    The curves count the optimiser's steps, and leave out iterations that only probe the objective. Every step up to
+    the 256th is logged, then 128 per doubling, and the last. The control is drawn after 10, 20, 40, ... seconds, and
+    at the end.
 
     Args:
         folder: Created if it does not exist.
@@ -60,8 +59,9 @@ class TensorBoard(Callback):
         self.folder, self.hyperparameters = as_folder(folder), dict(hyperparameters or {})
         self._writer: SummaryWriter | None = None
         self._start = self._figure_due = 0.0
+        self._steps: list[Record] = []
 
-    def on_start(self, run: "Run") -> None:
+    def on_start(self, run: Run) -> None:
         if ranks.rank() != 0:
             return
         with writing_to(self.folder):
@@ -73,34 +73,40 @@ class TensorBoard(Callback):
         values = dict(_cell(name, value) for name, value in given.items() if value is not None)
         assert self._writer.file_writer is not None
         self._writer.file_writer.add_summary(hparams_pb(values, trial_id=str(self.folder.absolute())), 0)
-        for count, record in enumerate(run.history, 1):
-            if _is_kept(count):
-                self._log(record)
+        self._steps = []
+        for record in run.history:
+            self._add(record)
         self._start, self._figure_due = time.monotonic(), _FIRST_FIGURE_SECONDS
 
-    def on_iteration(self, run: "Run") -> None:
+    def on_iteration(self, run: Run) -> None:
         if self._writer is None:
             return
-        if _is_kept(len(run.history)):
-            self._log(run.history[-1])
+        self._add(run.history[-1])
         if (elapsed := time.monotonic() - self._start) >= self._figure_due:
             self._draw(run, run.control)
             self._figure_due = 2 * elapsed
 
-    def on_end(self, run: "Run", result: Result | None) -> None:
+    def on_end(self, run: Run, result: Result | None) -> None:
         if self._writer is None:
             return
         try:
-            if run.history and not _is_kept(len(run.history)):
-                self._log(run.history[-1])
+            if not _is_kept(len(self._steps)):
+                self._log_last()
             if result is not None:
-                self._scalars("result", {name: getattr(result, name) for name in _FINAL}, result.iterations)
+                self._scalars("result", {name: getattr(result, name) for name in _FINAL}, len(self._steps))
                 self._draw(run, result.control)
         finally:
             self._writer.close()
             self._writer = None
 
-    def _log(self, record: Record) -> None:
+    def _add(self, record: Record) -> None:
+        if not record.probe:
+            self._steps.append(record)
+            if _is_kept(len(self._steps)):
+                self._log_last()
+
+    def _log_last(self) -> None:
+        record = self._steps[-1]
         values = {
             "objective": record.objective,
             "projected_gradient_norm": record.gradient_norm,
@@ -108,7 +114,7 @@ class TensorBoard(Callback):
             "batch_size": record.batch_size,
             "seconds": record.seconds,
         }
-        self._scalars("train", values | record.metrics, record.iteration)
+        self._scalars("train", values | record.metrics, len(self._steps))
 
     def _scalars(self, section: str, values: Mapping[str, float | None], step: int) -> None:
         assert self._writer is not None
@@ -116,10 +122,10 @@ class TensorBoard(Callback):
             if value is not None and math.isfinite(value):
                 self._writer.add_scalar(f"{section}/{name}", float(value), step)
 
-    def _draw(self, run: "Run", control: nn.Module) -> None:
+    def _draw(self, run: Run, control: nn.Module) -> None:
         assert self._writer is not None
         image = control_image(run.problem, control, run.steps)
-        self._writer.add_image("control", image, len(run.history), dataformats="HWC")
+        self._writer.add_image("control", image, len(self._steps), dataformats="HWC")
 
 
 def _is_kept(count: int) -> bool:

@@ -53,6 +53,16 @@ def test_the_picture_of_a_feedback_has_a_second_row_for_its_map(fit, tmp_path):
     assert feedback.height == 2 * schedule.height
 
 
+def test_the_curves_show_steps_and_not_probes(tmp_path):
+    problem = malgpro.problems.LQR()
+    result = malgpro.solve(problem, callbacks=[malgpro.TensorBoard(tmp_path)])
+    steps = [record.objective for record in result.history if not record.probe]
+    assert len(steps) < result.iterations and min(steps[:4]) < 0.9 * steps[0]
+    logged = {event.step: event.value for event in read(tmp_path).Scalars("train/objective")}
+    drawn = dict(malgpro.plot(problem, result).axes[0].lines[0].get_xydata())
+    assert logged == pytest.approx(dict(enumerate(steps, 1))) and drawn == dict(enumerate(steps, 1))
+
+
 def test_a_long_run_is_thinned_and_keeps_its_last_point(fit, tmp_path):
     result = fit(601, malgpro.TensorBoard(tmp_path))
     kept = [*range(1, 256), *range(256, 512, 2), *range(512, 601, 4), 601]
