@@ -23,7 +23,7 @@ from malgpro.training.result import Record
 
 # The full sample has the usual size, or what a second buys if that is less, or twice the fit's if that is more.
 _FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS, _NANOSECONDS = 1024, 16384, 2**22, 1e9
-_ROUNDS = 4  # The full sample is drawn in this many rounds at most, so that it can end once it is precise enough.
+_GROWTH = 4  # A first round draws the full sample divided by this, and shows how much of the rest is needed.
 _PRECISION = 2  # The objective's relative standard error that is enough, in tolerances. The grid's error is as large.
 _BIAS_PRECISION = 0.25  # The discretisation error needs one digit, or to be seen to be below the objective's noise.
 _SMALL_SHARE = 8  # Of the objective's paths, for the costlier gradient, and for the less noisy difference of grids.
@@ -88,17 +88,17 @@ def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], 
     affordable = 2 ** int(math.log2(max(_FEWEST_PATHS, min(_USUAL_PATHS, _NANOSECONDS / objective.nanoseconds))))
     full = min(_MOST_PATHS, max(affordable, twice))
     # The noise of the mean says little about a violation, or about the tail that a risk measure rests on.
-    rounds = 1 if model.has_mean_constraints or model.risk is not None else min(_ROUNDS, full // _FEWEST_PATHS)
+    growth = 1 if model.has_mean_constraints or model.risk is not None else min(_GROWTH, full // _FEWEST_PATHS)
     first, last = (history[0].objective, history[-1].objective) if history else (0.0, 0.0)
     # A constant in the cost says nothing of the precision that is needed, so the improvement counts if it is smaller.
-    paths, stderr = full // rounds, _PRECISION * min(settings.aim, AIM) * min(abs(last), abs(last - first))
+    paths, stderr = full // growth, _PRECISION * min(settings.aim, AIM) * min(abs(last), abs(last - first))
 
     variables.rows(point)
     control = variables.policy or variables.control(point)
     evaluate = functools.partial(Evaluation, objective.engine, variables.grid, control, settings)
     weights = FINEST if objective.weights == FINEST else grid_weights(settings.extrapolate)
-    evaluation = evaluate(paths, Stream.OBJECTIVE, weights, Precision(rounds, absolute=stderr))
-    enough = Precision(rounds, _BIAS_PRECISION, evaluation.objective_stderr / 2)
+    evaluation = evaluate(paths, Stream.OBJECTIVE, weights, Precision(growth, absolute=stderr))
+    enough = Precision(growth, _BIAS_PRECISION, evaluation.objective_stderr / 2)
     bias = evaluate(paths // _SMALL_SHARE, Stream.DISCRETISATION, BIAS_WEIGHTS[evaluation._weights], enough)
     checking = (2 * full if unchecked else paths) // _SMALL_SHARE  # A verdict may rest on it.
     optimality = _Optimality(objective, point, latest.multipliers if latest else None, checking)

@@ -32,14 +32,14 @@ _PATH_BYTES = 40  # A path's cost on one grid, and the copies that summing it ma
 
 
 class Precision(NamedTuple):
-    """An evaluation ends after `rounds`, or once its standard error is within either bound."""
+    """A standard error that misses both bounds earns a second round, up to `growth` times the first's paths in all."""
 
-    rounds: int = 1
+    growth: int = 1
     relative: float = 0.0
     absolute: float = 0.0
 
 
-_ONE_ROUND = Precision()
+_AS_GIVEN = Precision()
 
 
 class Difference(NamedTuple):
@@ -75,10 +75,10 @@ class Evaluation:
         paths: int,
         stream: int,
         weights: tuple[float, ...],
-        precision: Precision = _ONE_ROUND,
+        precision: Precision = _AS_GIVEN,
     ) -> None:
-        """`weights` combine the grid and its successive halvings. Each round simulates `paths` more."""
-        size = _PATH_BYTES * paths * precision.rounds * len(weights)
+        """`weights` combine the grid and its successive halvings."""
+        size = _PATH_BYTES * paths * precision.growth * len(weights)
         checks.fits_in_memory(f"The cost of each of {paths:,} paths", size, "Use fewer paths.")
         model, grids = engine.model, [grid.refined(2**level) for level in range(len(weights))]
         self._engine, self._jobs = engine, [Job(level, _rows(engine, control, level)) for level in grids]
@@ -87,13 +87,19 @@ class Evaluation:
         self._results: list[list[Sums]] = []
         self._shown = min(paths, _SHOWN_PATHS)
         sizes = [size for index in range(_SAMPLES) if (size := (paths + _SAMPLES - 1 - index) // _SAMPLES)]
-        for _ in range(precision.rounds):
-            for size in sizes:
-                number = stream + len(self._samples)
-                self._simulate(Sample(model, grids[-1].steps, size, settings.sampling, settings.seed, number))
+
+        def add_round(multiple: int) -> None:
+            for number, size in enumerate(sizes, stream + len(self._samples)):
+                self._simulate(
+                    Sample(model, grids[-1].steps, multiple * size, settings.sampling, settings.seed, number)
+                )
             self._summarise(weights)
-            if self.objective_stderr <= max(precision.relative * abs(self.objective), precision.absolute):
-                break
+
+        add_round(1)
+        wanted = max(precision.relative * abs(self.objective), precision.absolute)
+        enough = (total for total in range(1, precision.growth) if self.objective_stderr <= wanted * math.sqrt(total))
+        if (total := next(enough, precision.growth)) > 1:
+            add_round(total - 1)
 
     def _simulate(self, sample: Sample) -> None:
         results = run(self._engine, sample, self._jobs, keep_costs=True)
