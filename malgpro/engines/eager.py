@@ -40,7 +40,7 @@ class EagerEngine(Engine):
             inputs = StepInputs(times[j], times[j + 1], dt, leaf, x, noise[j], path_multipliers[j], slope, curvature)
             return Step(system, inputs, over)
 
-        states, costs, path = [x], 0.0, []
+        states, costs, path = [x], x.new_zeros(len(x)), []
         with torch.no_grad():
             for j in range(job.grid.steps):
                 step = step_from(j, states[-1])

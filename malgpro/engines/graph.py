@@ -151,7 +151,8 @@ class Graph:
         columns: Iterable[tuple[int, ...]] = zip(*(array.ravel().tolist() for array in arrays), strict=True)
         if op in ("add", "mul"):  # Zero and one come first, and so does what paths share.
             columns = (pair if self._rank(pair[0]) <= self._rank(pair[1]) else pair[::-1] for pair in columns)
-        keys, new = [(op, *column) for column in columns], defaultdict[bytes, list[Any]](list)
+        keys: list[Any] = [(op, *column) for column in columns]
+        new = defaultdict[bytes, list[Any]](list)
         for key in dict.fromkeys(keys):
             if key not in self._known:
                 if (folded := self._fold(*key)) is None:

@@ -90,8 +90,9 @@ def trace(estimator: Estimator) -> Program:
         Phase(flat(*last), flat(), turn.nodes),
         Phase(flat(*before), flat(), backward.nodes),
         results,
-        *([node for node in sums if node.value == tier] for tier in (Tier.TIMED, Tier.FIXED)),
-        lanes=lanes,
+        [node for node in sums if node.value == Tier.TIMED],
+        [node for node in sums if node.value == Tier.FIXED],
+        lanes,
     )
 
 

@@ -32,7 +32,7 @@ class Replay(Rendering):
         along = [node for node in graph.needed(roots) if node.tier == Tier.PATH]
         super().__init__(program, like, [*roots, *(source for node in along for source in node.sources)])
         self.widest = max(node.size for node in along)
-        looped = [program.inputs["x"]], [], [], program.carries
+        looped: list[list[Node]] = [[program.inputs["x"]], [], [], program.carries]
         self.forward, self.end, self.turn, self.backward = (
             _Sweep(program, phase, state, self.shared, like) for phase, state in zip(phases, looped, strict=True)
         )

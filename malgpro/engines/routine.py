@@ -104,6 +104,8 @@ def _product(node: Node, shared: bool) -> Callable[..., Tensor]:
             pair = left.unflatten(-2, (m, k)), right.unflatten(-2, (k, n))
             return torch.einsum("...ikp,...kjp->...ijp", *pair).flatten(-3, -2)
         matrix = left.reshape(*left.shape[:-2], m, k)
+        if n == 1 and matrix.ndim == 2 and right.shape[-1] == 1:  # One product for all steps.
+            return (right[..., 0] @ matrix.T)[..., None]
         if n == 1:
             return matrix @ right
         return (matrix @ right.reshape(*right.shape[:-2], k, -1)).unflatten(-1, (n, -1)).flatten(-3, -2)

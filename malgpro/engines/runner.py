@@ -12,6 +12,8 @@ from malgpro.sde.noise import Sample
 
 # Partial sums are formed in at most this many parts, whatever the number of threads, so results do not depend on it.
 _PARTS = 32
+# A small sample is shared out too, in a few chunks that are each worth waking a thread for, and fill a kernel's block.
+_FEW_CHUNKS, _WORTH_A_THREAD_NANOSECONDS, _BLOCK_ROWS = 4, 4e5, 8
 
 Totals = list[list[np.ndarray]]  # For each job, the arrays that its task gives.
 
@@ -29,6 +31,9 @@ def run(
     rank, size = (ranks.rank(), ranks.size()) if split else (0, 1)
     own = range(sample.rows * rank // size, sample.rows * (rank + 1) // size)
     chunks = -(-len(own) // engine.rows_per_chunk(sample.steps))
+    if engine.releases_gil:
+        worth = int(len(own) * LANES * engine.nanoseconds(sample.steps) / _WORTH_A_THREAD_NANOSECONDS)
+        chunks = max(chunks, min(_FEW_CHUNKS, len(own) // _BLOCK_ROWS, worth // 2 * 2))
     starts = own[:: (-(-len(own) // chunks) + 1) // 2 * 2]  # Equal chunks that keep antithetic pairs together.
     kept = np.zeros((len(jobs), sample.rows, LANES)) if keep_costs else None
 
@@ -49,7 +54,7 @@ def run(
 
     count = min(_PARTS, len(starts)) if independent else 1
     parts = [starts[len(starts) * index // count : len(starts) * (index + 1) // count] for index in range(count)]
-    totals = functools.reduce(_add, side_by_side(run_part, parts))
+    totals: Totals = functools.reduce(_add, side_by_side(run_part, parts))
     if kept is not None:
         totals = [[costs, *sums[1:]] for sums, costs in zip(totals, kept, strict=True)]
     return [task.finish(*(ranks.add_up(sums) if split else sums)) for task, sums in zip(tasks, totals, strict=True)]

@@ -98,7 +98,8 @@ class _Shape:
         estimator, system = self.estimator, self.estimator.system
         kept = {}
         try:
-            kept = products(self.signature.digest, type(estimator), system.policy is None, system.model.device)
+            kind: Any = type(estimator)
+            kept = products(self.signature.digest, kind, system.policy is None, system.model.device)
             if name not in kept:
                 kept[name] = make()
         except (MalgproError, MemoryError):

@@ -14,7 +14,8 @@ from typing import TypeVar
 
 import torch
 
-Item, Outcome = TypeVar("Item"), TypeVar("Outcome")
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 _WANTED: dict[int, int] = {}  # For each thread that is in a session, PyTorch's number of threads before it.
 if hasattr(os, "register_at_fork"):

@@ -57,6 +57,7 @@ class TracedEngine(Engine):
     def __init__(self, estimator: Estimator, rendering: Rendering, signature: Signature) -> None:
         super().__init__(estimator)
         self.rendering, self.signature, self.name = rendering, signature, rendering.name
+        self.releases_gil = self.name == "fused"
         self._fixed: dict[float, Values] = {}
 
     def rows_per_chunk(self, steps: int) -> int:

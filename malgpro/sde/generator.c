@@ -91,3 +91,26 @@ void normals(float *out, int64_t first_row, int64_t rows, int64_t draws, uint64_
                 fill(out + ((first + row) * draws + start) * LANES, draws - start < BLOCK ? draws - start : BLOCK, seeded[row]);
         }
 }
+
+/* normals (rows, steps, d) += basisᵀ (wanted − basis normals), with `wanted` (rows, modes, d) and basis (modes, steps). */
+#define TILE 8 /* sums that stay in the registers */
+typedef float loose __attribute__((vector_size(4 * LANES), aligned(4)));
+
+void impose(loose *normals, loose *wanted, const float *basis, int64_t rows, int64_t steps, int64_t d, int64_t modes) {
+    for (int64_t column = 0; column < rows * d; column++) {
+        loose *z = normals + column / d * steps * d + column % d, *gap = wanted + column / d * modes * d + column % d;
+        for (int pass = 0; pass < 2; pass++) { /* The gap in each mode, and then its share of each step. */
+            loose *out = pass ? z : gap;
+            const loose *in = pass ? gap : z;
+            const int64_t outs = pass ? steps : modes, ins = pass ? modes : steps, down = pass ? 1 : steps, across = pass ? steps : 1;
+            for (int64_t top = 0; top < outs; top += TILE) {
+                floats sums[TILE] = {0};
+                const float *entries[TILE];
+                UNROLLED for (int i = 0; i < TILE; i++) entries[i] = basis + (top + i < outs ? top + i : top) * down;
+                for (int64_t c = 0; c < ins; c++)
+                    UNROLLED for (int i = 0; i < TILE; i++) sums[i] = FUSED(ALL(entries[i][c * across]), in[c * d], sums[i]);
+                UNROLLED for (int i = 0; i < TILE; i++) if (top + i < outs) out[(top + i) * d] += pass ? sums[i] : -sums[i];
+            }
+        }
+    }
+}

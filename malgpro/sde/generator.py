@@ -11,10 +11,11 @@ about one draw in 10^8.
 import ctypes
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from malgpro import native
 
@@ -24,12 +25,26 @@ _BLOCK = 512
 
 def normals(seed: int, stream: int, first_row: int, rows: int, draws: int) -> np.ndarray:
     """(rows, draws, LANES) standard normals. Path number row · LANES + lane owns [row, :, lane]."""
-    function = compiled()
-    if function is None:
+    if (library := compiled()) is None:
         return portable_normals(seed, stream, first_row, rows, draws)
     out = np.empty((rows, draws, LANES), np.float32)
-    function(out.ctypes.data, first_row, rows, draws, seed, stream)
+    library.normals(out.ctypes.data, first_row, rows, draws, seed, stream)
     return out
+
+
+def impose(normals: np.ndarray, wanted: np.ndarray, basis: np.ndarray) -> None:
+    """Give `normals` (rows, steps, d, LANES) the components `wanted` (rows, modes, d, LANES), which it uses up, along
+    the orthonormal `basis` (modes, steps). All are contiguous float32."""
+    if (library := compiled()) is not None:
+        library.impose(normals.ctypes.data, wanted.ctypes.data, basis.ctypes.data, *normals.shape[:3], len(basis))
+        return
+    # In PyTorch, because NumPy's products start threads of their own.
+    flat, goal, modes = (
+        torch.from_numpy(normals).flatten(2),
+        torch.from_numpy(wanted).flatten(2),
+        torch.from_numpy(basis),
+    )
+    flat += modes.T @ (goal - modes @ flat)
 
 
 def portable_normals(seed: int, stream: int, first_row: int, rows: int, draws: int) -> np.ndarray:
@@ -87,13 +102,13 @@ def _polynomial(x: np.ndarray, *coefficients: float) -> np.ndarray:
 
 
 @functools.cache
-def compiled() -> Callable[..., None] | None:
+def compiled() -> ctypes.CDLL | None:
     try:
         source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
         # -O3 would part the two stages of Box–Muller again.
-        function = native.load(source, "-ftree-vectorize", "-ffp-contract=off").normals
+        library = native.load(source, "-ftree-vectorize", "-ffp-contract=off")
     except native.CompilerError:
         return None
-    function.argtypes = [ctypes.c_void_p, *[ctypes.c_int64] * 3, *[ctypes.c_uint64] * 2]
-    function.restype = None
-    return function
+    library.normals.argtypes = [ctypes.c_void_p, *[ctypes.c_int64] * 3, *[ctypes.c_uint64] * 2]
+    library.impose.argtypes = [*[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 4]
+    return library

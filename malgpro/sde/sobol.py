@@ -1,15 +1,16 @@
 """Scrambled Sobol points in the slowest modes of the Brownian paths, which carry most of their variance."""
 
 import functools
+import itertools
 
 import numpy as np
 import torch
 
-from malgpro.sde.generator import LANES
+from malgpro.sde.generator import LANES, impose
 
-_BITS = 30
-_MAX_MODES = 32
-_MAX_DIMENSIONS = 256
+_BITS = 30  # Those of PyTorch's direction numbers.
+_MAX_MODES = 32  # For each noise. They carry 99% of a path's variance.
+_MAX_DIMENSIONS = 256  # Beyond these, Sobol points are no better than random ones.
 
 
 class SobolModes:
@@ -19,28 +20,34 @@ class SobolModes:
         modes = min(steps, _MAX_MODES, max(1, _MAX_DIMENSIONS // noise_dim))
         self.basis = _cosines(steps, modes)
         directions = _directions(modes * noise_dim)[: max(1, (points - 1).bit_length()), :, None]
-        words = np.random.default_rng([seed, stream]).integers(0, 2**_BITS, (_BITS + 1, modes * noise_dim, LANES))
+        words = np.random.default_rng([seed, stream]).integers(
+            0, 2**_BITS, (_BITS + 1, modes * noise_dim, LANES), np.int32
+        )
         self.shift = words[_BITS]
-        self.directions = np.zeros((len(directions), *self.shift.shape), np.int64)
+        self.directions = np.zeros((len(directions), *self.shift.shape), np.int32)
         for bit in range(_BITS - len(directions), _BITS):  # Direction number i has no digit beyond the i-th.
             self.directions ^= (directions >> bit & 1) * (1 << bit | words[bit] & (1 << bit) - 1)
 
     def impose(self, normals: np.ndarray, first: int) -> None:
         """Give (rows, steps, d, LANES) normals the points from `first` on. They stay exactly standard normal."""
-        rows, steps = normals.shape[:2]
-        index = np.arange(first, first + rows)
-        digits = np.tile(self.shift, (rows, 1, 1))
-        for bit, direction in enumerate(self.directions):
-            digits[index >> bit & 1 == 1] ^= direction
-        wanted = torch.special.ndtri(torch.from_numpy((digits + 0.5) / 2**_BITS)).float()
-        # In PyTorch, because NumPy's products start threads of their own.
-        flat, basis = torch.from_numpy(normals).view(rows, steps, -1), torch.from_numpy(self.basis).expand(rows, -1, -1)
-        flat.baddbmm_(basis.mT, wanted.view(rows, len(self.basis), -1) - basis @ flat)
+        # A point's digits are the sum, without carries, of the directions that its index has bits for.
+        index = np.arange(first, first + len(normals))
+        digits = np.empty((len(index), *self.shift.shape), np.int32)
+        digits[0] = functools.reduce(
+            np.bitwise_xor, self.directions[first >> np.arange(len(self.directions)) & 1 == 1], self.shift
+        )
+        digits[1:] = np.bitwise_xor.accumulate(self.directions)[np.log2(index[1:] & -index[1:]).astype(int)]
+        for before, point in itertools.pairwise(digits):
+            point ^= before
+        # The tails keep float32's relative precision, because each is read from its own end.
+        lower = torch.from_numpy(np.minimum(digits, 2**_BITS - 1 - digits)).float().add_(0.5).mul_(2.0**-_BITS)
+        wanted = torch.special.ndtri(lower).numpy()
+        impose(normals, np.where(digits >> _BITS - 1, -wanted, wanted), self.basis)
 
 
 @functools.lru_cache(maxsize=8)
 def _directions(dimensions: int) -> np.ndarray:
-    return torch.quasirandom.SobolEngine(dimensions).sobolstate.T.numpy()
+    return torch.quasirandom.SobolEngine(dimensions).sobolstate.T.int().numpy()
 
 
 @functools.lru_cache(maxsize=8)

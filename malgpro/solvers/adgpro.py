@@ -72,7 +72,7 @@ class Adapted(WholePathEstimator):
         arrival = derivative(steps.arrival.lagrangian, steps.arrival.x)
         targets = Targets.of(paths, arrival)
         fit = self._fit(targets)
-        y = paths.p[:, : paths.count].mean(1, keepdim=True) + targets.scale * fit.y
+        y = paths.p[:, : paths.real].mean(1, keepdim=True) + targets.scale * fit.y
         z = self._z(targets, fit) if self.system.structure["diffusion"].depends_on else None
         hamiltonian = steps.hamiltonian(y[1:] + arrival, z)
         # The one-step errors of the backward SDE, squared and summed along a path, relative to the size of y.

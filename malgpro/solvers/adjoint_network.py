@@ -33,11 +33,11 @@ class Targets(NamedTuple):
         steps = paths.steps
         t = 2 * steps.inputs.t[..., None] / steps.model.horizon - 1
         x, p, arrival, noise = (
-            _centred(part.detach(), paths.count) for part in (steps.x, paths.p, arrival, steps.noise)
+            _centred(part.detach(), paths.real) for part in (steps.x, paths.p, arrival, steps.noise)
         )
         scale = _scale(p)
         inputs = torch.cat([t.float(), (x / _scale(x)).float()], -1)
-        return cls(inputs, (p / scale).float(), (arrival / scale).float(), noise.float(), scale, paths.count)
+        return cls(inputs, (p / scale).float(), (arrival / scale).float(), noise.float(), scale, paths.real)
 
 
 class Fit(NamedTuple):

@@ -57,7 +57,7 @@ class WholePaths(NamedTuple):
     steps: Step
     end: End
     p: Tensor  # (N + 1, P, n)
-    count: int  # The paths beyond this many are padding.
+    real: int  # The paths beyond this many are padding.
 
 
 class WholePathEstimator(Estimator):

@@ -140,10 +140,10 @@ class Emitter:
             (m, k), columns = node.args[0].shape, node.args[1].T
             table, start, down, across = self.tables.matrix(node.args[0])
             matrix = f"{'narrow_' * (kind == 'f')}{table} + {start}, {down}, {across}, {m}, {k}"
-            operands = (", ".join(self._slots(column, kind, stage)) for column in columns)
+            vectors = (", ".join(self._slots(column, kind, stage)) for column in columns)
             code = [
                 f"{kind}_product({array} + {out + i}, {len(columns)}, {matrix}, {operand}, {kind}_count);"
-                for i, operand in enumerate(operands)
+                for i, operand in enumerate(vectors)
             ]
         elif node.op in ("matmul", "sum"):
             code = [self._contraction(node, f"w[{out} + i][g]", stage)]

@@ -27,7 +27,7 @@ _MATHS, _BLOCKS, _KERNEL = (
 _BLOCK_ROWS, _SLOT_BYTES = 8, 576  # As in blocks.c.
 _SLOTS = ("REAL", "COST", "SLOPE", "CURVATURE", "NOISE")  # The first slots of the array w.
 _OLDEST_VECTOR_MATHS = ("exp", "log", "sin", "cos")
-_CHUNK_NANOSECONDS = 1.5e6  # Long beside Python's work for a chunk, and short enough to share out a small sample.
+_CHUNK_NANOSECONDS = 4e6  # Long beside Python's work for a chunk, and short enough for its noise to stay in the cache.
 _KEPT_BYTES = 2**26  # A thread keeps this much working memory, since fresh pages cost more than a small gradient.
 # Full optimisation of a long kernel takes seconds and gains little. The second flag keeps fused multiply-adds.
 _LONG_SOURCE, _LESS_EFFORT = 150_000, ("-O1", "-fexpensive-optimizations")
@@ -126,7 +126,7 @@ class Kernel(Rendering):
 
 def _places(program: Program) -> dict[int, Place]:
     """Of the inputs that differ from path to path."""
-    inputs, places = program.inputs, {}
+    inputs, places = program.inputs, dict[int, Place]()
     homes = [("x", 0, [inputs["x"]]), ("carry", 0, program.carries)]
     homes += [("w", slot, [inputs[name.lower()]]) for slot, name in enumerate(_SLOTS) if name.lower() in inputs]
     for array, first, nodes in homes:
