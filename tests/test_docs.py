@@ -26,8 +26,8 @@ pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def run_app(arguments):
     try:
         with pytest.MonkeyPatch.context() as patch:  # Rendering would take half of a job's time.
-            patch.setattr("malgpro.reporting.summary.save", lambda figure, path: path.write_bytes(b""))
-            patch.setattr("malgpro.reporting.tensorboard.control_image", lambda *_: np.zeros((1, 1, 3), np.uint8))
+            patch.setattr("malgpro.reporting.drawing.summary_png", lambda _: b"")
+            patch.setattr("malgpro.reporting.drawing.control_pixels", lambda _: np.zeros((1, 1, 3), np.uint8))
             main(arguments)
     except SystemExit as stop:
         assert not stop.code, f"malgpro {shlex.join(arguments)} exited with {stop.code}"

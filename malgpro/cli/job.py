@@ -18,6 +18,7 @@ from omegaconf import DictConfig
 from malgpro.cli import folder, sweep, terminal
 from malgpro.cli.folder import Setup
 from malgpro.errors import InputError
+from malgpro.reporting import renderer
 
 
 def run(config: DictConfig) -> float:
@@ -69,6 +70,8 @@ def _execute(config: DictConfig, hydra: Any, *, alone: bool, bar: bool) -> dict[
         folder.refuse_if_used(target)
         setup.save(target)  # Before the slow import of PyTorch, so that even a run killed at once can be resumed.
 
+    if "torch" not in sys.modules and terminal.is_leader() and setup.settings["evaluate"] is None:
+        renderer.start()
     _import_libraries()
     from malgpro.cli import tasks
 

@@ -10,6 +10,7 @@ from malgpro.cli import build, folder, summary, sweep, terminal
 from malgpro.cli.folder import Setup
 from malgpro.data.writing import write_atomically
 from malgpro.errors import InputError
+from malgpro.reporting.summary import save_png
 
 Figures = dict[str, Any]
 _FIGURE = "summary.png"
@@ -80,7 +81,7 @@ def _conclude(
     if summarise:
         terminal.say(summary.of_result(result, target))
     if terminal.is_leader() and not (target / _FIGURE).exists():
-        malgpro.plot(problem or build.problem(setup.settings), result, target / _FIGURE)
+        save_png(problem or build.problem(setup.settings), result, target / _FIGURE)
     return {name: getattr(result, name) for name in (*sweep.FIGURES, "converged")}
 
 

@@ -1,19 +1,12 @@
 """What all figures share. They use matplotlib's Figure class alone, so no global state is read or changed."""
 
 import io
-from pathlib import Path
 
 import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from torch import Tensor
 
-from malgpro.data.writing import write_atomically
-from malgpro.errors import InputError
-from malgpro.storage.archive import writing_to
-
-BAND = (0.05, 0.95)  # The quantiles between which paths count as typical.
 TICKS = 6  # The most intervals on an axis. Ticks take half of the time of drawing.
 _LEAST_RANGE = 0.1  # Relative to the values. Zoomed in on its last digits, a constant would look like noise.
 _DPI = 100
@@ -26,7 +19,7 @@ class Figure(matplotlib.figure.Figure):
     """A figure that a notebook shows whether or not pyplot has been imported."""
 
     def _repr_png_(self) -> bytes:
-        return _encode(self, "png")
+        return encode(self, "png")
 
 
 def panels(rows: list[int], width: float, heading: str = "") -> tuple[Figure, list[Axes]]:
@@ -53,11 +46,6 @@ def finish(axes: Axes, title: str, label: str) -> None:
         axes.legend(fontsize=8, loc="best")
 
 
-def band(values: Tensor) -> np.ndarray:
-    """The lower edge of the band, the median and the upper edge, over paths: (paths, ...) to (3, ...)."""
-    return np.quantile(values.numpy(), [BAND[0], 0.5, BAND[1]], axis=0, method="nearest")
-
-
 def widened(low: float, high: float) -> tuple[float, float]:
     """The limits of an axis or of a colour scale, kept from being too close."""
     middle = (low + high) / 2
@@ -72,16 +60,7 @@ def pixels(figure: Figure) -> np.ndarray:
     return np.array(canvas.buffer_rgba())[..., :3]
 
 
-def save(figure: Figure, path: Path) -> None:
-    ending = path.suffix[1:].lower()
-    if ending not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"{path} does not end in an image format. Use .png, .svg or .pdf.")
-    image = _encode(figure, ending)
-    with writing_to(path.parent):
-        write_atomically(path, image)
-
-
-def _encode(figure: Figure, ending: str) -> bytes:
+def encode(figure: Figure, ending: str) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format=ending)
     return image.getvalue()

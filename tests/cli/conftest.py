@@ -33,8 +33,8 @@ def empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def command(capsys, monkeypatch):
     """Run a command line in this process. Rendering would take half of a job's time, so only `process` does it."""
-    monkeypatch.setattr("malgpro.reporting.summary.save", lambda figure, path: path.write_bytes(b""))
-    monkeypatch.setattr("malgpro.reporting.tensorboard.control_image", lambda *_: np.zeros((1, 1, 3), np.uint8))
+    monkeypatch.setattr("malgpro.reporting.drawing.summary_png", lambda _: b"")
+    monkeypatch.setattr("malgpro.reporting.drawing.control_pixels", lambda _: np.zeros((1, 1, 3), np.uint8))
     root = logging.getLogger()
     handlers, level = root.handlers[:], root.level
 

@@ -1,0 +1,54 @@
+"""What the figures show, as plain arrays. Gathering them needs no matplotlib, and drawing them needs no PyTorch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+BAND = (0.05, 0.95)  # The quantiles between which paths count as typical.
+
+
+class Fan(NamedTuple):
+    """The first c components of a process."""
+
+    times: np.ndarray  # (T,)
+    band: np.ndarray  # (3, T, c)
+    samples: np.ndarray  # (paths, T, c)
+    components: int  # How many there are in all.
+
+
+class Curves(NamedTuple):
+    """The first c components of an open-loop control."""
+
+    times: np.ndarray  # (T,)
+    values: np.ndarray  # (T, c)
+    held: bool  # Whether a value holds until the next time.
+    components: int
+
+
+class PolicyMap(NamedTuple):
+    control: int  # The component of u that is shown,
+    state: int  # and the component of x that varies.
+    sliced: bool  # Whether there are other states.
+    times: np.ndarray  # (T + 1,), from 0 to the horizon
+    levels: np.ndarray  # (L,), the values of that state
+    values: np.ndarray  # (L, T), at all times but the last
+    visited: np.ndarray  # (3, T + 1): the state's band
+
+
+class ControlView(NamedTuple):
+    applied: Curves | Fan
+    reference: Curves | None
+    maps: list[PolicyMap]
+
+
+class Summary(NamedTuple):
+    heading: str
+    objective: float  # On fresh paths, at the end.
+    history: dict[str, np.ndarray]  # Fields of Record, for each step of the optimiser. NaN where there is no value.
+    control: ControlView
+    states: Fan
+
+
+def band(values: np.ndarray) -> np.ndarray:
+    """The lower edge of the band, the median and the upper edge, over paths: (paths, ...) to (3, ...)."""
+    return np.quantile(values, [BAND[0], 0.5, BAND[1]], axis=0, method="nearest")
