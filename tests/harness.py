@@ -27,7 +27,7 @@ class Rig:
             rows = (
                 self.system.coefficients + 0.1 + 0.3 * torch.from_numpy(random((steps, len(self.system.coefficients))))
             )
-        self.rows = rows
+        self.coefficients = rows
         self.multipliers = random((steps, self.model.path_count)), random(self.model.terminal_count)
         self.estimator = (solver or malgpro.MalGPro())._bind(self.system, find_kink(self.system, self.paths(64)), 0)
 
@@ -36,20 +36,20 @@ class Rig:
 
     def paths(self, count, sampling="iid", stream=0):
         sample = self.sample(count, sampling, stream)
-        return simulate(self.system, self.grid, self.rows, sample.chunk(range(sample.rows)))
+        return simulate(self.system, self.grid, self.coefficients, sample.chunk(range(sample.rows)))
 
     def engine(self, name):
         """Besides the names that users know, "plain" is the torch engine with nothing traced."""
         return EagerEngine(self.estimator) if name == "plain" else choose_engine(name, self.estimator, self.grid)
 
     def job(self):
-        return Job(self.grid, self.rows, True, True, *self.multipliers)
+        return Job(self.grid, self.coefficients, True, *self.multipliers)
 
     def sums(self, engine, paths, sampling="iid", stream=0):
         engine = self.engine(engine) if isinstance(engine, str) else engine
         sample, weights = self.sample(paths, sampling, stream), None
         if self.model.risk is not None:
-            (forward,) = run(engine, sample, [Job(self.grid, self.rows)], keep_costs=True)
+            (forward,) = run(engine, sample, [Job(self.grid, self.coefficients)], keep_costs=True)
             linear = self.model.risk.linearise(torch.from_numpy(forward.costs).flatten())
             weights = [np.stack([part.reshape(forward.costs.shape) for part in linear[1:]], 1)]
         self.estimator.begin(stream)
@@ -66,7 +66,7 @@ class Rig:
         """The same gradient by backpropagation through an Euler loop that shares no code with the engines."""
         problem, policy, dt = self.model.original, self.system.policy, self.grid.dt
         path_multipliers, terminal_multipliers = map(torch.from_numpy, self.multipliers)
-        rows = self.rows.clone().requires_grad_()
+        rows = self.coefficients.clone().requires_grad_()
 
         def one_path(increments):
             x, cost, penalty = problem.x0, 0, 0

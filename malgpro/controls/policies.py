@@ -18,8 +18,8 @@ _MAX_KNOTS = 500
 class Policy(nn.Module):
     """Called as control(t, x) with x of shape (n,) or (..., n). The result lies in the problem's constraint set.
 
-    For the engines a policy has two parts: `rows`, the numbers that depend on time alone, and `act`, which turns
-    one row and one state into a control. The gradient of a row is pulled back to the parameters once per step.
+    For the engines a policy has two parts: `coefficients`, the numbers that depend on time alone, and `act`, which
+    turns those of one step and one state into a control. Their gradient is pulled back to the parameters once a step.
     """
 
     def __init__(self, constraint: ConstraintSet | Budget | None) -> None:
@@ -31,20 +31,20 @@ class Policy(nn.Module):
             )
         self.constraint = constraint
 
-    def rows(self, t: Tensor) -> Tensor:
+    def coefficients(self, t: Tensor) -> Tensor:
         """(N,) to (N, r)."""
         return t.new_zeros(len(t), 0)
 
-    def propose(self, row: Tensor, t: Tensor, x: Tensor) -> Tensor:
+    def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         """The control of one path, before projection."""
         raise NotImplementedError
 
     def shared(self) -> list[nn.Parameter]:
-        """The trainable parameters that `propose` uses directly rather than through its row."""
+        """The trainable parameters that `propose` uses directly rather than through its coefficients."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
-    def act(self, row: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        u = self.propose(row, t, x)
+    def act(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
+        u = self.propose(coefficients, t, x)
         return u if self.constraint is None else self.constraint.project(u)
 
     def forward(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
@@ -56,12 +56,12 @@ class Policy(nn.Module):
         if isinstance(self, LinearFeedback) and x.shape[-1] != self.gain.shape[2]:
             raise InputError(f"x has shape {tuple(x.shape)}; expected ({self.gain.shape[2]},), or (..., n) for many.")
         if x.ndim == 1:
-            return self.act(self.rows(t.reshape(1))[0], t.reshape(()), x)
+            return self.act(self.coefficients(t.reshape(1))[0], t.reshape(()), x)
         if t.ndim == 0:
-            flat = torch.vmap(self.act, (None, None, 0))(self.rows(t[None])[0], t, x.flatten(0, -2))
+            flat = torch.vmap(self.act, (None, None, 0))(self.coefficients(t[None])[0], t, x.flatten(0, -2))
         else:
             times = t.expand(x.shape[:-1]).flatten()
-            flat = torch.vmap(self.act)(self.rows(times), times, x.flatten(0, -2))
+            flat = torch.vmap(self.act)(self.coefficients(times), times, x.flatten(0, -2))
         return flat.unflatten(0, x.shape[:-1])
 
 
@@ -85,12 +85,12 @@ class LinearFeedback(Policy):
         self.gain = nn.Parameter(rest.new_zeros(count, k, n))
         self.offset = nn.Parameter(rest.repeat(count, 1))
 
-    def rows(self, t: Tensor) -> Tensor:
+    def coefficients(self, t: Tensor) -> Tensor:
         return interpolate(self.times, torch.cat([self.offset, self.gain.flatten(1)], 1), t)
 
-    def propose(self, row: Tensor, t: Tensor, x: Tensor) -> Tensor:
+    def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         _, k, n = self.gain.shape
-        offset, gain = row.split([k, k * n])
+        offset, gain = coefficients.split([k, k * n])
         return gain.reshape(k, n) @ x + offset
 
     def shared(self) -> list[nn.Parameter]:
@@ -100,10 +100,10 @@ class LinearFeedback(Policy):
         """Put a knot at the start of each step, unless the user chose the knots."""
         if not self.fixed_knots:
             times = self._knot_times(min(steps, _MAX_KNOTS)).to(self.times)
-            k, rows = self.offset.shape[1], self.rows(times).detach()
+            k, coefficients = self.offset.shape[1], self.coefficients(times).detach()
             self.times = times
-            self.offset = nn.Parameter(rows[:, :k].clone())
-            self.gain = nn.Parameter(rows[:, k:].reshape(len(times), k, -1).clone())
+            self.offset = nn.Parameter(coefficients[:, :k].clone())
+            self.gain = nn.Parameter(coefficients[:, k:].reshape(len(times), k, -1).clone())
 
     def _knot_times(self, count: int) -> Tensor:
         intervals = max(1, count - 1) if self.fixed_knots else count
@@ -133,8 +133,8 @@ class NeuralFeedback(LinearFeedback):
     def hidden_units(self, t: Tensor, x: Tensor) -> Tensor:
         return self.features(torch.cat([(2 / self.horizon * t - 1)[None], (x - self.center) / self.spread]))
 
-    def propose(self, row: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        return super().propose(row, t, x) + self.readout @ self.hidden_units(t, x)
+    def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
+        return super().propose(coefficients, t, x) + self.readout @ self.hidden_units(t, x)
 
     def shared(self) -> list[nn.Parameter]:
         return [self.readout, *self.features.parameters()]
@@ -147,7 +147,7 @@ class ModulePolicy(Policy):
         super().__init__(constraint)
         self.module = module
 
-    def propose(self, row: Tensor, t: Tensor, x: Tensor) -> Tensor:
+    def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         return self.module(t, x).to(x.dtype)
 
 

@@ -23,9 +23,8 @@ class Job(NamedTuple):
     """One control on one grid. A chunk's noise may be finer than the grid, and is then summed."""
 
     grid: TimeGrid
-    rows: Tensor  # (N, r)
+    coefficients: Tensor  # Of the control at each step, (N, r).
     gradient: bool = False
-    by_lane: bool = False
     path_multipliers: np.ndarray | None = None  # (N, m)
     terminal_multipliers: np.ndarray | None = None  # (q,)
 

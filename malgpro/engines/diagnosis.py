@@ -28,7 +28,7 @@ def explain(engine: Engine, sample: Sample, jobs: list[Job]) -> NumericalError:
             task = engine.prepare(job._replace(gradient=engine.model.risk is None and job.gradient))
             if all(np.isfinite(part).all() for part in task.finish(*task.run(chunk, None, None))):
                 continue
-            paths = simulate(system, job.grid, job.rows, chunk)
+            paths = simulate(system, job.grid, job.coefficients, chunk)
             suspect = _first_failure(system, paths, False) or _first_failure(system, paths, True)
             return NumericalError(suspect or f"{system.model.name} overflowed. {_OVERFLOW}")
     return NumericalError(f"The objective or gradient of {system.model.name} is not finite. {_OVERFLOW}")

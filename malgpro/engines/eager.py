@@ -33,7 +33,7 @@ class EagerEngine(Engine):
         slope, curvature = (None, None) if model.risk is None else risk_weights(model, chunk, weights)
         path_multipliers, terminal_multipliers = job.multipliers(model)
         times, dt = model.tensor(job.grid.times)[:, None].expand(-1, len(x)), model.tensor(job.grid.dt).expand(len(x))
-        coefficients = model.tensor(job.rows).detach()[:, None].expand(-1, len(x), -1)
+        coefficients = model.tensor(job.coefficients).detach()[:, None].expand(-1, len(x), -1)
 
         def step_from(j: int, x: Tensor) -> Step:
             leaf = coefficients[j].requires_grad_()
@@ -102,18 +102,18 @@ def gradients(system: System, value: Tensor, coefficients: Tensor | None, paths:
 def simulate(system: System, grid: TimeGrid, coefficients: Tensor, chunk: Chunk) -> Paths:
     model = system.model
     x0, noise = unpack(model, grid.steps, chunk)
-    times, dt = model.tensor(grid.times), model.tensor(grid.dt)
+    times, dt = model.tensor(grid.times), model.clock(model.tensor(grid.dt))
     increments = model.increment(noise.permute(2, 0, 1), dt)
 
     def roll_out(x: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
         states, controls = [x], []
         for t, own, increment in zip(times, model.tensor(coefficients), increments, strict=False):
             controls.append(system.act(own, t, states[-1]))
-            states.append(model.transition(t, dt, states[-1], controls[-1], increment))
+            states.append(model.transition(model.clock(t), dt, states[-1], controls[-1], increment))
         return torch.stack(states), torch.stack(controls)
 
     parts = *torch.vmap(roll_out)(x0.T, increments), increments
-    return Paths(times, *(part[: chunk.paths].contiguous() for part in parts))
+    return Paths(model.clock(times), *(part[: chunk.paths].contiguous() for part in parts))
 
 
 def pilot(system: System, grid: TimeGrid, coefficients: Tensor, count: int = 256) -> Paths:

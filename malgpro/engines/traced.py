@@ -79,7 +79,7 @@ class TracedEngine(Engine):
         timed = {
             "t": times[:-1, None],
             "t_next": times[1:, None],
-            "coefficients": job.rows,
+            "coefficients": job.coefficients,
             "path_multipliers": path_multipliers,
         }
         inputs = {program.inputs[name]: model.tensor(value)[..., None] for name, value in timed.items()}

@@ -31,7 +31,7 @@ def verify(engine: Engine, grid: TimeGrid, precision: torch.dtype) -> None:
     model, random, hops = engine.model, np.random.default_rng(0).random, _Hops(_STEPS * grid.dt, _STEPS, grid.start)
     hops.span = grid.horizon
     coefficients = engine.system.coefficients + model.tensor(0.1 * random((_STEPS, len(engine.system.coefficients))))
-    job = Job(hops, coefficients, True, True, random((_STEPS, model.path_count)), random(model.terminal_count))
+    job = Job(hops, coefficients, True, random((_STEPS, model.path_count)), random(model.terminal_count))
     chunk = Sample(model, _STEPS, LANES, "iid", 0, 0).chunk(range(1))
     weights = None if model.risk is None else random((1, 2, LANES))
     tasks = (each.prepare(job) for each in (engine, EagerEngine(engine.estimator)))

@@ -38,7 +38,7 @@ class WholePathEngine(Engine):
                 times[:-1],
                 times[1:],
                 model.tensor(job.grid.dt).expand(steps, count),
-                model.tensor(job.rows).detach()[:, None].expand(-1, count, -1).requires_grad_(),
+                model.tensor(job.coefficients).detach()[:, None].expand(-1, count, -1).requires_grad_(),
                 states[:-1],
                 unpack(model, steps, chunk)[1].mT,
                 path_multipliers[:, None],

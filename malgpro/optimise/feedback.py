@@ -10,8 +10,8 @@ from malgpro.engines.eager import pilot
 from malgpro.optimise.curvature import local_curvature
 from malgpro.optimise.descent import Descent
 from malgpro.optimise.objective import Estimate
+from malgpro.optimise.policy_variables import PolicyVariables
 from malgpro.optimise.sampled import Sampled
-from malgpro.optimise.variables import PolicyVariables
 from malgpro.optimise.whitening import Whitening, states_at_knots
 from malgpro.problems.sets import Box
 from malgpro.sde.system import Paths
@@ -74,7 +74,7 @@ class FeedbackMetric:
         if policy.constraint is None or not isinstance(policy, LinearFeedback):
             return
         states = states_at_knots(policy, self._pilot(descent.point))
-        arguments = policy.rows(policy.times), policy.times, states
+        arguments = policy.coefficients(policy.times), policy.times, states
         proposed, taken = (torch.vmap(torch.vmap(f, (None, None, 0)))(*arguments) for f in (policy.propose, policy.act))
         excess = (proposed - taken).to("cpu", torch.float64)
         side = excess.mean(1).sign()
@@ -93,4 +93,4 @@ class FeedbackMetric:
 
     def _pilot(self, point: Tensor) -> Paths:
         system = self.function.objective.engine.system
-        return pilot(system, self.variables.grid, self.variables.rows(point), _PILOT_PATHS)
+        return pilot(system, self.variables.grid, self.variables.coefficients(point), _PILOT_PATHS)

@@ -73,20 +73,6 @@ class Objective:
     def sample(self, paths: int, stream: int, keep: bool = False) -> Sample:
         return Sample(self.model, self.grids[-1].steps, paths, self.settings.sampling, self.settings.seed, stream, keep)
 
-    def gradient(self, point: Tensor, sample: Sample) -> np.ndarray:
-        """The gradient alone, with no constraint on a mean and the least overhead."""
-        jobs, weights = self._jobs(point, True, False), None
-        if self.model.risk is not None:
-            weights = _linearise(self.model.risk, run(self.engine, sample, self._jobs(point), keep_costs=True), sample)[
-                1
-            ]
-        self.engine.estimator.begin(sample.stream)
-        results = run(self.engine, sample, jobs, weights)
-        gradient = self._pull_back(results).sum(0) / sample.paths
-        if not math.isfinite(gradient.sum() + sum(sums.costs[0].sum() for sums in results)):
-            raise self.explain(point, sample)
-        return gradient
-
     @np.errstate(all="ignore")
     def estimate(
         self, point: Tensor, sample: Sample, penalty: Penalty | Tensor | None = None, gradient: bool = True
@@ -105,7 +91,7 @@ class Objective:
         derivatives = np.zeros((1, 0))
         if gradient:
             self.engine.estimator.begin(sample.stream)
-            jobs = self._jobs(point, True, self.variables.policy is None, multipliers)
+            jobs = self._jobs(point, True, multipliers)
             backward = run(self.engine, sample, jobs, weights)
             results, derivatives = results or backward, self._pull_back(backward)
         assert results is not None
@@ -150,9 +136,7 @@ class Objective:
     def explain(self, point: Tensor, sample: Sample) -> NumericalError:
         return explain(self.engine, sample, self._jobs(point, True))
 
-    def _jobs(
-        self, point: Tensor, gradient: bool = False, by_lane: bool = False, multipliers: Tensor = _NONE
-    ) -> list[Job]:
+    def _jobs(self, point: Tensor, gradient: bool = False, multipliers: Tensor = _NONE) -> list[Job]:
         jobs = []
         for factor, grid in enumerate(self.grids, 1):
             path = terminal = None
@@ -160,7 +144,7 @@ class Objective:
                 along, terminal = np.split(multipliers.numpy(), [len(multipliers) - self.model.terminal_count])
                 path = np.zeros((grid.steps, self.model.path_count))
                 path[factor - 1 :: factor] = along.reshape(grid.steps // factor, -1)
-            jobs.append(Job(grid, self.variables.rows(point, factor), gradient, by_lane, path, terminal))
+            jobs.append(Job(grid, self.variables.coefficients(point, factor), gradient, path, terminal))
         return jobs
 
     def _pull_back(self, results: list[Sums]) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A control as one flat vector, the point that an optimiser moves."""
 
-import copy
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -9,9 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from malgpro.controls.conversion import from_steps
-from malgpro.controls.policies import LinearFeedback, Policy
+from malgpro.controls.policies import Policy
 from malgpro.engines.base import Sums
-from malgpro.errors import InputError
 from malgpro.problems.sets import project
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
@@ -36,8 +34,8 @@ class Variables(ABC):
         self.margin = torch.finfo(model.dtype).tiny ** 0.4  # As good as zero, yet its square still has a root.
 
     @abstractmethod
-    def rows(self, point: Tensor, factor: int = 1) -> Tensor:
-        """The engines' rows on the grid refined by `factor`."""
+    def coefficients(self, point: Tensor, factor: int = 1) -> Tensor:
+        """The engines' coefficients on the grid refined by `factor`."""
 
     @abstractmethod
     def pull_back(self, sums: Sums) -> np.ndarray:
@@ -75,9 +73,9 @@ class OpenLoopVariables(Variables):
     def constrained(self) -> bool:
         return self.model.constraint is not None or self.signs is not None
 
-    def rows(self, point: Tensor, factor: int = 1) -> Tensor:
-        rows = point if point.ndim == 2 else point.view(self.table)
-        return rows if factor == 1 else rows.repeat_interleave(factor, 0)
+    def coefficients(self, point: Tensor, factor: int = 1) -> Tensor:
+        coefficients = point if point.ndim == 2 else point.view(self.table)
+        return coefficients if factor == 1 else coefficients.repeat_interleave(factor, 0)
 
     def pull_back(self, sums: Sums) -> np.ndarray:
         steps, k, lanes = sums.gradient.shape
@@ -85,7 +83,7 @@ class OpenLoopVariables(Variables):
         return by_step.reshape(-1, lanes).T
 
     def control(self, point: Tensor) -> nn.Module:
-        return from_steps(self.rows(point), self.grid.horizon, self.model.constraint, self.linear)
+        return from_steps(self.coefficients(point), self.grid.horizon, self.model.constraint, self.linear)
 
     def project(self, points: Tensor) -> Tensor:
         if self.signs is not None:
@@ -100,57 +98,3 @@ class OpenLoopVariables(Variables):
             return gradients
         step = (_SMALL_STEP * float(point.abs().max()) or _STEP_FROM_ZERO) / largest
         return (point - self.project(point - step * gradients)) / step
-
-
-class PolicyVariables(Variables):
-    """The engines read the shared parameters from `policy`, so `rows` also loads the point into it."""
-
-    policy: Policy
-
-    def __init__(self, model: Model, grid: TimeGrid, policy: Policy) -> None:
-        super().__init__(model, grid)
-        self.policy, self.kind = policy, type(getattr(policy, "module", policy)).__name__
-        timed: list[nn.Parameter] = []
-        if isinstance(policy, LinearFeedback):
-            policy.match_steps(grid.steps)
-            timed = [policy.offset, policy.gain]
-            policy.requires_grad_()
-        self.timed, self.parameters = timed, [*timed, *policy.shared()]
-        if not self.parameters:
-            raise InputError(
-                "The control has no parameters to train. Pass an nn.Module that has some, or LinearFeedback(problem); "
-                "Trainer.evaluate gives the cost of a fixed control."
-            )
-        self.table = (len(timed[0]), model.control_dim) if timed else None
-        self.start = torch.cat([parameter.detach().flatten() for parameter in self.parameters]).to("cpu", torch.float64)
-        self.duration = torch.ones_like(self.start)
-        if timed:
-            self.duration[: sum(map(Tensor.numel, timed))] = grid.horizon / len(timed[0])
-
-    def split(self, point: Tensor) -> list[Tensor]:
-        """Views of the point, shaped like the parameters: offset, gain, then the shared ones."""
-        parts = point.split([parameter.numel() for parameter in self.parameters])
-        return [part.view(parameter.shape) for part, parameter in zip(parts, self.parameters, strict=True)]
-
-    @torch.no_grad()
-    def rows(self, point: Tensor, factor: int = 1) -> Tensor:
-        for parameter, part in zip(self.parameters, self.split(point), strict=True):
-            parameter.copy_(part)
-        return self._rows(self.grid.refined(factor))
-
-    @torch.enable_grad()
-    def pull_back(self, sums: Sums) -> np.ndarray:
-        parts = []
-        if self.timed:
-            cost = (self._rows(self.grid) * self.model.tensor(sums.gradient.sum(-1))).sum()
-            parts = [part.cpu().numpy().ravel() for part in torch.autograd.grad(cost, self.timed)]
-        return np.concatenate([*parts, sums.shared.sum(1)])[None]
-
-    def control(self, point: Tensor) -> nn.Module:
-        self.rows(point)
-        policy = copy.deepcopy(self.policy).to("cpu", torch.float64)
-        # Frozen, its output can be plotted. A user's own module keeps the flags that say what to train.
-        return policy.requires_grad_(False) if self.timed else policy
-
-    def _rows(self, grid: TimeGrid) -> Tensor:
-        return self.policy.rows(self.model.tensor(grid.times[:-1]))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from malgpro.controls.policies import LinearFeedback, NeuralFeedback
-from malgpro.optimise.variables import PolicyVariables
+from malgpro.optimise.policy_variables import PolicyVariables
 from malgpro.sde.system import Paths
 
 _RIDGE = 1e-3  # It bounds the condition number where states or features are nearly collinear.

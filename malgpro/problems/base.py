@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from malgpro import checks
 from malgpro.errors import InputError
+from malgpro.problems.design import Design
 from malgpro.problems.risk import Risk
 from malgpro.problems.sets import Budget, ConstraintSet, check_set
 
@@ -154,11 +155,13 @@ def normalise(problem: Problem) -> None:
     if len(shape) > 1:
         raise InputError(f"x0 has shape {tuple(shape)}; expected a vector (n,), the initial state of one path.")
     checks.whole("The length of x0", shape.numel(), high=checks.MAX_DIMENSION)
-    problem.horizon = checks.positive("horizon", problem.horizon)
+    horizon = checks.positive("horizon", problem.horizon)
+    if not isinstance(problem.horizon, Design):
+        problem.horizon = horizon
     problem.control_dim = checks.whole("control_dim", problem.control_dim, high=checks.MAX_DIMENSION)
     checks.one_of("noise", problem.noise, ("general", "diagonal"))
     checks.one_of("sense", problem.sense, ("min", "max"))
-    check_set(problem.constraint, problem.control_dim, problem.horizon)
+    check_set(problem.constraint, problem.control_dim, horizon)
     if problem.risk is not None and not isinstance(problem.risk, Risk):
         raise InputError(f"risk must be MeanVariance(weight), Entropic(aversion) or CVaR(level); got {problem.risk!r}.")
     if problem.correlation is not None:

@@ -112,7 +112,7 @@ def _simulate(problem: Problem, control: nn.Module, steps: int) -> tuple[Paths, 
     model, grid = Model(problem, torch.float64, cpu), TimeGrid(problem.horizon, steps)
     found = interpret(cast(control, torch.float64, cpu), grid.horizon, model.control_dim, None, linear=False)
     if isinstance(found, Policy):
-        paths = pilot(System(model, found), grid, found.rows(grid.times[:-1]))
+        paths = pilot(System(model, found), grid, found.coefficients(grid.times[:-1]))
         return paths, policy_maps(found, paths)
     return pilot(System(model), grid, found(grid.midpoints)), []
 

@@ -12,9 +12,10 @@ from torch.distributions import Distribution
 from malgpro import checks
 from malgpro.errors import InputError
 from malgpro.problems import base
+from malgpro.problems.design import Design, designs_of
 from malgpro.problems.sets import project
 from malgpro.sde.schemes import Euler, Scheme
-from malgpro.sde.screening import screen
+from malgpro.sde.screening import adapt, screen
 
 _GLOBAL_GENERATOR = threading.Lock()
 
@@ -42,9 +43,14 @@ class Model:
     def _adopt(self, problem: base.Problem) -> None:
         problem = cast(problem, torch.float64, torch.device("cpu"))
         base.normalise(problem)
-        self.original, self.problem = problem, cast(problem, self.dtype, self.device)
+        self.original, self.problem = problem, adapt(cast(problem, self.dtype, self.device))
         self.name, self.diagonal = type(problem).__name__, problem.noise == "diagonal"
-        self.horizon, self.constraint, self.risk = problem.horizon, problem.constraint, problem.risk
+        self.horizon, self.constraint, self.risk = (
+            checks.real("horizon", problem.horizon),
+            problem.constraint,
+            problem.risk,
+        )
+        self.designs = designs_of(self.problem)  # The engines read their present values.
         self.sign = 1.0 if problem.sense == "min" else -1.0
         self.start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
         self.rest = project(self.constraint, self.start.new_zeros(1, problem.control_dim), self.horizon)[0]
@@ -69,6 +75,10 @@ class Model:
 
     def call(self, method: str, *arguments: Tensor) -> Tensor:
         return self.tensor(getattr(self.problem, method)(*arguments))
+
+    def clock(self, time: Tensor) -> Tensor:
+        """The true value of a time or a step of the grid. A free horizon stretches the grid, which keeps `horizon`."""
+        return time * (self.designs["horizon"].reshape(()) / self.horizon) if "horizon" in self.designs else time
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return self.call("drift", t, x, u)
@@ -105,6 +115,8 @@ def cast(value: Any, dtype: torch.dtype, device: torch.device, seen: dict[int, A
     seen = {} if seen is None else seen
     if id(value) in seen:
         return seen[id(value)]
+    if isinstance(value, Design):
+        return seen.setdefault(id(value), value.cast(dtype, device))
     if isinstance(value, Tensor):
         return value.detach().to(device, dtype if value.is_floating_point() else value.dtype, copy=True)
     if isinstance(value, nn.Module):

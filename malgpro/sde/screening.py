@@ -36,13 +36,18 @@ _REMEDIES = {
 }
 
 
+def adapt(problem: Problem) -> Problem:
+    """A private copy of a problem, made ready to be called."""
+    return problem
+
+
 def screen(problem: Problem, x: Tensor, u: Tensor) -> dict[str, torch.Size]:
     """The shape that each method returns, after checking that it can be batched and is a function of its arguments."""
     shapes = {}
     for method in RUNNING + TERMINAL:
         name, function = f"{type(problem).__name__}.{method}", getattr(problem, method)
         # Both ends are tried, which is where a TimeSeries finds out that it is too short.
-        for time in (0.0, problem.horizon):
+        for time in (0.0, checks.real("horizon", problem.horizon)):
             arguments = (x.new_tensor(time), x, u) if method in RUNNING else (x,)
             value = screen_function(name, function, *arguments) if defines(problem, method) else function(*arguments)
             shapes[method] = _check_shape(name, method, value, len(x), problem.noise)

@@ -38,6 +38,7 @@ class Step:
     def __init__(self, system: System, inputs: StepInputs, over: Over) -> None:
         self.model, self.inputs, self.over = system.model, inputs, over
         self.x, self.noise = inputs.x.detach().requires_grad_(), inputs.noise.detach().requires_grad_()
+        self.t, self.t_next, self.dt = map(self.model.clock, inputs[:3])
         self.u = over(system.act, inputs.coefficients, inputs.t, self.x)
         self.increment, self.next_state = self._advance(self.noise)
         self.cost, self.constraints, self.lagrangian = self._charges(self.next_state)
@@ -73,14 +74,13 @@ class Step:
         return total + (loading * (z - y[..., None] * self.noise[..., None, :]).detach()).sum((-2, -1))
 
     def _advance(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        t, dt = self.inputs.t, self.inputs.dt
-        increment = self.over(self.model.increment, noise, dt)
-        return increment, self.over(self.model.transition, t, dt, self.x, self.u, increment)
+        increment = self.over(self.model.increment, noise, self.dt)
+        return increment, self.over(self.model.transition, self.t, self.dt, self.x, self.u, increment)
 
     def _charges(self, end: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         inputs, model = self.inputs, self.model
-        cost = self.over(model.step_cost, inputs.t, inputs.t_next, inputs.dt, self.x, end, self.u)
-        constraints = self.over(model.path_constraints, inputs.t_next, end, self.u) if model.path_count else None
+        cost = self.over(model.step_cost, self.t, self.t_next, self.dt, self.x, end, self.u)
+        constraints = self.over(model.path_constraints, self.t_next, end, self.u) if model.path_count else None
         return cost, constraints, lagrangian(cost, inputs.slope, constraints, inputs.multipliers)
 
 

@@ -34,7 +34,7 @@ class System:
         self.model, self.policy = model, policy
         t, x, u = model.tensor(0.0), model.tensor(model.start), model.tensor(model.rest)
         self.coefficients = (
-            u if policy is None else policy.rows(t[None])[0].detach()
+            u if policy is None else policy.coefficients(t[None])[0].detach()
         )  # The first step's, as an example.
         self.structure = {
             method: inspect(self.label(method), lambda x, u, f=function: f(t, x, u), x=x, u=u)
@@ -58,7 +58,7 @@ class System:
     @property
     def shared(self) -> list[Tensor]:
         """The parameters that all steps share, and in which the engines also return the gradient."""
-        return [] if self.policy is None else [*self.policy.shared()]
+        return [*([] if self.policy is None else self.policy.shared()), *self.model.designs.values()]
 
     @property
     def moving(self) -> set[str]:

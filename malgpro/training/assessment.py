@@ -93,7 +93,7 @@ def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], 
     # A constant in the cost says nothing of the precision that is needed, so the improvement counts if it is smaller.
     paths, stderr = full // growth, _PRECISION * min(settings.aim, AIM) * min(abs(last), abs(last - first))
 
-    variables.rows(point)
+    variables.coefficients(point)
     control = variables.policy or variables.control(point)
     evaluate = functools.partial(Evaluation, objective.engine, variables.grid, control, settings)
     weights = FINEST if objective.weights == FINEST else grid_weights(settings.extrapolate)
@@ -131,7 +131,9 @@ def _unbiased(trained: Objective, point: Tensor) -> Objective:
     engine, variables, settings = trained.engine, trained.variables, trained.settings
     if engine.estimator.unbiased and not engine.estimator.unfusable:
         return trained
-    engine = make_engine(MalGPro(), engine.system, variables.grid, variables.rows(point), settings, announce=False)
+    engine = make_engine(
+        MalGPro(), engine.system, variables.grid, variables.coefficients(point), settings, announce=False
+    )
     objective = Objective(engine, variables, settings)
     objective.weights = trained.weights
     return objective
@@ -142,7 +144,7 @@ def _roughness(objective: Objective, point: Tensor) -> Verdict | None:
     system = objective.engine.system
     if not needs_probing(system):
         return None
-    paths = pilot(system, objective.variables.grid, objective.variables.rows(point))
+    paths = pilot(system, objective.variables.grid, objective.variables.coefficients(point))
     if found := find_discontinuity(system, paths, "x", 1) or find_discontinuity(system, paths, "u", 1):
         return Verdict("biased", found)
     if isinstance(objective.engine.estimator, Malliavin) and (kink := find_kink(system, paths)):

@@ -81,7 +81,7 @@ class Evaluation:
         size = _PATH_BYTES * paths * precision.growth * len(weights)
         checks.fits_in_memory(f"The cost of each of {paths:,} paths", size, "Use fewer paths.")
         model, grids = engine.model, [grid.refined(2**level) for level in range(len(weights))]
-        self._engine, self._jobs = engine, [Job(level, _rows(engine, control, level)) for level in grids]
+        self._engine, self._jobs = engine, [Job(level, _coefficients(engine, control, level)) for level in grids]
         self._noise = settings.seed, settings.sampling, stream, paths, grids[-1], model.noise_dim
         self._samples: list[Sample] = []
         self._results: list[list[Sums]] = []
@@ -141,7 +141,7 @@ class Evaluation:
         for sample in self._samples:
             if missing > 0:
                 chunk = sample.chunk(range(min(sample.rows, -(-missing // LANES))))
-                parts.append(simulate(self._engine.system, self._jobs[0].grid, self._jobs[0].rows, chunk))
+                parts.append(simulate(self._engine.system, self._jobs[0].grid, self._jobs[0].coefficients, chunk))
                 missing -= chunk.paths
         times, *columns = zip(*parts, strict=True)
         return Paths(times[0], *(torch.cat(column)[: self._shown] for column in columns))
@@ -173,7 +173,9 @@ class Evaluation:
 
 
 @torch.no_grad()
-def _rows(engine: Engine, control: Policy | TimeFunction, grid: TimeGrid) -> Tensor:
+def _coefficients(engine: Engine, control: Policy | TimeFunction, grid: TimeGrid) -> Tensor:
     return (
-        control.rows(engine.model.tensor(grid.times[:-1])) if isinstance(control, Policy) else control(grid.midpoints)
+        control.coefficients(engine.model.tensor(grid.times[:-1]))
+        if isinstance(control, Policy)
+        else control(grid.midpoints)
     )

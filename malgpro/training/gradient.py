@@ -1,6 +1,5 @@
 """What `Trainer.gradient` keeps from one call to the next."""
 
-import torch
 from torch import Tensor
 
 from malgpro.engines.selection import updated_engine
@@ -44,5 +43,7 @@ class Gradient:
     def __call__(self, values: Tensor, call: int) -> Tensor:
         """From values that have been checked."""
         stream, objective = _STREAMS + call % _STREAMS, self.objective
-        gradient = objective.gradient(values, objective.sample(self.paths, stream)) * (objective.model.sign / self.dt)
-        return objective.model.tensor(torch.from_numpy(gradient.reshape(self.shape)))
+        point, sample = values.flatten(), objective.sample(self.paths, stream)
+        if not (estimate := objective.estimate(point, sample)).finite:
+            raise objective.explain(point, sample)
+        return objective.model.tensor(estimate.gradient.view(self.shape) * (objective.model.sign / self.dt))

@@ -16,8 +16,9 @@ from malgpro.engines.eager import pilot as pilot
 from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError
 from malgpro.messages import note, warn
+from malgpro.optimise.policy_variables import PolicyVariables
 from malgpro.optimise.settings import Settings
-from malgpro.optimise.variables import OpenLoopVariables, PolicyVariables, Variables
+from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
 from malgpro.sde.grid import TimeGrid
@@ -95,11 +96,11 @@ def _default_start(model: Model) -> Tensor:
 
 
 def make_engine(
-    solver: Solver, system: System, grid: TimeGrid, rows: Tensor, settings: Settings, announce: bool = True
+    solver: Solver, system: System, grid: TimeGrid, coefficients: Tensor, settings: Settings, announce: bool = True
 ) -> Engine:
     if announce and not any("u" in part.depends_on for part in system.structure.values()):
         warn(f"No method of {system.model.name} uses u, so every control is as good as any other.")
-    paths = pilot(system, grid, rows) if needs_probing(system) else None
+    paths = pilot(system, grid, coefficients) if needs_probing(system) else None
     if paths is not None and announce:
         if jump := find_discontinuity(system, paths, "x", 1):
             raise InputError(jump)

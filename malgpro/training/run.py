@@ -26,7 +26,9 @@ from malgpro.training.preparation import make_engine, make_grid, make_model, mak
 from malgpro.training.reference import ControlError
 from malgpro.training.result import Record, Result
 
-_IDLE_STEPS = 100  # Steps in a row with no estimate. They escape max_iterations, and no sound optimiser needs as many.
+_IDLE_STEPS = (
+    100  # Steps in a coefficients with no estimate. They escape max_iterations, and no sound optimiser needs as many.
+)
 
 
 class _Halt(Exception):
@@ -63,10 +65,10 @@ class Run:
         model = make_model(problem, settings)
         grid = make_grid(model, settings)
         variables = make_variables(model, grid, control, settings)
-        rows = variables.rows(variables.start)
+        coefficients = variables.coefficients(variables.start)
         if isinstance(variables.policy, NeuralFeedback):
-            standardise(variables.policy, pilot(System(model, variables.policy), grid, rows))
-        engine = make_engine(solver, System(model, variables.policy), grid, rows, settings)
+            standardise(variables.policy, pilot(System(model, variables.policy), grid, coefficients))
+        engine = make_engine(solver, System(model, variables.policy), grid, coefficients, settings)
         engine.rows_per_chunk(4 * grid.steps)  # A grid too large for the final checks is refused now.
         self._objective = Objective(engine, variables, settings)
         self._optimiser = choose_optimiser(self._objective, self._before_estimate)

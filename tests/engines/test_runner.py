@@ -51,7 +51,7 @@ def test_the_shares_of_three_ranks_add_up_to_the_whole(sampling, paths, monkeypa
 def test_padding_adds_nothing_and_lanes_add_up(name, dim, paths):
     rig = Rig(LQR(dim=dim))
     engine, sample = rig.engine(name), rig.sample(paths)
-    (total,) = run(engine, sample, [Job(rig.grid, rig.rows, gradient=True)])
+    (total,) = run(engine, sample, [Job(rig.grid, rig.coefficients, gradient=True)])
     lanes = rig.sums(engine, paths)
     expected = rig.autograd(rig.paths(paths).increments).numpy() * paths * rig.grid.dt
     for sums in (total, lanes):
@@ -65,7 +65,7 @@ def test_twenty_thousand_steps(name):
     """With u = 0 and no noise, x stays at 0.5, so the gradient of ∫x² dt is 2 · 0.5 · (1 − t)."""
     problem = compose(drift=lambda t, x, u: u, diffusion=lambda t, x, u: 0 * x)
     rig = Rig(problem, malgpro.AdSGD(), steps=1)
-    rig.grid, rig.rows = rig.grid.refined(20_000), torch.zeros(20_000, 1, dtype=torch.float64)
+    rig.grid, rig.coefficients = rig.grid.refined(20_000), torch.zeros(20_000, 1, dtype=torch.float64)
     rig.multipliers = None, None
     torch.testing.assert_close(rig.gradient(name, 2), 1 - rig.grid.midpoints)
 

@@ -70,7 +70,7 @@ class Heun(Scheme):
 def test_the_gradient_under_another_scheme_matches_finite_differences():
     rig, paths, width = Rig(Everything(), steps=4, scheme=Heun()), 4000, 1e-5
     assert_engines_agree(rig)
-    engine, centre = rig.engine("fused"), rig.rows
+    engine, centre = rig.engine("fused"), rig.coefficients
     assert isinstance(rig.estimator, Malliavin)
 
     def differences(stream):

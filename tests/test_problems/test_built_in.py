@@ -29,7 +29,7 @@ def objective_and_gradient(problem, steps, share=1.0):
     """At a share of the reference control."""
     rig = Rig(problem, steps=1)
     rig.grid, rig.multipliers = TimeGrid(problem.horizon, steps), (None, None)
-    rig.rows = share * reference(problem, rig.grid.midpoints)
+    rig.coefficients = share * reference(problem, rig.grid.midpoints)
     sums = rig.sums("auto", 8192, "sobol")
     costs, gradient = torch.from_numpy(sums.costs).flatten(), sums.gradient.sum(-1)
     if isinstance(problem.constraint, malgpro.Budget):

@@ -59,7 +59,7 @@ class Kernel(Rendering):
             "BY_STEP": sum(map(width, program.step_sums)),
         }
         sums = _addresses("by_step", program.step_sums) | _addresses("overall", program.overall_sums)
-        # Under feedback, the shared parameters are a network's.
+        # Under feedback, a matrix of shared parameters is a layer of a network.
         trained = [node for name, node in inputs.items() if name[:1] == ("shared",) and not program.lanes]  # type: ignore[index]
         weights = {node for node in depending(graph.nodes, trained) if node.tier == Tier.FIXED}
         free = {"w": _SLOTS.index("NOISE") + inputs["noise"].size, "f": 1}

@@ -81,7 +81,7 @@ def test_engines_agree_under_a_fixed_policy():
 
 def test_engines_agree_when_a_coarse_grid_sums_fine_noise():
     rig = Rig(Everything())
-    job = Job(TimeGrid(1.0, 4), rig.rows[:4], True, True)
+    job = Job(TimeGrid(1.0, 4), rig.coefficients[:4], True)
     fused, replayed, plain = (run(rig.engine(name), rig.sample(21), [job])[0] for name in ("fused", "torch", "plain"))
     assert_same_sums(fused, plain)
     assert_same_sums(replayed, plain)
