@@ -2,10 +2,11 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from malgpro.optimise.constraints import Constraints
 from malgpro.problems.sets import ConstraintSet
@@ -23,6 +24,7 @@ class Record(NamedTuple):
     seconds: float  # Since the start of the fit.
     metrics: dict[str, float]  # The solver's own, such as Ad-GPro's `bsde_residual`.
     probe: bool = False  # Whether it only measured the curvature or tested a kink, while the control stood still.
+    design: Mapping[str, Tensor] = {}  # The value of each Design.
 
 
 @dataclass(kw_only=True)
@@ -55,8 +57,10 @@ class Result:
     iterations: int
     dt: float
     steps: int
+    scheme: str = "euler"
     seconds: float
     seconds_per_iteration: float
+    design: dict[str, Tensor] = field(default_factory=dict)  # The chosen value of each Design, by its name.
     control: nn.Module = field(repr=False)
     multipliers: Constraints | None = field(repr=False)
     history: list[Record] = field(repr=False)
