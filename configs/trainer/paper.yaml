@@ -4,6 +4,7 @@ defaults:
   - _self_
 
 dt: 0.01
+scheme: euler
 lr: ${recommended.paper_lr}
 batch_size: 100
 sampling: iid

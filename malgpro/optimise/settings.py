@@ -32,6 +32,8 @@ class Stream(enum.IntEnum):
 @dataclass(kw_only=True)
 class Settings:
     dt: float | None
+    control_dt: float | None = None
+    scheme: str = "auto"
     lr: float | str
     batch_size: int
     max_batch_size: int | None
@@ -48,6 +50,9 @@ class Settings:
     def __post_init__(self) -> None:
         if self.dt is not None:
             self.dt = checks.positive("dt", self.dt)
+        if self.control_dt is not None:
+            self.control_dt = checks.positive("control_dt", self.control_dt)
+        checks.one_of("scheme", self.scheme, ("auto", "euler", "implicit", "rk4"))
         if isinstance(self.lr, str) and self.lr != "auto":
             raise InputError(f'lr must be "auto" or a positive number; got {self.lr!r}.')
         if self.lr != "auto":

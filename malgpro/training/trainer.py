@@ -43,6 +43,8 @@ class Trainer:
     Args:
         solver: MalGPro() by default, AdSGD(), AdGPro() or your own.
         dt: The longest time step. The default is a hundredth of the horizon.
+        control_dt: How long the control is held between changes. By default it changes at every step.
+        scheme: "euler", "rk4", "implicit", or "auto" for Euler unless that is unstable or inaccurate.
         lr: "auto" for quasi-Newton steps on a growing sample, or a number for a fixed step on fresh paths.
         batch_size: Paths per gradient. With lr="auto", the size of the first sample.
         max_batch_size: The largest sample of lr="auto". The default depends on the cost of a path.
@@ -69,6 +71,8 @@ class Trainer:
         solver: Solver | None = None,
         *,
         dt: float | None = None,
+        control_dt: float | None = None,
+        scheme: str = "auto",
         lr: float | str = "auto",
         batch_size: int = 128,
         max_batch_size: int | None = None,
@@ -90,6 +94,8 @@ class Trainer:
         self._solver = solver or MalGPro()
         self._settings = Settings(
             dt=dt,
+            control_dt=control_dt,
+            scheme=scheme,
             lr=lr,
             batch_size=batch_size,
             max_batch_size=max_batch_size,
