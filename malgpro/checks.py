@@ -50,6 +50,7 @@ def one_of(name: str, value: object, choices: Sequence[str]) -> str:
 
 def array(name: str, value: object, *, infinite: bool = False) -> Tensor:
     """A float64 copy of a number, a nested list, an array, a tensor or a pandas object, on the CPU."""
+    refuse_design(name, value)
     try:
         tensor = torch.as_tensor(_unwrapped(value), dtype=torch.complex128, device="cpu").detach().resolve_conj()
     except (TypeError, ValueError, RuntimeError) as error:
@@ -62,6 +63,29 @@ def array(name: str, value: object, *, infinite: bool = False) -> Tensor:
     if tensor.imag.any():
         raise InputError(f"{name} is complex; expected real numbers. Give the real and imaginary parts as components.")
     return tensor.real.clone(memory_format=torch.contiguous_format)
+
+
+def leaves(value: object) -> list[Tensor]:
+    """The tensors that autograd would differentiate `value`, or the items of a list, in."""
+    if isinstance(value, list | tuple):
+        return [leaf for item in value if not isinstance(item, float | int) for leaf in leaves(item)]
+    if not isinstance(value, Tensor) or not value.requires_grad:
+        return []
+    nodes, seen = [value.grad_fn], set()
+    while nodes:
+        if (node := nodes.pop()) is not None and node not in seen:
+            seen.add(node)
+            nodes += [source for source, _ in node.next_functions]
+    return [node.variable for node in seen if hasattr(node, "variable")] if seen else [value]
+
+
+def refuse_design(name: str, value: object) -> None:
+    if any(getattr(leaf, "is_design", False) for leaf in leaves(value)):
+        raise InputError(
+            f"{name} is read once, so it cannot follow a Design. Use the Design in the problem's methods: for a bound, "
+            "put u - self.size in path_constraints, or bound u by 1 and use self.size * u; for a start, begin at 0 "
+            "and use x + self.start."
+        )
 
 
 def _unwrapped(value: object) -> object:
