@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from malgpro.engines.graph import Tier
-from malgpro.sde.dispatch import Observer, computes_nothing, in_custom_function, storage_key, tensors_in
+from malgpro.sde.dispatch import Observer, computes_nothing, in_custom_function, storage_key, tensors_in, unwrapped
 
 # These take a tensor in place of a number, with the same meaning. An exponent stays a constant, so that x**2 is x·x.
 _ARITHMETIC = frozenset(
@@ -27,7 +27,7 @@ _ARITHMETIC = frozenset(
 # These only borrow a dtype or a shape, or need the very tensors that they are given.
 _BORROWING = frozenset({"to", "type_as", "expand_as", "view_as", "reshape_as", "new_tensor", "grad"})
 _IN_PLACE = frozenset({"iadd", "isub", "imul", "itruediv", "idiv", "ipow", "setitem"})
-# The zeros of a tensor this large and sparse belong to the graph's shape. In a small one they may be swept.
+# The zeros of a matrix this large and sparse belong to the graph's shape. In a small one they may be swept.
 _SPARSE_SIZE, _SPARSE_SHARE = 16, 0.5
 
 
@@ -43,10 +43,14 @@ class Lifting(TorchFunctionMode):
             return type(value)(map(self.lift, value))
         if not (isinstance(value, Tensor) and value.is_floating_point()) or self.watcher.knows(value):
             return value
-        copy, zeros = value.detach().clone(memory_format=torch.contiguous_format), None
-        if copy.numel() >= _SPARSE_SIZE and copy.count_nonzero() <= _SPARSE_SHARE * copy.numel():
-            zeros = (copy == 0).cpu().numpy()
-        return self.watcher.declare(next(self.names), copy, Tier.FIXED, zeros)
+        plain = unwrapped(value)
+        if plain is not value and (value.requires_grad or plain.shape != value.shape):
+            return value  # A transform of torch.func is following it. It stays a constant, which is in the signature.
+        with torch._C._DisableFuncTorch():
+            copy, zeros = plain.detach().clone(memory_format=torch.contiguous_format), None
+            if copy.ndim > 1 and copy.numel() >= _SPARSE_SIZE and copy.count_nonzero() <= _SPARSE_SHARE * copy.numel():
+                zeros = (copy == 0).cpu().numpy()
+            return self.watcher.declare(next(self.names), copy, Tier.FIXED, zeros)
 
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, full_name = kwargs or {}, getattr(func, "__name__", "")

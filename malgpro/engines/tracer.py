@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
 from malgpro.engines.graph import ZERO, Graph, Ids, Node, Tier, Unsupported
+from malgpro.engines.linear_systems import LINEAR_SYSTEMS
 from malgpro.engines.operations import AFFINE, MOVING, POINTWISE, TENSOR
 from malgpro.engines.symbols import Symbol
 from malgpro.sde.dispatch import Observer, computes_nothing, operation_name, storage_key, tensors_in
@@ -64,9 +65,15 @@ class Tracer(Observer):
             return func(*args, **kwargs)
         if any(tensor.is_complex() for tensor in tensors_in(args)):
             raise Unsupported("it computes with complex numbers")
+        if (name := operation_name(func)) in LINEAR_SYSTEMS:
+            with contextlib.suppress(NotImplementedError):
+                parts, results = LINEAR_SYSTEMS[name](*self._arguments(func, args, kwargs)), func(*args, **kwargs)
+                for tensor, part in zip(tensors_in(results), parts, strict=False):
+                    self._write(tensor, part.ids)
+                return results
         found = None  # Everything is read before the operation runs, as it may overwrite an argument.
         with contextlib.suppress(NotImplementedError):
-            found = self._expand(func, operation_name(func), args, kwargs)
+            found = self._expand(func, name, args, kwargs)
         result = func(*args, **kwargs)
         if found is None:
             self._call(func, args, kwargs, result)
@@ -90,12 +97,16 @@ class Tracer(Observer):
             return self._rearrange(func, name, args, kwargs)
         if name not in POINTWISE and name not in TENSOR:
             return None
-        ordered = [*args, *(kwargs.get(item.name, item.default_value) for item in schema.arguments[len(args) :])]
-        ordered = [Symbol(self.graph, self.read(value)) if isinstance(value, Tensor) else value for value in ordered]
+        ordered = self._arguments(func, args, kwargs)
         if name in TENSOR:
             return TENSOR[name](*ordered)
         lift = Symbol(self.graph, ZERO).lift
         return POINTWISE[name](*(lift(value) if isinstance(value, int | float) else value for value in ordered))
+
+    def _arguments(self, func: Any, args: Any, kwargs: Any) -> list[Any]:
+        """In the order of the schema, with defaults filled in and symbols for tensors."""
+        ordered = [*args, *(kwargs.get(item.name, item.default_value) for item in func._schema.arguments[len(args) :])]
+        return [Symbol(self.graph, self.read(value)) if isinstance(value, Tensor) else value for value in ordered]
 
     def _rearrange(self, func: Any, name: str, args: Any, kwargs: Any) -> Symbol | None:
         """An operation that is affine in its data, which are its first argument and those in floating point."""

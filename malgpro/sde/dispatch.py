@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # These read only the shape of their argument.
@@ -45,4 +46,11 @@ def tensors_in(value: object) -> Iterator[Tensor]:
 
 def storage_key(tensor: Tensor) -> int:
     """The same for every view of one block of memory, for as long as one of them is alive."""
-    return tensor.untyped_storage()._cdata
+    return unwrapped(tensor).untyped_storage()._cdata
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor behind one that vmap or torch.func.grad has wrapped."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor

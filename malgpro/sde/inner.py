@@ -1,0 +1,58 @@
+"""Derivatives that are taken inside a step, and are then batched and differentiated with the rest of it.
+
+They use the mechanism of torch.func.grad. That function itself imports torch._dynamo, which takes longer than a solve.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd.graph import _engine_run_backward
+
+
+class Tape:
+    """A record of operations for torch.autograd.grad that works under vmap, and that outer derivatives see through."""
+
+    def __init__(self, level: int) -> None:
+        self.level = level
+
+    def watch(self, tensor: Tensor) -> Tensor:
+        """The same value, as a new variable of this tape."""
+        allowed = _functorch.get_inplace_requires_grad_allowed()
+        _functorch.set_inplace_requires_grad_allowed(True)
+        try:
+            return _functorch._wrap_for_grad(self.release(tensor), self.level).requires_grad_()
+        finally:
+            _functorch.set_inplace_requires_grad_allowed(allowed)
+
+    def release(self, tensor: Tensor) -> Tensor:
+        """The same value, for use outside."""
+        return _functorch._unwrap_for_grad(tensor, self.level)
+
+
+@contextlib.contextmanager
+def taping() -> Iterator[Tape]:
+    level = _functorch._grad_increment_nesting()
+    try:
+        with torch.enable_grad():
+            yield Tape(level)
+    finally:
+        _functorch._grad_decrement_nesting()
+
+
+def linearise(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """The Jacobian and the value of a map from (n,) to (n,)."""
+    with taping() as tape:
+        value = function(point := tape.watch(x))
+        if not value.requires_grad:
+            return tape.release(torch.zeros(len(x), len(x), dtype=x.dtype, device=x.device)), tape.release(value)
+
+        def row(direction: Tensor) -> Tensor:
+            # As torch.autograd.grad with grad_outputs and create_graph, which would import SymPy.
+            (slope,) = _engine_run_backward((value,), (direction,), True, True, (point,), True, accumulate_grad=False)
+            return 0 * direction if slope is None else slope
+
+        rows = torch.vmap(row)(torch.eye(len(x), dtype=x.dtype, device=x.device))
+        return tape.release(rows), tape.release(value)
