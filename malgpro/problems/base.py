@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from malgpro import checks
 from malgpro.errors import InputError
+from malgpro.problems.arguments import remember_arguments
 from malgpro.problems.design import Design
 from malgpro.problems.risk import Risk
 from malgpro.problems.sets import Budget, ConstraintSet, check_set
@@ -66,6 +67,10 @@ class Problem(nn.Module):
         self.sense = sense
         self.risk = risk
         normalise(self)
+
+    def __init_subclass__(cls, **keywords: object) -> None:
+        super().__init_subclass__(**keywords)
+        remember_arguments(cls)
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """a, of shape (n,)."""

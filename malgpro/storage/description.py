@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from malgpro.data.series import TimeSeries
+from malgpro.problems import arguments
 from malgpro.sde.model import draw
 
 # From a dotted name to a text, which must match exactly, and numbers, which must match to rounding.
@@ -24,7 +25,7 @@ Description = dict[str, Entry]
 
 _MAX_NUMBERS = 256  # A larger array is summed down to this many, which keeps a checkpoint small.
 _MAX_DEPTH = 12  # Deeper than any model nests, and an end to a long chain of objects.
-_MODULE_INTERNALS = frozenset(vars(nn.Module()))
+_MODULE_INTERNALS = frozenset([*vars(nn.Module()), arguments.ATTRIBUTE])
 
 
 def describe(name: str, value: Any, parents: tuple[int, ...] = ()) -> Description:
@@ -136,13 +137,16 @@ def _parts(value: Any) -> dict[str, Any]:
         return {f"[{key!r}]": item for key, item in value.items()}
     if isinstance(value, Sequence):
         return {f"[{index}]": item for index, item in enumerate(value)}
+    # A series' file may move; its numbers are what matters.
+    ignored = "path" if isinstance(value, TimeSeries) else None
+    return {f".{key}": item for key, item in attributes(value).items() if key != ignored}
+
+
+def attributes(value: Any) -> dict[str, Any]:
+    """What the user, or a constructor, has set on an object."""
     if isinstance(value, nn.Module):
-        attributes = {key: item for key, item in vars(value).items() if key not in _MODULE_INTERNALS}
-        attributes |= {**value._parameters, **value._buffers, **value._modules}
-        if isinstance(value, TimeSeries):  # A file may move; its numbers are what matters.
-            del attributes["path"]
-    elif isinstance(value, SimpleNamespace) or type(value).__module__.split(".")[0] not in sys.stdlib_module_names:
-        attributes = getattr(value, "__dict__", {})
-    else:  # A function, a logger or an open file holds things that differ from process to process.
-        attributes = {}
-    return {f".{key}": item for key, item in attributes.items()}
+        plain = {key: item for key, item in vars(value).items() if key not in _MODULE_INTERNALS}
+        return {**plain, **value._parameters, **value._buffers, **value._modules}
+    if isinstance(value, SimpleNamespace) or type(value).__module__.split(".")[0] not in sys.stdlib_module_names:
+        return getattr(value, "__dict__", {})
+    return {}  # A function, a logger or an open file holds things that differ from process to process.

@@ -66,6 +66,10 @@ class Result:
     history: list[Record] = field(repr=False)
     settings: dict[str, Any] = field(repr=False)  # The Trainer's keywords, as plain values.
 
+    def __post_init__(self) -> None:
+        if self.design:  # So that evaluating the control, or starting from it, uses the design that it was found with.
+            self.control.design = self.design  # type: ignore[assignment]
+
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the result to `folder`, from which `malgpro.load` reads it back."""
         fields = {part.name: getattr(self, part.name) for part in dataclasses.fields(self)}
@@ -82,7 +86,7 @@ def load(
     Args:
         folder: The folder that holds result.json.
         control: If the fit trained your own module: one built in the same way. A copy gets the stored weights.
-        constraint: If a feedback is projected on your own set: that set.
+        constraint: If a feedback is projected on your own set: that set. If it obeys `control_bounds`: the problem.
 
     >>> import tempfile, malgpro
     >>> result = malgpro.solve(malgpro.problems.BlackScholes(), dt=0.1)
