@@ -43,16 +43,16 @@ def taping() -> Iterator[Tape]:
 
 
 def linearise(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """The Jacobian and the value of a map from (n,) to (n,)."""
+    """The Jacobian and the value of a map from (n,) to (m,)."""
     with taping() as tape:
         value = function(point := tape.watch(x))
         if not value.requires_grad:
-            return tape.release(torch.zeros(len(x), len(x), dtype=x.dtype, device=x.device)), tape.release(value)
+            return tape.release(torch.zeros(len(value), len(x), dtype=x.dtype, device=x.device)), tape.release(value)
 
         def row(direction: Tensor) -> Tensor:
             # As torch.autograd.grad with grad_outputs and create_graph, which would import SymPy.
             (slope,) = _engine_run_backward((value,), (direction,), True, True, (point,), True, accumulate_grad=False)
-            return 0 * direction if slope is None else slope
+            return torch.zeros_like(x) if slope is None else slope
 
-        rows = torch.vmap(row)(torch.eye(len(x), dtype=x.dtype, device=x.device))
+        rows = torch.vmap(row)(torch.eye(len(value), dtype=x.dtype, device=x.device))
         return tape.release(rows), tape.release(value)

@@ -53,7 +53,7 @@ def find_stiffness(system: System, grid: TimeGrid, coefficients: Tensor) -> Stif
 @torch.enable_grad()
 def stiffness_along(model: Model, grid: TimeGrid, states: Tensor, controls: Tensor) -> Stiffness | None:
     """On one path, with the states (steps, n) and the controls (steps, k) at the start of each step."""
-    count = min(_POINTS, int(_JACOBIAN_NUMBERS / model.state_dim**2))
+    count = min(_POINTS, int(_JACOBIAN_NUMBERS / len(model.start) ** 2))
     steps = _spread(states.isfinite().all(-1).nonzero()[:, 0], count)
     if isinstance(model.scheme, LinearlyImplicit) or not len(steps):
         return None
