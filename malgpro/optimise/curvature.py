@@ -13,7 +13,7 @@ from torch import Tensor
 
 from malgpro.optimise.objective import Estimate
 from malgpro.optimise.variables import Variables
-from malgpro.problems.sets import Box, Budget
+from malgpro.problems.sets import Box, Budget, project
 
 Probe = Callable[[Tensor, Tensor], Estimate]  # At a point, with fixed multipliers.
 
@@ -46,6 +46,22 @@ def local_curvature(variables: Variables, point: Tensor, here: Estimate, evaluat
         else:
             curvature[:, group] = profile.mean()
     return torch.where(curvature > 0, curvature, float(curvature.max()) or 1.0)
+
+
+def design_curvature(variables: Variables, point: Tensor, here: Estimate, evaluate: Probe) -> Tensor:
+    """Positive, for each entry of the designs. Where there is little, it keeps a step within the entry's own size."""
+    designs = variables.designs
+    values, sizes, slopes = designs.of(point), designs.sizes(point), designs.of(here.gradient)
+    moves = _REACH * torch.where(designs.high - values >= values - designs.low, sizes, -sizes)
+    moves = (values + moves).clamp(designs.low, designs.high) - values
+    curvature = slopes.abs() / sizes
+    for first in range(min(designs.size, _MAX_PROBES)):
+        group, moved = slice(first, None, _MAX_PROBES), point.clone()
+        designs.of(moved)[group] += moves[group]
+        if (there := evaluate(moved, here.multipliers)).finite:
+            bends = ((designs.of(there.gradient) - slopes) / moves).nan_to_num(0.0, 0.0, 0.0).abs()
+            curvature[group] = curvature[group].maximum(bends[group])
+    return torch.where(curvature > 0, curvature, (abs(here.objective) + here.spread or 1.0) / sizes.square())
 
 
 def _probe(variables: Variables, point: Tensor, here: Estimate, evaluate: Probe, group: slice) -> Tensor:
@@ -95,7 +111,7 @@ def _comb(variables: Variables, values: Tensor, group: slice, reach: float) -> T
         low, high = (bound.expand(variables.model.control_dim)[group] for bound in (box.low, box.high))
         moves = [(values + move).clamp(low, high) - values.clamp(low, high) for move in moves]
     elif constraint is not None and variables.policy is None:
-        moves = [variables.project((values + move).flatten()).view_as(values) - values for move in moves]
+        moves = [project(constraint, values + move, variables.grid.dt) - values for move in moves]
     up, down = moves
     step = torch.where(2 * up.norm(dim=1, keepdim=True) >= down.norm(dim=1, keepdim=True), up, down)
     step[1::2] = 0

@@ -92,7 +92,8 @@ class FixedStep:
         self.point, self.stream = self.variables.start, 0
         self.latest: Estimate | None = None
         self.first: tuple[float, float] | None = None  # The objective at the start, and a scale for its changes.
-        components = objective.model.control_dim if self.variables.policy is None else 1
+        tabular = self.variables.policy is None and not self.variables.designs.size
+        components = objective.model.control_dim if tabular else 1
         self.stopping = WindowTest(self.point, components, self.settings.aim)
         self.parts: dict[str, Part] = {"loop": self, "stopping": self.stopping}
 

@@ -2,10 +2,11 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from malgpro.optimise.curvature import local_curvature
+from malgpro.optimise.curvature import design_curvature, local_curvature
 from malgpro.optimise.descent import Descent
 from malgpro.optimise.objective import Estimate
 from malgpro.optimise.sampled import Sampled
@@ -15,6 +16,7 @@ from malgpro.problems.sets import Box
 SETTLED = 0.3  # A gradient or a step under this share of its own noise has nothing left to say.
 _STALE = 150  # After this many steps the control has moved far enough for the curvature to be measured again.
 _VANISHED = 1e-12  # On squares: a control that shrinks to a millionth of its largest size is measured against that.
+_SLIGHT = 0.1  # A design near zero is measured against a move that costs this share, squared, of the whole point.
 # How far the finest grid's objective may rise unsuspected, as shares of the gain, of the spread and of itself.
 _RISE_BY_GAIN, _RISE_BY_SPREAD, _RISE_BY_SIZE = 0.02, 0.1, 1e-3
 
@@ -54,7 +56,8 @@ class OpenLoopMetric:
             self._hold_signs()
         self.descent.model.forget()
         self.descent.model.scale = 1.0
-        self.curvature = local_curvature(self.variables, self.descent.point, self.descent.here, self.function.probe)
+        at = self.variables, self.descent.point, self.descent.here, self.function.probe
+        self.curvature = torch.cat([local_curvature(*at).flatten(), design_curvature(*at)])
 
     def renew(self, previous: Estimate | None) -> None:
         """On a new sample. A model that collapsed at the last one's kinks would pass them for convergence."""
@@ -66,7 +69,7 @@ class OpenLoopMetric:
     def refresh(self) -> None:
         """Before each step."""
         descent = self.descent
-        if descent.point.norm() > self.largest.norm():
+        if self.variables.values(descent.point).norm() > self.variables.values(self.largest).norm():
             self.largest = descent.point
         self.flattest = max(self.flattest, self.reach)
         if descent.count and self.objective.abandon_extrapolation(descent.here, self._finest_worsens()):
@@ -101,13 +104,15 @@ class OpenLoopMetric:
         return self.descent.model.solve(changes)
 
     def relative(self, moves: Tensor) -> float:
-        """Their joint size relative to the point: plainly, and weighted by curvature so that no component hides."""
-        ratios, squares = [], [part.square() for part in (self.descent.point, self.largest, moves)]
-        for weights in (1.0, self.diagonal):
-            size, largest, move = (float((weights * square).sum()) for square in squares)
-            size = max(size, _VANISHED * largest)
-            ratios.append(math.sqrt(move / size) if size > 0 else math.inf if move > 0 else 0.0)
-        return max(ratios)
+        """Their joint size relative to the point: weighted by curvature, and for the control and each design."""
+        point, largest, diagonal = (part.numpy() for part in (self.descent.point, self.largest, self.diagonal))
+        count, squares = self.variables.count, np.square(moves.numpy()).reshape(-1, len(point)).sum(0)
+        whole = max(diagonal @ point**2, _VANISHED * diagonal @ largest**2)
+        plain = max(point[:count] @ point[:count], _VANISHED * largest[:count] @ largest[:count])
+        sizes = np.append([whole, plain], np.maximum(point[count:] ** 2, _SLIGHT**2 * whole / diagonal[count:]))
+        moved = np.append([diagonal @ squares, squares[:count].sum()], squares[count:])
+        with np.errstate(divide="ignore"):
+            return math.sqrt((moved / np.where(moved > 0, sizes, 1.0)).max())
 
     def _finest_worsens(self) -> bool:
         """Whether the extrapolated objective is falling at the expense of the finest grid's."""
@@ -123,15 +128,24 @@ class OpenLoopMetric:
         if not switches or type(box) not in (Box, type(None)):
             return
         above, below = (
-            self.function.probe(variables.project(torch.full_like(point, sign * variables.margin))).gradient
+            self.function.probe(
+                variables.project(
+                    torch.cat(
+                        [point.new_full((variables.count,), sign * variables.margin), variables.designs.of(point)]
+                    )
+                )
+            ).gradient
             for sign in (1, -1)
         )
-        kinked = ((above - below).abs() > self.descent.search.rounding * above.abs()).view(variables.table).any(0)
+        kinked = variables.values((above - below).abs() > self.descent.search.rounding * above.abs()).any(0)
         if isinstance(box, Box):
             kinked &= (box.low < 0) & (box.high > 0)
         if kinked.any():
             downhill = torch.where(point == 0, -self.descent.here.gradient, point)
-            self._set_signs(torch.where(downhill < 0, -1, 1) * kinked.repeat(variables.table[0]).to(point))
+            self._set_signs(
+                torch.where(downhill < 0, -1, 1)
+                * torch.cat([kinked.repeat(variables.table[0]).to(point), 0 * variables.designs.start])
+            )
 
     def _set_signs(self, signs: Tensor) -> None:
         self.variables.signs = signs

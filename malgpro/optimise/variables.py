@@ -1,4 +1,4 @@
-"""A control as one flat vector, the point that an optimiser moves."""
+"""A control and the problem's designs as one flat vector, the point that an optimiser moves."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from malgpro.controls.conversion import from_steps
 from malgpro.controls.policies import Policy
 from malgpro.engines.base import Sums
+from malgpro.optimise.designs import Designs
 from malgpro.problems.sets import project
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
@@ -30,23 +31,34 @@ class Variables(ABC):
     duration: Tensor | float
 
     def __init__(self, model: Model, grid: TimeGrid) -> None:
-        self.model, self.grid = model, grid
+        self.model, self.grid, self.designs = model, grid, Designs(model)
         self.margin = torch.finfo(model.dtype).tiny ** 0.4  # As good as zero, yet its square still has a root.
 
     @abstractmethod
     def coefficients(self, point: Tensor, factor: int = 1) -> Tensor:
-        """The engines' coefficients on the grid refined by `factor`."""
+        """The engines' coefficients on the grid refined by `factor`. It also gives the model the point's designs."""
 
     @abstractmethod
     def pull_back(self, sums: Sums) -> np.ndarray:
         """An engine's sums as derivatives in the point: (LANES, size), or (1, size) for all lanes together."""
 
     @abstractmethod
-    def control(self, point: Tensor) -> nn.Module: ...
+    def control(self, point: Tensor) -> nn.Module:
+        """In the grid's time, which a free horizon stretches."""
+
+    def returned(self, point: Tensor) -> nn.Module:
+        """The control in true time."""
+        return self.control(point)
+
+    def design(self, point: Tensor) -> dict[str, Tensor]:
+        return self.designs.values(point)
+
+    def horizon(self, point: Tensor) -> float:
+        return float(self.design(point).get("horizon", self.grid.horizon))
 
     def project(self, points: Tensor) -> Tensor:
         """The nearest feasible points (..., size)."""
-        return points
+        return self.designs.project(points)
 
     def norm(self, gradient: Tensor) -> float:
         """The L² norm of the L² gradient."""
@@ -54,47 +66,63 @@ class Variables(ABC):
 
     def projected(self, point: Tensor, gradients: Tensor) -> Tensor:
         """What is left of gradients (..., size) when the constraints cut short a small step along them."""
-        return gradients
+        return self.designs.projected(point, gradients)
 
 
 class OpenLoopVariables(Variables):
-    STATE = ("signs",)
+    """`values` has a row for each piece of the control, which is held for a whole number of the grid's steps."""
+
+    STATE = ("signs", "linear")
     table: tuple[int, int]
 
     def __init__(self, model: Model, grid: TimeGrid, values: Tensor, linear: bool) -> None:
         super().__init__(model, grid)
-        self.table, self.duration, self.linear = (grid.steps, model.control_dim), grid.dt, linear
+        self.pieces, self.linear = grid._replace(steps=len(values)), linear
+        self.table, self.count = (len(values), model.control_dim), values.numel()
         self.kind = "piecewise linear" if linear else "piecewise constant"
         # With a kink at zero, as in abs(u), each entry is held just to one side of it (+1 or −1), where all is smooth.
         self.signs: Tensor | None = None
-        self.start = self.project(values.flatten())
+        self.start = self.project(torch.cat([values.flatten(), self.designs.start]))
+        self.duration = torch.ones_like(self.start)
+        self.duration[: self.count] = self.pieces.dt
 
     @property
     def constrained(self) -> bool:
-        return self.model.constraint is not None or self.signs is not None
+        return self.model.constraint is not None or self.signs is not None or self.designs.size > 0
+
+    def values(self, points: Tensor) -> Tensor:
+        """The control's part, as (..., pieces, k)."""
+        return points[..., : self.count].unflatten(-1, self.table)
 
     def coefficients(self, point: Tensor, factor: int = 1) -> Tensor:
-        coefficients = point if point.ndim == 2 else point.view(self.table)
-        return coefficients if factor == 1 else coefficients.repeat_interleave(factor, 0)
+        self.designs.load(point)
+        repeats = factor * self.grid.steps // self.pieces.steps
+        return self.values(point) if repeats == 1 else self.values(point).repeat_interleave(repeats, 0)
 
     def pull_back(self, sums: Sums) -> np.ndarray:
-        steps, k, lanes = sums.gradient.shape
-        by_step = sums.gradient if steps == self.grid.steps else sums.gradient.reshape(-1, 2, k, lanes).sum(1)
-        return by_step.reshape(-1, lanes).T
+        _, k, lanes = sums.gradient.shape
+        by_piece = sums.gradient.reshape(self.pieces.steps, -1, k, lanes).sum(1).reshape(-1, lanes)
+        return (np.concatenate([by_piece, sums.shared]) if self.designs.size else by_piece).T
 
     def control(self, point: Tensor) -> nn.Module:
-        return from_steps(self.coefficients(point), self.grid.horizon, self.model.constraint, self.linear)
+        return from_steps(self.values(point), self.grid.horizon, self.model.constraint, self.linear)
+
+    def returned(self, point: Tensor) -> nn.Module:
+        return from_steps(self.values(point), self.horizon(point), self.model.constraint, self.linear)
 
     def project(self, points: Tensor) -> Tensor:
         if self.signs is not None:
             points = torch.where(self.signs * points < self.margin * self.signs.abs(), self.margin * self.signs, points)
-        if self.model.constraint is None:
-            return points
-        return project(self.model.constraint, points.unflatten(-1, self.table), self.grid.dt).flatten(-2)
+        if self.model.constraint is not None:
+            values = project(self.model.constraint, self.values(points), self.pieces.dt).flatten(-2)
+            points = torch.cat([values, self.designs.of(points)], -1) if self.designs.size else values
+        return self.designs.project(points)
 
     def projected(self, point: Tensor, gradients: Tensor) -> Tensor:
-        largest = float(gradients.abs().max()) if self.constrained else 0.0
+        largest = float(self.values(gradients).abs().max()) if self.constrained else 0.0
+        left = self.designs.projected(point, gradients)
         if largest == 0:
-            return gradients
-        step = (_SMALL_STEP * float(point.abs().max()) or _STEP_FROM_ZERO) / largest
-        return (point - self.project(point - step * gradients)) / step
+            return left
+        step = (_SMALL_STEP * float(self.values(point).abs().max()) or _STEP_FROM_ZERO) / largest
+        cut = (point - self.project(point - step * gradients)) / step
+        return torch.cat([cut[..., : self.count], self.designs.of(left)], -1) if self.designs.size else cut

@@ -35,8 +35,9 @@ def _from_version_1(content: Content) -> Content:
     old = {"sides": None, **rule, **(penalty or {}), "current": latest and tuple(latest.values())}
     parts |= _FIXED_STEP if "window" in rule else _SAMPLE_AVERAGE | (_OPEN_LOOP if "sides" in rule else _FEEDBACK)
     parts |= _CONSTRAINED if penalty else {}
-    if content["identity"]["given"]["the kind of control"][0].startswith("piecewise "):
-        parts["variables"] = "signs=sides"
+    if (kind := content["identity"]["given"]["the kind of control"][0]).startswith("piecewise "):
+        old["linear"] = kind == "piecewise linear"
+        parts["variables"] = "signs=sides linear"
     names = [(part, name.split("=")) for part, listed in parts.items() for name in listed.split()]
     memory = {f"{part}.{name[0]}": old[name[-1]] for part, name in names}
     state |= {"point": rule["point"], "multipliers": latest and latest["prices"], "memory": memory}

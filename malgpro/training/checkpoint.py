@@ -119,6 +119,8 @@ def restore(run: Run, folder: str | os.PathLike[str], defaults: dict[str, Any]) 
     defaulted = at_default("problem", run.problem) | {
         name for name, value in defaults.items() if describe(name, value) == describe(name, run.settings.get(name))
     }
+    if run.settings["scheme"] == "euler":  # A checkpoint that names no scheme was written when there was no other.
+        defaulted.add("scheme")
     if found := changes(stored["identity"], _identity(run), defaulted):
         raise InputError(
             f"{path} is from a different run: {listing(found)}. Resume with the original problem, control and "

@@ -22,6 +22,8 @@ def refinement(metric: OpenLoopMetric, objective: Objective) -> tuple[float, flo
     It compares the gradient with that of the returned control on a halved grid, under the same noise.
     """
     variables, point, k = metric.variables, metric.descent.point, objective.model.control_dim
+    if variables.designs.size or objective.settings.control_dt:
+        return 0.0, 0.0
     grid = variables.grid.refined(2)
     halved = OpenLoopVariables(objective.model, grid, variables.control(point)(grid.midpoints), linear=False)
     finer = Objective(objective.engine, halved, objective.settings)

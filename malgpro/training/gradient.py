@@ -1,9 +1,13 @@
 """What `Trainer.gradient` keeps from one call to the next."""
 
+import dataclasses
+
+import torch
 from torch import Tensor
 
 from malgpro.engines.selection import updated_engine
 from malgpro.errors import InputError
+from malgpro.optimise.designs import Designs
 from malgpro.optimise.objective import Objective
 from malgpro.optimise.settings import Settings, Stream
 from malgpro.optimise.variables import OpenLoopVariables
@@ -11,7 +15,8 @@ from malgpro.problems.base import Problem
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
-from malgpro.training.preparation import make_engine, make_grid, make_model
+from malgpro.training.preparation import make_engine
+from malgpro.training.transcription import prepare, stabilised
 
 _STREAMS = int(Stream.GRADIENT)  # The first of them, and how many there are.
 
@@ -20,14 +25,14 @@ class Gradient:
     """The L² gradient of one problem on one grid."""
 
     def __init__(self, problem: Problem, values: Tensor, solver: Solver, settings: Settings) -> None:
-        model = make_model(problem, settings)
-        steps = len(values) if settings.dt is None and values.ndim and len(values) else make_grid(model, settings).steps
+        model, grid = prepare(problem, dataclasses.replace(settings, control_dt=None))
+        steps = len(values) if settings.dt is None and values.ndim and len(values) else grid.steps
         if values.shape != (steps, model.control_dim):
             raise InputError(
                 f"values has shape {tuple(values.shape)}; expected {(steps, model.control_dim)}, one row per step."
             )
         grid = TimeGrid(model.horizon, steps)
-        engine = make_engine(solver, System(model), grid, values, settings)
+        engine = make_engine(solver, stabilised(System(model), grid, values, settings), grid, values, settings)
         self.objective = Objective(engine, OpenLoopVariables(model, grid, values, linear=False), settings)
         self.shape, self.paths, self.dt = values.shape, settings.batch_size, grid.dt
 
@@ -37,13 +42,17 @@ class Gradient:
         engine = updated_engine(objective.engine, problem) if values.shape == self.shape else None
         if engine is None or engine.model.horizon != objective.model.horizon:
             return False
+        objective.variables.designs = Designs(engine.model)
         self.objective = Objective(engine, objective.variables, objective.settings)
         return True
 
     def __call__(self, values: Tensor, call: int) -> Tensor:
         """From values that have been checked."""
         stream, objective = _STREAMS + call % _STREAMS, self.objective
-        point, sample = values.flatten(), objective.sample(self.paths, stream)
+        point = torch.cat([values.flatten(), objective.variables.designs.start])
+        sample = objective.sample(self.paths, stream)
         if not (estimate := objective.estimate(point, sample)).finite:
             raise objective.explain(point, sample)
-        return objective.model.tensor(estimate.gradient.view(self.shape) * (objective.model.sign / self.dt))
+        return objective.model.tensor(
+            estimate.gradient[: values.numel()].view(self.shape) * (objective.model.sign / self.dt)
+        )

@@ -7,36 +7,24 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from malgpro.controls.policies import NeuralFeedback
 from malgpro.engines import ranks
-from malgpro.engines.eager import pilot
 from malgpro.messages import warn
-from malgpro.optimise.base import Monitor, Optimiser, Part, Verdict, load_state, state_of
+from malgpro.optimise.base import Verdict, load_state, state_of
 from malgpro.optimise.constraints import by_method
-from malgpro.optimise.fixed_step import FixedStep
-from malgpro.optimise.objective import Objective
-from malgpro.optimise.sample_average import SampleAverage
 from malgpro.optimise.settings import Settings
-from malgpro.optimise.whitening import standardise
 from malgpro.problems.base import Problem
-from malgpro.sde.system import System
-from malgpro.solvers.base import Solver
+from malgpro.sde.grid import TimeGrid
+from malgpro.solvers.base import Estimator, Solver
 from malgpro.training.assessment import assess
-from malgpro.training.preparation import make_engine, make_grid, make_model, make_variables
 from malgpro.training.reference import ControlError
 from malgpro.training.result import Record, Result
+from malgpro.training.transcription import Transcription
 
-_IDLE_STEPS = (
-    100  # Steps in a coefficients with no estimate. They escape max_iterations, and no sound optimiser needs as many.
-)
+_IDLE_STEPS = 100  # Steps in a row with no estimate. They escape max_iterations, and no sound optimiser needs as many.
 
 
 class _Halt(Exception):
     """Leaves an optimiser in the middle of a step."""
-
-
-def choose_optimiser(objective: Objective, monitor: Monitor) -> Optimiser:
-    return SampleAverage(objective, monitor) if objective.settings.lr == "auto" else FixedStep(objective, monitor)
 
 
 class Run:
@@ -46,7 +34,7 @@ class Run:
         problem: A copy of the problem.
         solver: The solver.
         engine: "fused" or "torch".
-        dt: The time step in use, and `steps` their number.
+        dt: The time step in use, `steps` their number, and `scheme` its name. The fit may change them.
         max_iterations: The limit in use.
         settings: The Trainer's and the solver's keywords, as plain values.
         history: One record per iteration so far.
@@ -62,23 +50,8 @@ class Run:
 
     def __init__(self, problem: Problem, control: object, solver: Solver, settings: Settings) -> None:
         self._clock = time.perf_counter()
-        model = make_model(problem, settings)
-        grid = make_grid(model, settings)
-        variables = make_variables(model, grid, control, settings)
-        coefficients = variables.coefficients(variables.start)
-        if isinstance(variables.policy, NeuralFeedback):
-            standardise(variables.policy, pilot(System(model, variables.policy), grid, coefficients))
-        engine = make_engine(solver, System(model, variables.policy), grid, coefficients, settings)
-        engine.rows_per_chunk(4 * grid.steps)  # A grid too large for the final checks is refused now.
-        self._objective = Objective(engine, variables, settings)
-        self._optimiser = choose_optimiser(self._objective, self._before_estimate)
-        self._parts: dict[str, Part] = {**self._optimiser.parts, "objective": self._objective, "variables": variables}
-        self._model, self._variables, self._estimator = model, variables, engine.estimator
-        error = ControlError(model.original, grid) if variables.policy is None else None
-        self._error = error if error is not None and error.known else None
-
-        self.problem, self.solver, self.engine = model.original, solver, engine.name
-        self.dt, self.steps = grid.dt, grid.steps
+        self._adopt(Transcription.begin(problem, control, solver, settings, self._before_estimate))
+        self.problem, self.solver = self._model.original, solver
         self.max_iterations = settings.max_iterations or self._optimiser.DEFAULT_ITERATIONS
         options = {f"solver.{key}": value for key, value in vars(solver).items() if _plain(value)}
         self.settings: dict[str, Any] = {**settings.plain(), "solver": type(solver).__name__, **options}
@@ -93,11 +66,27 @@ class Run:
     @property
     def control(self) -> nn.Module:
         """A copy of the current control."""
-        return self._variables.control(self._optimiser.point)
+        control = self._variables.returned(self._optimiser.point)
+        if design := self._variables.design(self._optimiser.point):
+            control.design = design  # type: ignore[assignment]
+        return control
 
     def stop(self) -> None:
         """End the fit before the next iteration. Its result has the status "stopped"."""
         self._stopping = True
+
+    def _adopt(self, transcription: Transcription) -> None:
+        self._transcription, self._model, self._variables = transcription, transcription.model, transcription.variables
+        self._objective, self._optimiser = transcription.objective, transcription.optimiser
+        self.engine, self.dt, self.steps = self._objective.engine.name, transcription.grid.dt, transcription.grid.steps
+        self.scheme = self._model.scheme.name
+        comparable = self._variables.policy is None and "horizon" not in self._model.designs
+        error = ControlError(self._model.original, transcription.grid) if comparable else None
+        self._error = error if error is not None and error.known else None
+
+    @property
+    def _estimator(self) -> Estimator:
+        return self._objective.engine.estimator
 
     def _remember(self) -> None:
         """Keep the state after the last whole step. A resumed run repeats the few estimates made since."""
@@ -105,7 +94,7 @@ class Run:
         self._state: dict[str, Any] = {
             "point": self._optimiser.point,
             "multipliers": latest and latest.multipliers,
-            "memory": state_of(self._parts),
+            "memory": state_of(self._transcription.parts),
             "estimator": copy.deepcopy(self._estimator.state_dict()),
             "verdict": self._verdict,
             "iterations": len(self.history),
@@ -114,7 +103,7 @@ class Run:
 
     def _restore(self, state: dict[str, Any], history: Sequence[Record]) -> None:
         if state["memory"].keys() == self._state["memory"].keys():
-            load_state(self._parts, state["memory"])
+            load_state(self._transcription.parts, state["memory"])
             self._verdict = state["verdict"] and Verdict(*state["verdict"])
         else:  # Another optimiser wrote it.
             self._optimiser.warm_start(state["point"], state["multipliers"])
@@ -169,6 +158,7 @@ class Run:
             seconds=time.perf_counter() - self._clock,
             metrics=dict(self._estimator.metrics),
             probe=pending[1],
+            design=self._variables.design(point),
         )
         self.history.append(record)
         self._recorded = point
@@ -187,9 +177,10 @@ class Run:
         remark = assessment.remark + " The grid is too coarse: use a smaller dt." * assessment.coarse
         if assessment.coarse and verdict.status == "converged":
             warn(remark)
-        multipliers = None
+        multipliers, point = None, self._optimiser.point
+        grid = TimeGrid(self._variables.horizon(point), self.steps)
         if self._model.has_mean_constraints and latest is not None:
-            multipliers = by_method(self._model, self._variables.grid, latest.multipliers)
+            multipliers = by_method(self._model, grid, latest.multipliers)
         return Result(
             problem=self._model.name,
             solver=type(self.solver).__name__,
@@ -207,7 +198,9 @@ class Run:
             status=verdict.status,
             message=f"{verdict.message} {remark}".strip(),
             iterations=len(self.history),
-            dt=self.dt,
+            dt=grid.dt,
+            scheme=self.scheme,
+            design=self._variables.design(point),
             steps=self.steps,
             seconds=time.perf_counter() - self._clock,
             seconds_per_iteration=self._training_seconds / max(1, len(self.history)),

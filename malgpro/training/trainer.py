@@ -29,9 +29,10 @@ from malgpro.training.callbacks import Callback, as_callback, fit_with
 from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.gradient import Gradient
-from malgpro.training.preparation import make_grid, make_model, read_control
+from malgpro.training.preparation import read_control
 from malgpro.training.result import Result
 from malgpro.training.run import Run
+from malgpro.training.transcription import prepare, stabilised, starting_from
 
 _WORTH_COMPILING = 2e6  # Steps of paths, which take the torch engine about as long as compiling would.
 _OUTSIDE = 1e-4  # A control this far outside its set, relative to its size, is not there by rounding.
@@ -170,9 +171,11 @@ class Trainer:
         0.5
         """
         paths, settings = checks.whole("paths", paths, high=checks.MAX_PATHS), self._settings
-        model = make_model(problem, settings)
-        grid, found = make_grid(model, settings), read_control(model, control, settings)
-        estimator = Pathwise(System(model, found if isinstance(found, Policy) else None))
+        model, grid = prepare(starting_from(problem, control), settings)
+        found = read_control(model, control, settings)
+        policy = found if isinstance(found, Policy) else None
+        coefficients = found(grid.midpoints) if policy is None else policy.coefficients(model.tensor(grid.times[:-1]))
+        estimator = Pathwise(stabilised(System(model, policy), grid, coefficients.detach(), settings))
         small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING
         engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
         evaluation = Evaluation(
