@@ -13,6 +13,7 @@ seed: 0
 initial_control: null  # A control CSV, or a finished run's folder, to start from.
 evaluate: null  # A control CSV, or a finished run's folder, to evaluate without training.
 evaluation_paths: 10000  # For evaluate= only.
+sensitivities: []  # Numbers of the problem, as in [premium,x0], in which to differentiate the optimal objective.
 resume: null  # The folder of a run to continue.
 checkpoint_seconds: 30  # The least time between two checkpoints.
 

@@ -1,14 +1,33 @@
 """Notes and warnings for the user. Under torchrun only rank 0 gives them."""
 
 import logging
+import math
 import sys
 import traceback
 import warnings
+
+from torch import Tensor
 
 from malgpro.engines import ranks
 from malgpro.errors import MalgproWarning
 
 _WRAPPERS = ("malgpro", "torch", "contextlib")  # The frames between a user's call and a warning.
+_SHOWN = 6  # As many numbers as fit on a line.
+_PRECISION = (10, 1e7)  # The least and the most of value / standard error that count: 3 to 9 digits are printed.
+
+
+def estimate(value: float, stderr: float) -> str:
+    """With the digits that the standard error supports, and one more."""
+    ratio = abs(value) / stderr if stderr > 0 and math.isfinite(value) else math.inf
+    least, most = _PRECISION
+    digits = math.ceil(math.log10(min(max(ratio, least), most))) + 2
+    return f"{float(f'{value:.{digits}g}'):.12g} ± {float(f'{stderr:.2g}'):g}"
+
+
+def listed(values: Tensor) -> str:
+    return ", ".join(f"{value:.6g}" for value in values.flatten()[:_SHOWN].tolist()) + ", ..." * (
+        values.numel() > _SHOWN
+    )
 
 
 def percent(share: float) -> str:

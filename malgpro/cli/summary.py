@@ -1,14 +1,15 @@
 """The text with which a run ends."""
 
-import math
 from pathlib import Path
 from typing import Any
 
-from malgpro.cli.terminal import columns
-from malgpro.training.result import Result
+import torch
 
-_SHOWN = 6  # As many multipliers as fit on a line.
-_PRECISION = (10, 1e7)  # The least and the most of value / standard error that count: 3 to 9 digits are printed.
+from malgpro.cli.terminal import columns
+from malgpro.messages import estimate, listed
+from malgpro.training.result import Result, entries
+
+_ENTRIES = 10  # Of one tensor's sensitivities, so that the summary fits on a screen.
 
 
 def of_result(result: Result, folder: Path) -> str:
@@ -17,8 +18,10 @@ def of_result(result: Result, folder: Path) -> str:
         ("problem", result.problem),
         ("solver", f"{result.solver}, on the {result.engine} engine"),
         ("dt", f"{result.dt:.6g} ({result.steps} steps)"),
+        ("scheme", result.scheme),
         ("iterations", f"{result.iterations} in {result.seconds:.3g} s"),
         ("objective", _estimate(result.objective, result.objective_stderr)),
+        *(("design", f"{name}: {listed(value)}") for name, value in result.design.items()),
         ("discretisation error", f"{result.discretisation_error:.1e}"),
         ("projected gradient", f"{result.projected_gradient:.1e} ± {result.projected_gradient_stderr:.1e}{start}"),
     ]
@@ -30,11 +33,12 @@ def of_result(result: Result, folder: Path) -> str:
         for name, values in result.multipliers._asdict().items():
             if values.numel():
                 over_time = values.ndim > 1
-                numbers = _listed((values.amax(0) if over_time else values).tolist())
+                numbers = listed(values.amax(0) if over_time else values)
                 rows.append(("multipliers", f"{name}: {numbers}" + " (the largest over time)" * over_time))
     rows.append(("folder", str(folder)))
     verdict = "Converged." if result.converged else "NOT CONVERGED."
-    return f"{columns(rows)}\n\n{verdict} {result.message}"
+    tables = [columns(rows), *([_sensitivities(result.sensitivities)] if result.sensitivities else [])]
+    return "\n\n".join([*tables, f"{verdict} {result.message}"])
 
 
 def of_evaluation(figures: dict[str, Any], folder: Path) -> str:
@@ -52,12 +56,15 @@ def of_evaluation(figures: dict[str, Any], folder: Path) -> str:
 
 
 def _estimate(value: float, stderr: float) -> str:
-    """With the digits that the standard error supports, and one more."""
-    ratio = abs(value) / stderr if stderr > 0 else math.inf
-    least, most = _PRECISION
-    digits = math.ceil(math.log10(min(max(ratio, least), most))) + 2
-    return f"{float(f'{value:.{digits}g}'):.12g} ± {float(f'{stderr:.2g}'):g} (standard error)"
+    return f"{estimate(value, stderr)} (standard error)"
 
 
-def _listed(values: list[float]) -> str:
-    return ", ".join(f"{value:.6g}" for value in values[:_SHOWN]) + ", ..." * (len(values) > _SHOWN)
+def _sensitivities(found: dict[str, dict[str, Any]]) -> str:
+    rows = [("with respect to", "sensitivity of the objective")]
+    for name, parts in found.items():
+        values, errors = (entries({name: torch.as_tensor(parts[key], dtype=torch.float64)}) for key in parts)
+        largest = sorted(values, key=lambda entry: -abs(values[entry]))[:_ENTRIES]
+        rows += [(entry, estimate(value, errors[entry])) for entry, value in values.items() if entry in largest]
+        if len(values) > _ENTRIES:
+            rows.append((name, f"{len(values) - _ENTRIES} smaller entries are in result.json"))
+    return columns(rows)

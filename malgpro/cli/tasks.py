@@ -9,6 +9,7 @@ from malgpro import checks
 from malgpro.cli import build, folder, summary, sweep, terminal
 from malgpro.cli.folder import Setup
 from malgpro.data.writing import write_atomically
+from malgpro.decisions.sensitivity import sensitivities, variations_of
 from malgpro.errors import InputError
 from malgpro.reporting.summary import save_png
 
@@ -32,6 +33,8 @@ def train(setup: Setup, target: Path, source: Path | None, *, bar: bool, summari
     settings = setup.settings
     problem = build.problem(settings)
     control = build.control(settings, problem)
+    names = settings.get("sensitivities") or []  # An older run's settings lack the key.
+    variations_of(problem, names)  # A misspelt name should not cost a fit.
     callbacks = [
         malgpro.Checkpoint(target, checks.real("checkpoint_seconds", settings["checkpoint_seconds"])),
         _SaveSetup(setup, target),
@@ -39,6 +42,12 @@ def train(setup: Setup, target: Path, source: Path | None, *, bar: bool, summari
         *([malgpro.ProgressBar()] if bar else []),
     ]
     result = build.trainer(settings, problem.horizon, callbacks).fit(problem, control, resume=source)
+    try:
+        if names:
+            found = sensitivities(problem, result, names)
+            result.sensitivities = {name: each._asdict() for name, each in found.items()}
+    except InputError as error:
+        raise InputError(f"{error} The fit is kept: run resume={target} with other sensitivities=.") from None
     if terminal.is_leader():
         # Only a resumed run gets here with an earlier result, which it has carried further.
         (target / _FIGURE).unlink(missing_ok=True)
@@ -54,8 +63,8 @@ def recall(setup: Setup, target: Path, *, summarise: bool) -> Figures:
 
 def evaluate(setup: Setup, target: Path, *, summarise: bool) -> Figures:
     settings = setup.settings
-    if settings["initial_control"] is not None:
-        raise InputError("evaluate= trains nothing, so initial_control= would be ignored. Give only one of them.")
+    for key in filter(settings.get, ("initial_control", "sensitivities")):
+        raise InputError(f"evaluate= trains nothing, so {key}= would be ignored. Give only one of them.")
     problem = build.problem(settings)
     paths = checks.whole("evaluation_paths", settings["evaluation_paths"], low=2)
     control = build.stored_control(settings["evaluate"])

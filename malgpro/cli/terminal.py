@@ -27,6 +27,7 @@ KEYS = (
     "initial_control",
     "evaluate",
     "evaluation_paths",
+    "sensitivities",
     "resume",
     "checkpoint_seconds",
     "recommended",

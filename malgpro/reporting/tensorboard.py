@@ -1,5 +1,6 @@
 """TensorBoard events."""
 
+import itertools
 import math
 import numbers
 import os
@@ -7,18 +8,19 @@ import time
 from collections.abc import Mapping
 
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 from malgpro.engines import ranks
 from malgpro.reporting.summary import control_image
 from malgpro.storage.archive import as_folder, writing_to
 from malgpro.training.callbacks import Callback
-from malgpro.training.result import Record, Result
+from malgpro.training.result import Record, Result, entries
 from malgpro.training.run import Run
 
 _POINTS = 128  # Logged per doubling of the number of steps, so that the events of a long fit stay small.
 _FIRST_FIGURE_SECONDS = 10.0  # A figure takes a few tenths of a second, which a shorter fit would notice.
+_MAX_DESIGNS = 100  # Numbers, each of which is a chart.
 _MAX_TEXT = 100  # Characters of a setting. A matrix can have millions.
 _FLUSH_SECONDS, _QUEUED_EVENTS = 5, 1000  # A live page stays current, and a fit never waits for the disk.
 _FINAL = (
@@ -36,7 +38,7 @@ _FINAL = (
 
 
 class TensorBoard(Callback):
-    """Log a fit to `folder`: its history under train/, its final figures under result/, and its settings as HParams.
+    """Log a fit to `folder`: its history under train/ and design/, its final figures under result/, and HParams.
 
     The curves count the optimiser's steps, and leave out iterations that only probe the objective. Every step up to
     the 256th is logged, then 128 per doubling, and the last. The control is drawn after 10, 20, 40, ... seconds, and
@@ -94,6 +96,7 @@ class TensorBoard(Callback):
                 self._log_last()
             if result is not None:
                 self._scalars("result", {name: getattr(result, name) for name in _FINAL}, len(self._steps))
+                self._scalars("result/design", _first(result.design), len(self._steps))
                 self._draw(run, result.control)
         finally:
             self._writer.close()
@@ -115,6 +118,7 @@ class TensorBoard(Callback):
             "seconds": record.seconds,
         }
         self._scalars("train", values | record.metrics, len(self._steps))
+        self._scalars("design", _first(record.design), len(self._steps))
 
     def _scalars(self, section: str, values: Mapping[str, float | None], step: int) -> None:
         assert self._writer is not None
@@ -126,6 +130,10 @@ class TensorBoard(Callback):
         assert self._writer is not None
         image = control_image(run.problem, control, run.steps)
         self._writer.add_image("control", image, len(self._steps), dataformats="HWC")
+
+
+def _first(design: Mapping[str, Tensor]) -> dict[str, float]:
+    return dict(itertools.islice(entries(design).items(), _MAX_DESIGNS))
 
 
 def _is_kept(count: int) -> bool:

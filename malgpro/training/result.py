@@ -2,15 +2,20 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor, nn
 
+from malgpro.errors import InputError
+from malgpro.messages import estimate, listed
 from malgpro.optimise.constraints import Constraints
 from malgpro.problems.sets import ConstraintSet
-from malgpro.storage import results
+from malgpro.storage import controls, results
+
+_NESTED = ("metrics", "design")  # The fields of a Record that hold several numbers.
 
 
 class Record(NamedTuple):
@@ -27,7 +32,7 @@ class Record(NamedTuple):
     design: Mapping[str, Tensor] = {}  # The value of each Design.
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Result:
     """The control that a fit found, and how far to trust it. Estimates are made on paths that training never saw.
 
@@ -61,14 +66,51 @@ class Result:
     seconds: float
     seconds_per_iteration: float
     design: dict[str, Tensor] = field(default_factory=dict)  # The chosen value of each Design, by its name.
-    control: nn.Module = field(repr=False)
-    multipliers: Constraints | None = field(repr=False)
-    history: list[Record] = field(repr=False)
-    settings: dict[str, Any] = field(repr=False)  # The Trainer's keywords, as plain values.
+    # The `value` and `stderr` for each name that the command line's sensitivities= asked for.
+    sensitivities: dict[str, dict[str, float | Tensor]] = field(default_factory=dict)
+    control: nn.Module
+    multipliers: Constraints | None
+    history: list[Record]
+    settings: dict[str, Any]  # The Trainer's keywords, as plain values.
 
     def __post_init__(self) -> None:
         if self.design:  # So that evaluating the control, or starting from it, uses the design that it was found with.
             self.control.design = self.design  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        rows = {
+            "objective": estimate(self.objective, self.objective_stderr),
+            **{name: listed(value) for name, value in self.design.items()},
+            **({} if self.violation is None else {"violation": f"{self.violation:.1e}"}),
+            "control": f"{type(self.control).__name__}, {self.steps} steps of {self.dt:.6g} ({self.scheme})",
+            "fit": f"{self.iterations} iterations in {self.seconds:.2g} s, by {self.solver}",
+        }
+        lines = [f"  {name:{max(map(len, rows))}}  {text}" for name, text in rows.items()]
+        return "\n".join([f"Result of {self.problem}: {self.status}", *lines, f"  {self.message}"])
+
+    def control_table(self) -> Any:
+        """The table of control.csv: a pandas DataFrame or, without pandas, a dictionary of arrays.
+
+        >>> import malgpro
+        >>> list(malgpro.solve(malgpro.problems.BlackScholes(), dt=0.1).control_table())
+        ['t', 'u0']
+        """
+        header, rows = controls.table(self.control, self.steps)
+        if "note" in header:
+            raise InputError("This control has no table. Call result.control(t, x) at the points that you want.")
+        return _table(dict(zip(header, zip(*rows, strict=True), strict=True)))
+
+    def history_table(self) -> Any:
+        """A row for each iteration, and a column for each field, metric and design; of `control_table`'s type.
+
+        >>> import malgpro
+        >>> list(malgpro.solve(malgpro.problems.BlackScholes(), dt=0.1).history_table())[:3]
+        ['iteration', 'objective', 'gradient_norm']
+        """
+        columns = {name: values for name, values in as_columns(self.history).items() if name not in _NESTED}
+        extras = [record.metrics | entries(record.design, "design.") for record in self.history]
+        names = dict.fromkeys(name for extra in extras for name in extra)
+        return _table(columns | {name: [extra.get(name) for extra in extras] for name in names})
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the result to `folder`, from which `malgpro.load` reads it back."""
@@ -98,6 +140,24 @@ def load(
     fields, restored, history = results.read(folder, control, constraint)
     fields["multipliers"] = fields["multipliers"] and Constraints(**fields["multipliers"])
     return Result(**fields, control=restored, history=as_records(history))
+
+
+def entries(tensors: Mapping[str, Tensor], prefix: str = "") -> dict[str, float]:
+    """Each number by itself, under a name such as "capacity" or "gain[0, 1]"."""
+    return {
+        f"{prefix}{name}{list(index) if tensor.numel() > 1 else ''}": float(number)
+        for name, tensor in tensors.items()
+        for index, number in np.ndenumerate(tensor.numpy())
+    }
+
+
+def _table(columns: Mapping[str, Sequence[Any]]) -> Any:
+    arrays = {name: np.array(values, float if None in values else None) for name, values in columns.items()}
+    try:
+        import pandas
+    except ImportError:
+        return arrays
+    return pandas.DataFrame(arrays)
 
 
 def as_columns(history: list[Record]) -> dict[str, list[Any]]:

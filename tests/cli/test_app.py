@@ -78,7 +78,7 @@ def test_the_default_trainer_is_that_of_python():
 def test_the_paper_trainer(problem, lr):
     paper = {"dt": 0.01, "lr": lr, "batch_size": 100, "sampling": "iid", "extrapolate": False}
     chosen = settings(f"problem={problem}", "trainer=paper")["trainer"]
-    assert chosen == {**settings()["trainer"], **paper, "interpolation": "constant"}
+    assert chosen == {**settings()["trainer"], **paper, "interpolation": "constant", "scheme": "euler"}
 
 
 def test_hjb_defaults_to_feedback():
@@ -225,3 +225,15 @@ def test_two_ranks_give_the_result_of_one_process(command, process):
     assert shared["objective"] == pytest.approx(alone["objective"], rel=1e-9)
     assert controls(folder) == pytest.approx(controls(), abs=1e-9)
     assert outcome.out.count("Converged.") == 1 and len(list(folder.glob("events.*"))) == 1
+
+
+def test_sensitivities_reach_the_summary_and_the_file(command):
+    merton = "problem=merton trainer.dt=0.1 hydra.run.dir=run"
+    assert "Did you mean premium" in command(merton, "sensitivities=[premum]").err
+    assert not Path("run/checkpoint.pt").exists()
+    assert "resume=" in command(merton, "sensitivities=[aversion]").err  # Log utility has no use for it.
+    outcome = command("resume=run sensitivities=[premium,volatility,rate]")
+    found = {name: each["value"] for name, each in outcome.result()["sensitivities"].items()}
+    assert [*found["premium"], *found["volatility"], found["rate"]] == pytest.approx([0.5, -0.1, 1], rel=0.01)
+    table = outcome.out[outcome.out.index("with respect to") :]
+    assert "volatility " in table and table in command("resume=run").out

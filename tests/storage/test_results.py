@@ -63,7 +63,15 @@ def result_of(control, **changes):
     numbers = {field.name: 1 / (3 + i) for i, field in enumerate(dataclasses.fields(malgpro.Result))}
     history = [Record(i, 1 / i, np.float64(0.1), None, 128, 0.5 * i, {"bsde_residual": 0.25}) for i in (1, 2, 3)]
     words = {"problem": "Wärme", "solver": "MalGPro", "engine": "torch", "status": "converged", "message": "Done."}
-    others = {"converged": True, "iterations": 3, "steps": 5, "control_error": None, "multipliers": None, "design": {}}
+    others = {
+        "converged": True,
+        "iterations": 3,
+        "steps": 5,
+        "control_error": None,
+        "multipliers": None,
+        "design": {},
+        "sensitivities": {},
+    }
     settings = {"lr": "auto", "dt": None, "solver.hidden": [16, 16]}
     return malgpro.Result(
         **numbers | words | others | {"control": control, "history": history, "settings": settings} | changes
