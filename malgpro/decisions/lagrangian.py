@@ -21,7 +21,7 @@ from malgpro.optimise.objective import FINEST, RICHARDSON, Estimate, Objective, 
 from malgpro.optimise.settings import Settings, Stream
 from malgpro.optimise.variables import Variables
 from malgpro.problems.base import Problem
-from malgpro.problems.design import Design, designs_of
+from malgpro.problems.design import Design, designs_of, with_design
 from malgpro.problems.sets import project
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
@@ -30,6 +30,7 @@ from malgpro.solvers.malgpro import MalGPro
 from malgpro.storage.description import describe
 from malgpro.training.preparation import make_engine, make_model, read_control
 from malgpro.training.result import Result
+from malgpro.training.transcription import count_pieces, with_scheme
 
 _STREAM = Stream.EVALUATION + 100
 _FEWEST_PATHS, _MOST_PATHS, _NANOSECONDS = 2**11, 2**16, 1e8  # The default sample is what this much time buys.
@@ -79,7 +80,7 @@ class Lagrangian:
 
     def __init__(self, problem: Problem, result: Result, settings: Settings, paths: int | None) -> None:
         self._problem, self._result, self._settings = problem, result, settings
-        self.model = model = make_model(self._with_designs_held(problem), settings)
+        self.model = model = self._model_of(self._with_designs_held(problem))
         self._grid = grid = TimeGrid(model.horizon, result.steps)
         control = read_control(model, result.control, settings)
         self._policy = control if isinstance(control, Policy) else None
@@ -125,7 +126,7 @@ class Lagrangian:
             policy.constraint = problem.constraint  # type: ignore[assignment]
         engine.system = copy.copy(engine.system)
         engine.system.policy = policy
-        return updated_engine(engine, problem) or self._new_engine(make_model(problem, self._settings), policy)
+        return updated_engine(engine, problem) or self._new_engine(self._model_of(problem), policy)
 
     def __call__(self, engine: Engine) -> Tensor:
         """Independent replicates of the value."""
@@ -141,7 +142,7 @@ class Lagrangian:
     def gradient(self, name: str, value: Tensor) -> Tensor:
         """Replicates (count, *shape) of the derivative in one attribute, all from one backward sweep."""
         problem = replaced(self._with_designs_held(self._problem), name, Design(value))
-        model = make_model(problem, self._settings)
+        model = self._model_of(problem)
         if name not in model.designs:
             raise InputError(f"The engines cannot differentiate {name}.")
         engine = self._new_engine(model, self._policy)
@@ -152,7 +153,12 @@ class Lagrangian:
             else each.gradient[None]
             for each in self._estimates(engine, self._still, True, count)
         ]
-        return self.model.sign * torch.cat(lanes)[:, -value.numel() :].reshape(-1, *value.shape)
+        sizes = [design.numel() for design in model.designs.values()]
+        parts = dict(zip(model.designs, torch.cat(lanes)[:, -sum(sizes) :].split(sizes, 1), strict=True))
+        return self.model.sign * parts[name].reshape(-1, *value.shape)
+
+    def _model_of(self, problem: Problem) -> Model:
+        return with_scheme(make_model(problem, self._settings), self._result.scheme)
 
     def _new_engine(self, model: Model, policy: Policy | None) -> Engine:
         system = System(model, policy)
@@ -170,18 +176,23 @@ class Lagrangian:
         return self.model.sign * torch.cat([estimate.lanes for estimate in estimates])
 
     def _with_designs_held(self, problem: Problem) -> Problem:
-        """Each Design becomes the number that was chosen. One that is on a bound moves with that bound."""
+        """Each Design has the value that was chosen. One that is on a bound moves with that bound."""
+        values = {}
         for name, design in designs_of(problem).items():
             value, old, new = self._result.design[name], designs_of(self._problem)[name].box, design.box
             value = torch.where(value <= old.low, new.low, torch.where(value >= old.high, new.high, value))
-            problem = replaced(problem, name, value.reshape(design.shape))
-        return problem
+            values[name] = value.reshape(design.shape)
+        return with_design(problem, values)
 
     @functools.cached_property
     def _pushed(self) -> Tensor:
         """A point far outside the set wherever that binds, whose projection is the open-loop control."""
         values = self._tables[1]
         gradient = torch.stack([each.gradient for each in self._estimates(self.engine, self._still, True)]).sum(0)
+        gradient = gradient[: values.numel()]
+        if self._settings.control_dt is not None:  # The steps of a piece move together.
+            pieces = gradient.view(count_pieces(self.model, self._settings.control_dt), -1, values.shape[1])
+            gradient = pieces.mean(1, keepdim=True).expand_as(pieces).flatten()
         length = _PUSH * (float(values.abs().max()) or 1.0) / (float(gradient.abs().max()) or 1.0)
         outside = values - length * gradient.view_as(values)
         inside = project(self.model.constraint, outside, self._grid.dt)

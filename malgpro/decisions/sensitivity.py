@@ -68,7 +68,7 @@ def sensitivities(
         paths = checks.whole("paths", paths, _FEWEST_PATHS, checks.MAX_PATHS)
     keywords = {key: value for key, value in result.settings.items() if key in inspect.signature(Trainer).parameters}
     # Differences need float64, and Sobol points serve them best, whatever the fit used.
-    keywords |= {"solver": None, "scheme": result.scheme, "dtype": "float64", "sampling": "sobol", "device": "cpu"}
+    keywords |= {"solver": None, "dtype": "float64", "sampling": "sobol", "device": "cpu"}
     lagrangian = Lagrangian(problem, result, Trainer(**keywords)._settings, paths)
     _check_optimum(lagrangian, result)
     return {variation.name: _sensitivity(lagrangian, variation, result.accuracy or 0.0) for variation in variations}
