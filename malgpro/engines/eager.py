@@ -8,6 +8,7 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.engines.base import NOTHING, Engine, Job, Task, lane_sums, risk_weights, to_array, unpack
+from malgpro.sde.faults import check_points
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
@@ -100,6 +101,7 @@ def gradients(system: System, value: Tensor, coefficients: Tensor | None, paths:
 
 @torch.no_grad()
 def simulate(system: System, grid: TimeGrid, coefficients: Tensor, chunk: Chunk) -> Paths:
+    """The user's states. An absorbed path stays where it stopped. A rate or a bound that has no meaning raises."""
     model = system.model
     x0, noise = unpack(model, grid.steps, chunk)
     times, dt = model.tensor(grid.times), model.clock(model.tensor(grid.dt))
@@ -112,8 +114,17 @@ def simulate(system: System, grid: TimeGrid, coefficients: Tensor, chunk: Chunk)
             states.append(model.transition(model.clock(t), dt, states[-1], controls[-1], increment))
         return torch.stack(states), torch.stack(controls)
 
-    parts = *torch.vmap(roll_out)(x0.T, increments), increments
-    return Paths(model.clock(times), *(part[: chunk.paths].contiguous() for part in parts))
+    states, controls = (part[: chunk.paths] for part in torch.vmap(roll_out)(x0.T, increments))
+    if model.has_bounds or model.sources:
+        t = model.clock(times[:-1]).expand(len(states), -1)
+        points = (part.transpose(0, 1).flatten(0, 1) for part in (t, model.observe(states[:, :-1]), controls))
+        check_points(model, float(dt), *points)
+    states = states[..., : len(model.start)]
+    if model.events is not None and model.events.absorbing:  # What the control says where the path stopped.
+        along = torch.vmap(torch.vmap(system.act), (None, None, 0))
+        controls = along(model.tensor(coefficients), times[:-1], states[:, :-1]).nan_to_num(0.0)
+    parts = states, controls, increments[: chunk.paths, :, : model.brownian_dim]
+    return Paths(model.clock(times), *(part.contiguous() for part in parts))
 
 
 def pilot(system: System, grid: TimeGrid, coefficients: Tensor, count: int = 256) -> Paths:

@@ -108,7 +108,7 @@ def _run_forward(
 
     for index, parameter in enumerate(system.shared):
         watcher.declare(("shared", index), parameter, Tier.FIXED)
-    x = given("x", Tier.PATH, model.start)
+    x = given("x", Tier.PATH, model.extended(model.start))
     slope, curvature = (None if model.risk is None else given(name, Tier.PATH, 1.0) for name in ("slope", "curvature"))
     inputs = StepInputs(
         given("t", Tier.TIMED, 0.0),

@@ -11,12 +11,15 @@ from torch.distributions import Distribution
 from malgpro import checks
 from malgpro.errors import InputError
 from malgpro.problems.arguments import remember_arguments
+from malgpro.problems.boundaries import Absorbing, Boundary, Reflecting, check_boundary
 from malgpro.problems.design import Design
 from malgpro.problems.risk import Risk
-from malgpro.problems.sets import Budget, ConstraintSet, check_set
+from malgpro.problems.sets import Box, Budget, ConstraintSet, check_set
 
 RUNNING = ("drift", "diffusion", "running_cost", "path_constraints")
 TERMINAL = ("terminal_cost", "terminal_constraints", "terminal_equalities")
+# The methods for jumps, walls and bounds, with their arguments.
+OPTIONAL = {"exit_cost": "tx", "jump_rate": "txu", "jump": "txuz", "control_bounds": "tx"}
 # Names that other libraries use. A method with one of them would be left out without a word.
 _ALIASES = {
     "running_cost": "running_reward stage_cost stage_reward instantaneous_cost",
@@ -24,7 +27,14 @@ _ALIASES = {
     "terminal_constraints": "final_constraints terminal_inequalities",
     "terminal_equalities": "terminal_equality final_equalities",
     "path_constraints": "state_constraints running_constraints",
+    "exit_cost": "exit_reward absorption_cost boundary_cost",
+    "jump_rate": "jump_rates jump_intensity",
+    "jump": "jumps jump_size jump_sizes",
+    "control_bounds": "control_limits",
 }
+_JUMPS = ("jump_rate", "jump")
+_MISSPELT = 0.9  # A helper's name this like a method's is taken for a slip.
+_ROUNDING = 1e-6  # Of a correlation matrix: wide enough for one that was made in float32.
 
 
 class Problem(nn.Module):
@@ -41,6 +51,22 @@ class Problem(nn.Module):
         constraint: The set that the control must lie in.
         sense: "min" or "max".
         risk: A measure of a path's total cost, to replace its mean.
+        boundary: Walls for the state, `Reflecting` or `Absorbing`.
+
+    >>> import malgpro
+    >>> class Deadline(malgpro.Problem):  # Reach 1 by the horizon, or pay 1.
+    ...     def __init__(self):
+    ...         super().__init__(x0=[0.0], horizon=1.0, control_dim=1, noise="diagonal")
+    ...     def drift(self, t, x, u):
+    ...         return u
+    ...     def diffusion(self, t, x, u):
+    ...         return torch.full_like(x, 0.5)
+    ...     def running_cost(self, t, x, u):
+    ...         return u[0] ** 2 / 4
+    ...     def terminal_cost(self, x):
+    ...         return (x[0] < 1).double()
+    >>> print(f"{malgpro.solve(Deadline(), dt=0.2).control(0.5)[0]:.1f}")
+    1.3
     """
 
     x0: Tensor | Distribution
@@ -56,6 +82,7 @@ class Problem(nn.Module):
         constraint: ConstraintSet | Budget | None = None,
         sense: str = "min",
         risk: Risk | None = None,
+        boundary: Boundary | None = None,
     ) -> None:
         super().__init__()
         self.x0 = x0  # type: ignore[assignment]
@@ -66,6 +93,7 @@ class Problem(nn.Module):
         self.constraint = constraint
         self.sense = sense
         self.risk = risk
+        self.boundary = boundary
         normalise(self)
 
     def __init_subclass__(cls, **keywords: object) -> None:
@@ -77,8 +105,20 @@ class Problem(nn.Module):
         raise NotImplementedError
 
     def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        """B, of shape (n, d); or its diagonal (n,) with noise="diagonal"."""
-        raise NotImplementedError
+        """B, of shape (n, d); or its diagonal (n,) with noise="diagonal". Optional if there are jumps."""
+        return x.new_zeros(x.shape if self.noise == "diagonal" else (len(x), 1))
+
+    def jump_rate(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """The rate at which each source of jumps fires, (m,). Optional, together with `jump`."""
+        return t.new_zeros(0)
+
+    def jump(self, t: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
+        """(n, m): column i is added to x when source i fires. z is (m,), standard normal. Nothing is compensated."""
+        return x.new_zeros(len(x), 0)
+
+    def control_bounds(self, t: Tensor, x: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """(low, high), each (k,) or None. Every control is clipped to them, path by path. Optional."""
+        return None, None
 
     def running_cost(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """L, of shape (). Optional."""
@@ -87,6 +127,10 @@ class Problem(nn.Module):
     def terminal_cost(self, x: Tensor) -> Tensor:
         """h, of shape (). Optional."""
         return x.new_zeros(())
+
+    def exit_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        """What a path pays when an `Absorbing` boundary stops it, of shape (). Optional."""
+        return self.terminal_cost(x)
 
     def path_constraints(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """A vector whose mean must be ≤ 0 at the end of every step. Optional."""
@@ -112,8 +156,9 @@ def defines(problem: Problem, method: str) -> bool:
 
 def is_plain(problem: Problem) -> bool:
     """Whether it optimises a mean from a known start under no constraint, as the built-in references assume."""
-    means = any(defines(problem, method) for method in ("path_constraints", *TERMINAL[1:]))
-    return isinstance(problem.x0, Tensor) and problem.constraint is None and problem.risk is None and not means
+    extras = any(defines(problem, method) for method in ("path_constraints", *TERMINAL[1:], *OPTIONAL))
+    options = problem.constraint, problem.risk, problem.boundary
+    return isinstance(problem.x0, Tensor) and all(option is None for option in options) and not extras
 
 
 def state_dim(problem: Problem) -> int:
@@ -131,23 +176,31 @@ def check_class(problem: object) -> None:
     if "_modules" not in vars(problem):
         raise InputError(f"{name}.__init__ must first call super().__init__(x0=..., horizon=..., control_dim=...).")
     own = [key for key in dir(type(problem)) if key[0] != "_" and not hasattr(Problem, key)]
-    for method in RUNNING + TERMINAL:
+    for method in (*RUNNING, *TERMINAL, *OPTIONAL):
         if defines(problem, method):
             _check_order(f"{name}.{method}", getattr(problem, method))
             continue
         aliases = [alias for alias in _ALIASES.get(method, "").split() if alias in own]
-        for near in aliases or difflib.get_close_matches(method, own, 1, cutoff=0.9):
+        for near in aliases or difflib.get_close_matches(method, own, 1, cutoff=_MISSPELT):
             raise InputError(f"{name}.{near} would be ignored. Name it {method}, or start a helper's name with _.")
-        if method in ("drift", "diffusion"):
+        if method == "drift" or (method == "diffusion" and not any(defines(problem, key) for key in _JUMPS)):
             raise InputError(f"{name}.{method} is missing. Define {method}(self, t, x, u); it may return zeros.")
-    if not defines(problem, "running_cost") and not defines(problem, "terminal_cost"):
+    if defines(problem, "jump") != defines(problem, "jump_rate"):
+        raise InputError(f"{name} needs both jump_rate(self, t, x, u) and jump(self, t, x, u, z), or neither.")
+    if defines(problem, "exit_cost") and not isinstance(problem.boundary, Absorbing):
+        raise InputError(f"{name}.exit_cost would be ignored. Pass boundary=Absorbing(low, high), or remove it.")
+    charged = isinstance(problem.boundary, Reflecting) and bool(problem.boundary.cost.any())
+    if not (charged or any(defines(problem, method) for method in ("running_cost", "terminal_cost", "exit_cost"))):
         raise InputError(f"{name} has no cost. Define running_cost(self, t, x, u), terminal_cost(self, x) or both.")
 
 
 def _check_order(name: str, method: Callable[..., object]) -> None:
     given = list(inspect.signature(method).parameters) if inspect.ismethod(method) else []
-    if sorted(given) == ["t", "u", "x"] and given != ["t", "x", "u"]:
-        raise InputError(f"{name} takes ({', '.join(given)}); it is called with (t, x, u). Reorder its arguments.")
+    order = list(OPTIONAL.get(name.rpartition(".")[2], "txu"))
+    if sorted(given) == sorted(order) and given != order:
+        raise InputError(
+            f"{name} takes ({', '.join(given)}); it is called with ({', '.join(order)}). Reorder its arguments."
+        )
 
 
 def normalise(problem: Problem) -> None:
@@ -167,6 +220,12 @@ def normalise(problem: Problem) -> None:
     checks.one_of("noise", problem.noise, ("general", "diagonal"))
     checks.one_of("sense", problem.sense, ("min", "max"))
     check_set(problem.constraint, problem.control_dim, horizon)
+    check_boundary(problem.boundary, problem.x0)
+    if defines(problem, "control_bounds") and type(problem.constraint) not in (Box, type(None)):
+        raise InputError(
+            f"control_bounds cannot be combined with the constraint {problem.constraint}, since clipping could leave "
+            "that set. Use a Box or no constraint, or state the limit in path_constraints."
+        )
     if problem.risk is not None and not isinstance(problem.risk, Risk):
         raise InputError(f"risk must be MeanVariance(weight), Entropic(aversion) or CVaR(level); got {problem.risk!r}.")
     if problem.correlation is not None:
@@ -180,7 +239,7 @@ def square_root(correlation: Tensor) -> Tensor:
         raise InputError(
             f"correlation has shape {tuple(correlation.shape)}; expected a (d, d) matrix such as [[1, 0.5], [0.5, 1]]."
         )
-    rounding = 1e-6 * float(correlation.abs().max())  # Wide enough for a matrix that was made in float32.
+    rounding = _ROUNDING * float(correlation.abs().max())
     if (correlation - correlation.T).abs().max() > rounding:
         raise InputError("correlation is not symmetric. Give entries (i, j) and (j, i) the same value.")
     values, vectors = torch.linalg.eigh(correlation)

@@ -11,6 +11,9 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.errors import InputError
 
+# An entropic risk is trusted if it rests on this many paths, or in a small sample on this share of them.
+_ENOUGH_PATHS, _ENOUGH_SHARE = 200, 0.05
+
 
 class Linearisation(NamedTuple):
     """A risk measure as the mean of φ(C), with φ fitted to a sample. Each field is (paths,).
@@ -20,7 +23,7 @@ class Linearisation(NamedTuple):
 
     value: Tensor
     slope: Tensor
-    curvature: Tensor
+    curvature: Tensor  # φ″(C). `Scored` puts its own weight here.
 
 
 class Risk(ABC):
@@ -40,7 +43,11 @@ class Risk(ABC):
 
 @dataclass
 class MeanVariance(Risk):
-    """E[C] + weight · Var[C]."""
+    """E[C] + weight · Var[C].
+
+    >>> MeanVariance(0.5)(torch.tensor([0.0, 2.0]))
+    tensor(1.5000)
+    """
 
     weight: float
 
@@ -57,7 +64,11 @@ class MeanVariance(Risk):
 
 @dataclass
 class Entropic(Risk):
-    """log E[exp(aversion · C)] / aversion."""
+    """log E[exp(aversion · C)] / aversion.
+
+    >>> Entropic(1.0)(torch.tensor([0.0, 2.0]))
+    tensor(1.4338)
+    """
 
     aversion: float
 
@@ -72,7 +83,7 @@ class Entropic(Risk):
 
     def caution(self, costs: Tensor) -> str | None:
         effective = float(len(costs) / self.linearise(costs).slope.square().mean())
-        if effective >= min(200, len(costs) / 20):
+        if effective >= min(_ENOUGH_PATHS, _ENOUGH_SHARE * len(costs)):
             return None
         return (
             f"The entropic risk rests on about {effective:.0f} of {len(costs):,} paths, so both it and its standard "
@@ -82,7 +93,11 @@ class Entropic(Risk):
 
 @dataclass
 class CVaR(Risk):
-    """The mean of the worst 1 − level of the costs: CVaR(0.95) averages the worst 5%."""
+    """The mean of the worst 1 − level of the costs: CVaR(0.95) averages the worst 5%.
+
+    >>> CVaR(0.5)(torch.tensor([0.0, 1.0, 2.0, 3.0]))
+    tensor(2.5000)
+    """
 
     level: float
     smooth = False
@@ -98,3 +113,19 @@ class CVaR(Risk):
         # Paths at the quantile share what is left of the tail, so the slopes average to 1 even with no noise.
         slope = (above + tied * (tail - above.sum()) / tied.sum()) / (1 - self.level)
         return Linearisation(quantile + slope * (costs - quantile), slope, torch.zeros_like(costs))
+
+
+@dataclass
+class Scored(Risk):
+    """The mean, or a measure, where the control moves the probabilities of jumps.
+
+    The gradient is then E[φ′(C) ∇C + (φ(C) − b) ∇log p]. The baseline b is the mean over the other paths. No estimator
+    uses φ″ here, so the score's weight φ(C) − b travels in its place.
+    """
+
+    measure: Risk | None
+    smooth = False
+
+    def linearise(self, costs: Tensor) -> Linearisation:
+        value, slope = (costs, torch.ones_like(costs)) if self.measure is None else self.measure.linearise(costs)[:2]
+        return Linearisation(value, slope, (value - value.mean()) * (len(costs) / max(1, len(costs) - 1)))

@@ -8,9 +8,20 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.errors import InputError
 
+_NEWTON_STEPS = 200  # More than halving a bracket needs to reach rounding.
+_ROUNDING_UNITS = 4  # What a mean of clipped values can lose, in units of the dtype's epsilon.
+_SAME_MEAN = 1e-12  # A Budget's mean rate may miss its bounds by this much rounding.
+
 
 class ConstraintSet:
-    """A closed convex set that u must lie in at every time. Subclass it and implement `project`."""
+    """A closed convex set that u must lie in at every time. Subclass it and implement `project`.
+
+    >>> class NotNegative(ConstraintSet):
+    ...     def project(self, u):
+    ...         return u.clamp(min=0)
+    >>> NotNegative().project(torch.tensor([-1.0, 2.0]))
+    tensor([0., 2.])
+    """
 
     def project(self, u: Tensor) -> Tensor:
         """The point of the set nearest to u, (k,) to (k,). The built-in sets also take leading batch dimensions."""
@@ -18,10 +29,14 @@ class ConstraintSet:
 
 
 class Box(ConstraintSet):
-    """low ≤ u ≤ high. A bound is a number, one number per component, or None for no bound."""
+    """low ≤ u ≤ high. A bound is a number, one number per component, or None for no bound.
+
+    >>> Box(0, [1, None]).project(torch.tensor([3.0, 3.0]))
+    tensor([1., 3.])
+    """
 
     def __init__(self, low: object = None, high: object = None) -> None:
-        self.low, self.high = _bound("low", low, -math.inf), _bound("high", high, math.inf)
+        self.low, self.high = read_bound("low", low, -math.inf), read_bound("high", high, math.inf)
         if len({self.low.numel(), self.high.numel()} - {1}) > 1:
             raise InputError(f"Box has {self.low.numel()} lower and {self.high.numel()} upper bounds; match them.")
         if (self.low > self.high).any() or self.low.max() == math.inf or self.high.min() == -math.inf:
@@ -30,16 +45,18 @@ class Box(ConstraintSet):
             )
 
     def project(self, u: Tensor) -> Tensor:
-        # Unlike clamp, `where` gives a policy that sits exactly on a bound a derivative on every PyTorch version.
-        low, high = self.low.to(u), self.high.to(u)
-        return torch.where(u < low, low, torch.where(u > high, high, u))
+        return clip(u, self.low.to(u), self.high.to(u))
 
     def __repr__(self) -> str:
         return f"Box({self.low.tolist()}, {self.high.tolist()})"
 
 
 class Ball(ConstraintSet):
-    """‖u‖ ≤ radius."""
+    """‖u‖ ≤ radius.
+
+    >>> Ball(5).project(torch.tensor([6.0, 8.0]))
+    tensor([3., 4.])
+    """
 
     def __init__(self, radius: float) -> None:
         self.radius = checks.positive("Ball's radius", radius)
@@ -52,7 +69,11 @@ class Ball(ConstraintSet):
 
 
 class Simplex(ConstraintSet):
-    """u ≥ 0 and Σ u = 1: the weights of a fully invested portfolio with no short sales."""
+    """u ≥ 0 and Σ u = 1: the weights of a fully invested portfolio with no short sales.
+
+    >>> Simplex().project(torch.tensor([1.0, 0.5, -1.0]))
+    tensor([0.7500, 0.2500, 0.0000])
+    """
 
     def project(self, u: Tensor) -> Tensor:
         # The result is max(u − τ, 0), and τ is the largest of (sum of the i largest entries − 1) / i.
@@ -66,25 +87,31 @@ class Simplex(ConstraintSet):
 
 
 class Budget:
-    """∫u dt = total for each component, with optional bounds low ≤ u ≤ high. It binds a whole schedule."""
+    """∫u dt = total for each component, with optional bounds low ≤ u ≤ high. It binds a whole schedule.
+
+    >>> Budget(total=1).project(torch.tensor([[3.0], [1.0]]), dt=0.5).flatten()
+    tensor([2., 0.])
+    """
 
     def __init__(self, total: object, low: object = None, high: object = None) -> None:
-        self.total = _bound("total", checks.array("total", total), 0.0)
+        self.total = read_bound("total", checks.array("total", total), 0.0)
         self.box = Box(low, high)
 
     def project(self, values: Tensor, dt: float) -> Tensor:
         """The nearest schedule (..., N, k) with dt Σ_j u_j = total. It is box(values − τ) for one shift τ."""
         mean = self.total.to(values) / (dt * values.shape[-2])
-        if not torch.allclose(self.box.project(mean), mean, rtol=1e-12, atol=0):
+        if not torch.allclose(self.box.project(mean), mean, rtol=_SAME_MEAN, atol=0):
             raise InputError(f"{self} is empty: the total needs a mean rate of {mean.tolist()}, outside the bounds.")
         # Newton's method on the piecewise-linear excess ends exactly; the bracket keeps it from cycling.
         below, above = values.amin(-2, keepdim=True) - mean, values.amax(-2, keepdim=True) - mean
         shift = values.mean(-2, keepdim=True) - mean
-        for _ in range(200):
+        for _ in range(_NEWTON_STEPS):
             shifted = values - shift
             result = self.box.project(shifted)
             excess = result.mean(-2, keepdim=True) - mean
-            rounding = 4 * torch.finfo(values.dtype).eps * (result.abs().mean(-2, keepdim=True) + shift.abs())
+            rounding = (
+                _ROUNDING_UNITS * torch.finfo(values.dtype).eps * (result.abs().mean(-2, keepdim=True) + shift.abs())
+            )
             done = ~(excess.abs() > rounding)
             if done.all():
                 break
@@ -96,6 +123,11 @@ class Budget:
 
     def __repr__(self) -> str:
         return f"Budget({self.total.tolist()}, {self.box.low.tolist()}, {self.box.high.tolist()})"
+
+
+def clip(u: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Unlike clamp, it gives a value that sits exactly on a bound a derivative on every PyTorch version."""
+    return torch.where(u < low, low, torch.where(u > high, high, u))
 
 
 def project(constraint: ConstraintSet | Budget | None, values: Tensor, dt: float) -> Tensor:
@@ -139,7 +171,7 @@ def check_set(constraint: object, control_dim: int, horizon: float) -> None:
         raise InputError(f"{name}.project returned {image!r}; expected a tensor of shape ({control_dim},).")
 
 
-def _bound(name: str, value: object, missing: float) -> Tensor:
+def read_bound(name: str, value: object, missing: float) -> Tensor:
     if isinstance(value, list | tuple):
         value = [missing if entry is None else entry for entry in value]
     bound = checks.array(name, missing if value is None else value, infinite=True)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from malgpro import checks
+from malgpro.errors import InputError
 from malgpro.problems.base import Problem
 from malgpro.sde.model import Model
 from malgpro.sde.steps import jacobian, over_points
@@ -53,6 +54,8 @@ def flows_into(one_step: Tensor) -> Iterator[Tensor]:
 @torch.enable_grad()
 def _flow_and_diffusion(problem: Problem, paths: Paths) -> tuple[Tensor, Tensor]:
     model = Model(problem, paths.states.dtype, paths.states.device)
+    if model.events is not None:
+        raise InputError(f"{model.name} has jumps or a boundary, which `Paths` does not record. Its flow is unknown.")
     count, points, n = paths.states.shape
     size = 8 * count * points**2 * n * (n + model.noise_dim)
     checks.fits_in_memory(f"The flow of {count} paths between {points} times", size, "Use fewer paths or steps.")

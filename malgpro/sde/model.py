@@ -13,68 +13,137 @@ from malgpro import checks
 from malgpro.errors import InputError
 from malgpro.problems import base
 from malgpro.problems.design import Design, designs_of
+from malgpro.problems.risk import Scored
 from malgpro.problems.sets import project
+from malgpro.sde.bounds import limits, within
+from malgpro.sde.events import Events
+from malgpro.sde.indicators import smoothly
+from malgpro.sde.optional import screen_optional
+from malgpro.sde.roots import Roots
 from malgpro.sde.schemes import Euler, Scheme
 from malgpro.sde.screening import adapt, screen
+from malgpro.sde.smoothing import Smoothing
 
 _GLOBAL_GENERATOR = threading.Lock()
 
 
 class Model:
-    """The methods take one path, like the problem's own. Costs are signed so that lower is always better."""
+    """The methods take one path, like the problem's own. Costs are signed so that lower is always better.
+
+    Walls and jumps add hidden components to the state and the noise. `state_dim` and `noise_dim` count them, and
+    `transition`, the costs and the constraints take them. `start`, `call`, `drift` and `shock` have the user's state.
+    """
+
+    smoothing: Smoothing | None = None  # A fit's model has one. Without it everything is exact.
 
     def __init__(
-        self, problem: base.Problem, dtype: torch.dtype, device: torch.device, scheme: Scheme | None = None
+        self,
+        problem: base.Problem,
+        dtype: torch.dtype,
+        device: torch.device,
+        scheme: Scheme | None = None,
+        time: float = 0.0,
     ) -> None:
+        """`time` is where the horizon starts."""
         base.check_class(problem)
-        self.dtype, self.device, self.scheme = dtype, device, scheme or Euler()
+        self.dtype, self.device, self.scheme, self.time = dtype, device, scheme or Euler(), time
         self._adopt(problem)
         shapes = screen(self.problem, self.tensor(self.start), self.tensor(self.rest))
-        self.noise_dim = checks.whole("The number of noises", shapes["diffusion"][-1], high=checks.MAX_DIMENSION)
+        self.sources = screen_optional(self.problem, self.tensor(time), self.tensor(self.start), self.tensor(self.rest))
+        self.brownian_dim = checks.whole("The number of noises", shapes["diffusion"][-1], high=checks.MAX_DIMENSION)
         self.path_count = shapes["path_constraints"][0]
         self.inequality_count = shapes["terminal_constraints"][0]
         self.terminal_count = self.inequality_count + shapes["terminal_equalities"][0]
-        if self.correlation is not None and len(self.correlation) != self.noise_dim:
+        if self.correlation is not None and len(self.correlation) != self.brownian_dim:
             raise InputError(
                 f"correlation has shape {tuple(self.correlation.shape)}, but {self.name}.diffusion has "
-                f"{self.noise_dim} noises; expected ({self.noise_dim}, {self.noise_dim})."
+                f"{self.brownian_dim} noises; expected ({self.brownian_dim}, {self.brownian_dim})."
             )
+        self._find_roots()
+        self._extend()
 
     def _adopt(self, problem: base.Problem) -> None:
         problem = cast(problem, torch.float64, torch.device("cpu"))
         base.normalise(problem)
         self.original, self.problem = problem, adapt(cast(problem, self.dtype, self.device))
         self.name, self.diagonal = type(problem).__name__, problem.noise == "diagonal"
-        self.horizon, self.constraint, self.risk = (
-            checks.real("horizon", problem.horizon),
-            problem.constraint,
-            problem.risk,
-        )
+        self.horizon, self.constraint = checks.real("horizon", problem.horizon), problem.constraint
         self.designs = designs_of(self.problem)  # The engines read their present values.
         self.sign = 1.0 if problem.sense == "min" else -1.0
         self.start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
         self.rest = project(self.constraint, self.start.new_zeros(1, problem.control_dim), self.horizon)[0]
-        self.state_dim, self.control_dim = len(self.start), problem.control_dim
+        self.control_dim, self.has_bounds = problem.control_dim, base.defines(problem, "control_bounds")
         self.correlation = self.problem.correlation
         self.mixing = None if problem.correlation is None else self.tensor(base.square_root(problem.correlation))
+
+    def _find_roots(self) -> None:
+        self.diffusion = Roots(self.problem.diffusion, self.tensor(self.start), self.tensor(self.rest), self.horizon)
+
+    def _extend(self) -> None:
+        self.events = Events(self, self.sources) if self.sources or self.problem.boundary is not None else None
+        self.state_dim = len(self.start) if self.events is None else sum(self.events.sizes)
+        self.noise_dim = self.brownian_dim + (0 if self.events is None else self.events.draws.size)
+        self.risk = Scored(self.original.risk) if self.scored else self.original.risk
+
+    def __copy__(self) -> "Model":
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
+        model._extend()  # Its events must call the copy.
+        return model
+
+    def smoothed(self, smoothing: Smoothing | None) -> "Model":
+        """A copy with this smoothing, or with None the exact model."""
+        model = copy.copy(self)
+        model.smoothing = smoothing
+        model._extend()
+        return model
 
     def updated(self, problem: base.Problem) -> "Model":
         """For a problem that is thought to differ in its numbers alone. Its methods are not screened again."""
         model = copy.copy(self)
         model._adopt(problem)
+        model._find_roots()
+        model._extend()
         return model
 
     @property
     def has_mean_constraints(self) -> bool:
         return self.path_count + self.terminal_count > 0
 
+    @property
+    def scored(self) -> bool:
+        """Whether the gradient has a term for the probabilities of jumps."""
+        return self.smoothing is not None and self.smoothing.scored
+
+    @property
+    def discontinuous(self) -> bool:
+        """Whether a path's exact cost can jump as a number moves. Indicators are known only to a fit's model."""
+        absorbing = self.events is not None and self.events.absorbing
+        return absorbing or self.sources > 0 or bool(self.smoothing and self.smoothing.comparisons)
+
     def tensor(self, value: object) -> Tensor:
         if isinstance(value, Tensor) and value.dtype == self.dtype and value.device == self.device:
             return value
         return torch.as_tensor(value, dtype=self.dtype, device=self.device)
 
-    def call(self, method: str, *arguments: Tensor) -> Tensor:
-        return self.tensor(getattr(self.problem, method)(*arguments))
+    def call(self, method: str, *arguments: Tensor, fixed: Tensor | None = None) -> Tensor:
+        """`fixed` (n,) marks components of the state that are held at a wall, and so need no smoothing."""
+        function = getattr(self.problem, method)
+        if self.smoothing is None or method not in self.smoothing.comparisons:
+            return self.tensor(function(*arguments))
+        return self.tensor(smoothly(function, self.smoothing.indicators(method, fixed), *arguments))
+
+    def extended(self, x: Tensor) -> Tensor:
+        """An example of a whole state at the start, from the user's."""
+        return x if self.events is None else self.events.extended(x, x.new_zeros(x.shape[:-1]))
+
+    def observe(self, x: Tensor) -> Tensor:
+        """The user's state, from a whole one or from itself."""
+        return x if self.events is None or x.shape[-1] == len(self.start) else self.events.observe(x)
+
+    def bounded(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """The control that is applied when u is asked for."""
+        return within(limits(self.problem, t, x), u) if self.has_bounds else u
 
     def clock(self, time: Tensor) -> Tensor:
         """The true value of a time or a step of the grid. A free horizon stretches the grid, which keeps `horizon`."""
@@ -83,31 +152,51 @@ class Model:
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return self.call("drift", t, x, u)
 
-    def shock(self, t: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
-        diffusion = self.call("diffusion", t, x, u)
+    def shock(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
+        diffusion = self.tensor(self.diffusion(t, dt, x, u))
         return diffusion * increment if self.diagonal else diffusion @ increment
 
+    def loading(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """B √(Q Δt), (n, d)."""
+        diffusion = self.tensor(self.diffusion(t, dt, x, u))
+        matrix = diffusion.diag_embed() if self.diagonal else diffusion
+        return (matrix if self.mixing is None else matrix @ self.mixing) * dt.sqrt()
+
     def increment(self, noise: Tensor, dt: Tensor) -> Tensor:
-        """Independent standard normals (..., d) as ΔW, with covariance Q Δt."""
+        """Independent standard normals (..., d) as ΔW, with covariance Q Δt. Any draws after them are passed on."""
+        if noise.shape[-1] > self.brownian_dim:
+            normals, draws = noise[..., : self.brownian_dim], noise[..., self.brownian_dim :]
+            return torch.cat([self.increment(normals, dt), draws.detach()], -1)
         return (noise if self.mixing is None else noise @ self.mixing) * dt.sqrt()
 
-    def transition(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
+    def diffuse(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
+        """The step with no jumps and no walls."""
         return self.scheme.step(self, t, dt, x, u, increment)
+
+    def transition(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
+        return (self.diffuse if self.events is None else self.events.step)(t, dt, x, u, increment)
 
     def step_cost(self, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, x_next: Tensor, u: Tensor) -> Tensor:
         """The trapezoid rule, ½Δt [L(t, x, u) + L(t_next, x_next, u)]."""
-        ends = self.call("running_cost", t, x, u) + self.call("running_cost", t_next, x_next, u)
-        return ends * (0.5 * self.sign * dt)
+        start, end = self.observe(x), self.observe(x_next)
+        ends = self.call("running_cost", t, start, u) + self.call("running_cost", t_next, end, u)
+        cost = ends * (0.5 * self.sign * dt)
+        if self.events is None or self.events.walls is None:
+            return cost
+        return self.events.cost(x_next, cost) + self.sign * self.events.split(x_next).charge[0]
 
     def terminal_cost(self, x: Tensor) -> Tensor:
-        return self.sign * self.call("terminal_cost", x)
+        cost = self.sign * self.call("terminal_cost", self.observe(x))
+        return cost if self.events is None else self.events.cost(x, cost)
 
     def path_constraints(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.call("path_constraints", t, x, u)
+        values = self.call("path_constraints", t, self.observe(x), u)
+        return values if self.events is None else self.events.constraints(x, values, terminal=False)
 
     def terminal_constraints(self, x: Tensor) -> Tensor:
         """The inequalities, then the equalities."""
-        return torch.cat([self.call("terminal_constraints", x), self.call("terminal_equalities", x)])
+        values = torch.cat([self.call(method, self.observe(x)) for method in base.TERMINAL[1:]])
+        return values if self.events is None else self.events.constraints(x, values, terminal=True)
 
 
 def cast(value: Any, dtype: torch.dtype, device: torch.device, seen: dict[int, Any] | None = None) -> Any:

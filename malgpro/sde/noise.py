@@ -10,17 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from malgpro.sde.draws import DrawSample
 from malgpro.sde.generator import LANES, normals
 from malgpro.sde.model import Model, draw
 from malgpro.sde.sobol import SobolModes
 
 SAMPLINGS = ("iid", "antithetic", "sobol")
-_KEPT_BYTES = 128 * 2**20
-_PAGE_ROWS = 128
+_KEPT_BYTES = 128 * 2**20  # Noise beyond this is drawn again for each estimate.
+_PAGE_ROWS = 128  # Random initial states are drawn in pages, so that they do not depend on the size of a chunk.
 
 
 class Chunk(NamedTuple):
-    normals: np.ndarray  # (rows, steps, d, LANES), float32
+    normals: np.ndarray  # (rows, steps, d, LANES), float32. The draws for jumps and walls follow the Brownian normals.
     x0: np.ndarray  # (rows, n, LANES), or (1, n, LANES) if all rows share it
     paths: int  # The lanes of the last row beyond this count are padding.
     stream: int
@@ -40,7 +41,12 @@ class Sample:
         self.mirrored = sampling != "iid"
         self.paths = paths + -paths % (2 * LANES) if self.mirrored else paths
         self.rows = -(-self.paths // LANES)
-        self.sobol = SobolModes(seed, stream, steps, model.noise_dim, self.rows // 2) if sampling == "sobol" else None
+        self.sobol = (
+            SobolModes(seed, stream, steps, model.brownian_dim, self.rows // 2) if sampling == "sobol" else None
+        )
+        self.draws = model.events and DrawSample(
+            model.events.draws, steps, self.rows, seed, stream, sampling == "sobol"
+        )
         self._kept_rows = _KEPT_BYTES // (4 * LANES * steps * model.noise_dim) if keep else 0
         self._kept: dict[range, Chunk] = {}
 
@@ -53,6 +59,8 @@ class Sample:
         if rows in self._kept:
             return self._kept[rows]
         noise, x0 = self._normals(rows), self.initial_states(rows)
+        if self.draws is not None and self.draws.draws.size:
+            noise = np.concatenate([noise, self.draws.chunk(rows)], 2)
         padding = max(0, rows.stop * LANES - self.paths)
         if padding:  # Copies of a real path cannot add a NaN of their own.
             noise[-1, ..., -padding:] = noise[-1, ..., :1]
@@ -65,7 +73,7 @@ class Sample:
 
     def _normals(self, rows: range) -> np.ndarray:
         source = range(rows.start // 2, (rows.stop + 1) // 2) if self.mirrored else rows
-        shape = (self.steps, self.model.noise_dim, LANES)
+        shape = (self.steps, self.model.brownian_dim, LANES)
         drawn = normals(self.seed, self.stream, source.start, len(source), shape[0] * shape[1]).reshape(-1, *shape)
         if not self.mirrored:
             return drawn
@@ -77,6 +85,18 @@ class Sample:
         return both[rows.start % 2 :][: len(rows)]
 
     def initial_states(self, rows: range) -> np.ndarray:
+        states, events = self._given_states(rows), self.model.events
+        if events is None or self.draws is None:
+            return states
+        x = torch.from_numpy(states).mT
+        if self.model.problem.boundary is not None:
+            self.model.problem.boundary.check(x)
+        if not events.absorbing:
+            return self.model.extended(x).mT.contiguous().numpy()
+        x = events.extended(x.expand(len(rows), -1, -1), torch.from_numpy(self.draws.uniforms(rows)))
+        return x.mT.contiguous().numpy()
+
+    def _given_states(self, rows: range) -> np.ndarray:
         x0 = self.model.problem.x0
         if isinstance(x0, Tensor):
             return np.repeat(self.model.start.numpy()[None, :, None], LANES, axis=2)

@@ -19,7 +19,7 @@ class Dynamics(Protocol):
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """a, of shape (n,)."""
 
-    def shock(self, t: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
+    def shock(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
         """B ΔW, of shape (n,)."""
 
 
@@ -37,7 +37,7 @@ class Euler(Scheme):
     name = "euler"
 
     def step(self, sde: Dynamics, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
-        return x + sde.drift(t, x, u) * dt + sde.shock(t, x, u, increment)
+        return x + sde.drift(t, x, u) * dt + sde.shock(t, dt, x, u, increment)
 
 
 class RK4(Scheme):
@@ -50,7 +50,7 @@ class RK4(Scheme):
     name = "rk4"
 
     def step(self, sde: Dynamics, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
-        half, shocked = dt / 2, x + sde.shock(t, x, u, increment)
+        half, shocked = dt / 2, x + sde.shock(t, dt, x, u, increment)
         first = sde.drift(t, x, u)
         second = sde.drift(t + half, x + half * first, u)
         third = sde.drift(t + half, shocked + half * second, u)
@@ -66,7 +66,7 @@ class LinearlyImplicit(Scheme):
     def step(self, sde: Dynamics, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
         slope, drift = linearise(lambda x: sde.drift(t, x, u), x)
         matrix = torch.eye(len(x), dtype=x.dtype, device=x.device) - dt * slope
-        change = drift * dt + sde.shock(t, x, u, increment)
+        change = drift * dt + sde.shock(t, dt, x, u, increment)
         if unwrapped(matrix).ndim <= unwrapped(change).ndim:  # Paths share it, yet vmap would factorise it for each.
             return x + torch.linalg.inv_ex(matrix)[0] @ change
         return x + torch.linalg.solve_ex(matrix, change)[0]

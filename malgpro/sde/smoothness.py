@@ -1,4 +1,4 @@
-"""Kinks and jumps of a system, near the paths that it takes."""
+"""Kinks and discontinuities of a system, near the paths that it takes."""
 
 import torch
 from torch import Tensor
@@ -8,32 +8,36 @@ from malgpro.sde.discontinuities import is_discontinuous
 from malgpro.sde.system import Paths, System
 
 _SEGMENTS = 64
+FAR = 30  # How many times the paths' own spread a discontinuity or a kink may lie away, and still be found.
+_INDICATORS = " Only comparisons with <, <=, > or >= in costs, constraints and rates are smoothed for you."
 
 
 def needs_probing(system: System) -> bool:
-    """Whether any function could have a jump, or a kink that matters and that its operations do not show."""
+    """Whether any function could have a discontinuity, or a kink that matters and that its operations do not show."""
     parts = system.structure.values()
     return any(part.switches_on or (system.controlled_diffusion and part.roots_of & system.moving) for part in parts)
 
 
 def find_kink(system: System, paths: Paths | None) -> str | None:
-    """The name of a function whose derivative may jump as the noise moves."""
+    """The name of a function whose derivative may be discontinuous as the noise moves."""
     for method, part in system.structure.items():
         if part.switches_on & system.moving:
             return system.label(method)
         for argument in sorted(part.roots_of & system.moving):
-            if paths is not None and any(_probe(system, method, argument, paths, reach, True) for reach in (1, 30)):
+            if paths is not None and any(_probe(system, method, argument, paths, reach, True) for reach in (1, FAR)):
                 return system.label(method)
     return None
 
 
 def find_discontinuity(system: System, paths: Paths, argument: str, reach: float) -> str | None:
-    """A sentence about a function that jumps in x or in u, within `reach` times the spread of `paths`."""
+    """A sentence about a function that is discontinuous in x or in u, within `reach` times the spread of `paths`."""
     for method, part in system.structure.items():
         if argument in part.switches_on and _probe(system, method, argument, paths, reach, False):
             return (
-                f"{system.label(method)} has a jump (a discontinuity) in {argument}, which no gradient can see. "
+                f"{system.label(method)} has a discontinuity in {argument}, which no gradient can see. "
                 f"Smooth it, for example with torch.sigmoid(({argument} - level) / width) for {argument} > level."
+                + _INDICATORS
+                * (argument == "x")
             )
     return None
 
@@ -53,9 +57,11 @@ def _probe(system: System, method: str, argument: str, paths: Paths, reach: floa
     else:  # Begin at the extremes, so that the segments span the range that the paths visit.
         extremes = paths.states.flatten(0, 1)
         moved[0, ::2], moved[1, ::2] = extremes.amin(0), extremes.amax(0)
+    if argument == "x" and model.smoothing is not None:  # A discrete component has no values in between.
+        moved = torch.where(model.smoothing.continuous, moved, paths.states[path[0], step + 1])
     starts, ends = (torch.cat([t, end, u[0]] if argument == "x" else [t, x[0], end], 1) for end in moved)
 
     def function(point: Tensor) -> Tensor:
-        return system.functions[method](point[0], point[1 : 1 + model.state_dim], point[1 + model.state_dim :])
+        return system.functions[method](point[0], *point[1:].split([len(model.start), model.control_dim]))
 
     return is_discontinuous(function, starts, ends, derivative)

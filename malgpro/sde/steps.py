@@ -69,7 +69,9 @@ class Step:
         total = self.arrival.lagrangian + dot(y.detach(), self.next_state)
         if z is None:
             return total
-        still = (0 * self.noise).detach().requires_grad_()
+        still = self.noise.detach().clone()  # The draws for jumps stay as they are.
+        still[..., : self.model.brownian_dim].zero_()
+        still.requires_grad_()
         loading = jacobian(self._advance(still)[1], still, differentiable=True)
         return total + (loading * (z - y[..., None] * self.noise[..., None, :]).detach()).sum((-2, -1))
 
@@ -81,7 +83,12 @@ class Step:
         inputs, model = self.inputs, self.model
         cost = self.over(model.step_cost, self.t, self.t_next, self.dt, self.x, end, self.u)
         constraints = self.over(model.path_constraints, self.t_next, end, self.u) if model.path_count else None
-        return cost, constraints, lagrangian(cost, inputs.slope, constraints, inputs.multipliers)
+        total = lagrangian(cost, inputs.slope, constraints, inputs.multipliers)
+        if model.events is not None and model.scored:  # `Scored` says what its weight is.
+            total = (
+                total + inputs.curvature * (model.events.split(end).score - model.events.split(self.x).score)[..., 0]
+            )
+        return cost, constraints, total
 
 
 class Arrival(NamedTuple):

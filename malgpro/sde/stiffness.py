@@ -87,7 +87,7 @@ class _Calm(NamedTuple):
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return self.model.drift(t, x, u)
 
-    def shock(self, t: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
+    def shock(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
         return torch.zeros_like(x)
 
 
@@ -97,5 +97,5 @@ class _Modes(NamedTuple):
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return self.rates * x
 
-    def shock(self, t: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
+    def shock(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
         return torch.zeros_like(x)

@@ -10,7 +10,7 @@ from malgpro.controls.policies import layer_widths
 from malgpro.sde.steps import derivative
 from malgpro.sde.system import System
 from malgpro.solvers.adjoint_network import AdjointNetwork, Fit, Targets
-from malgpro.solvers.base import Estimator, Solver, WholePathEstimator, WholePaths, refuse
+from malgpro.solvers.base import NONSMOOTH, Estimator, Solver, WholePathEstimator, WholePaths, refuse
 
 _REFRESH = 50  # Adam steps before the targets of z, which come from y, are computed again.
 
@@ -40,7 +40,7 @@ class AdGPro(Solver):
 
     def _bind(self, system: System, kink: str | None, seed: int) -> Estimator:
         # Under a risk measure the adjoint depends on the cost so far, which the network does not see.
-        refuse(system, "AdGPro", "feedback", "risk")
+        refuse(system, "AdGPro", "feedback", "risk", *NONSMOOTH)
         return Adapted(system, self, seed)
 
 

@@ -22,7 +22,9 @@ class AdSGD(Solver):
 
 
 class Pathwise(Estimator):
-    pathwise = True
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.pathwise = not system.model.scored  # The score of the jumps is no derivative of the sample's cost.
 
     def backward(self, step: Step, carry: tuple[Tensor, ...]) -> Backward:
         (p,) = carry

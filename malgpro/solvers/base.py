@@ -10,6 +10,8 @@ from malgpro.problems.base import Problem
 from malgpro.sde.steps import End, Step, derivative, dot
 from malgpro.sde.system import Paths, System
 
+NONSMOOTH = ("jumps", "boundaries", "control_bounds", "indicators")
+
 
 def adjoint(step: Step, charge: Tensor, p: Tensor, differentiable: bool = False) -> Tensor:
     """p_j = ∇(the step's charge) + Φ_jᵀ p_{j+1}: the derivative of the cost to go along one path."""
@@ -87,14 +89,18 @@ class Solver:
     def _bind(self, system: System, kink: str | None, seed: int) -> Estimator:
         if type(self).gradient is Solver.gradient:
             raise InputError(f"{type(self).__name__} must implement gradient(self, problem, paths).")
-        refuse(system, type(self).__name__, "feedback", "risk", "constraints on means")
+        refuse(system, type(self).__name__, "feedback", "risk", "constraints on means", *NONSMOOTH)
         return _UserEstimator(system, self)
 
 
 def refuse(system: System, solver: str, *unsupported: str) -> None:
     present = {
         "feedback": system.policy is not None,
-        "risk": system.model.risk is not None,
+        "risk": system.model.original.risk is not None,
+        "jumps": system.model.sources > 0,
+        "boundaries": system.model.problem.boundary is not None,
+        "control_bounds": system.model.has_bounds,
+        "indicators": bool(system.model.smoothing and system.model.smoothing.comparisons),
         "constraints on means": system.model.has_mean_constraints,
     }
     for feature in unsupported:

@@ -28,7 +28,8 @@ class MalGPro(Solver):
     def _bind(self, system: System, kink: str | None, seed: int) -> Estimator:
         if self.formula == "published":
             return Published(system, kink)
-        if not system.controlled_diffusion:  # The last term vanishes, and H with it.
+        # Without the first the last term vanishes, and H with it. With the second, the jumps move with the noise.
+        if not system.controlled_diffusion or system.model.scored:
             return Pathwise(system)
         if system.model.risk is not None and not system.model.risk.smooth:
             kink = type(system.model.risk).__name__

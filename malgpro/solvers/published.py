@@ -10,7 +10,7 @@ from malgpro.errors import MalgproWarning
 from malgpro.sde.flows import flows_into
 from malgpro.sde.steps import derivative, hessian, jacobian
 from malgpro.sde.system import System
-from malgpro.solvers.base import WholePathEstimator, WholePaths, refuse
+from malgpro.solvers.base import NONSMOOTH, WholePathEstimator, WholePaths, refuse
 
 
 class Published(WholePathEstimator):
@@ -24,7 +24,7 @@ class Published(WholePathEstimator):
 
     def __init__(self, system: System, kink: str | None) -> None:
         super().__init__(system)
-        refuse(system, 'MalGPro(formula="published")', "feedback", "risk")
+        refuse(system, 'MalGPro(formula="published")', "feedback", "risk", *NONSMOOTH)
         reason = _bias(system, kink) if system.controlled_diffusion else None
         self.unbiased = reason is None
         if reason is not None:

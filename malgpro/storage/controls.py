@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from malgpro.controls.policies import LinearFeedback, ModulePolicy, NeuralFeedback
 from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Schedule
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem
+from malgpro.problems.base import Problem, defines
 from malgpro.problems.sets import Ball, Box, Simplex
+from malgpro.sde.bounds import is_bounded, lacking_bounds, obeying
+from malgpro.sde.model import cast
 from malgpro.storage.description import at_default, describe, differences, listing
 
 _OWN = "own"
@@ -51,6 +53,29 @@ class _Sizes(Problem):
 
 
 def encode(control: nn.Module) -> dict[str, Any]:
+    return _encode(control) | ({"bounded": True} if is_bounded(control) else {})
+
+
+def decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_set: Any) -> nn.Module:
+    """The stored control. `module` and `own_set` supply the code that a file cannot hold.
+
+    For a control that obeys a problem's `control_bounds`, `own_set` is that problem.
+    """
+    if not record.get("bounded"):
+        return _decode(record, folder, module, own_set)
+    control = _decode(record, folder, module, None)
+    if isinstance(own_set, Problem) and defines(own_set, "control_bounds"):
+        return obeying(control, cast(own_set, torch.float64, torch.device("cpu")))
+    advice = (
+        "This control obeys a problem's control_bounds, and a result stores no code. "
+        f"Restore it with malgpro.load({folder!r}, constraint=problem)."
+    )
+    if own_set is not None:
+        raise InputError(advice)
+    return lacking_bounds(control, advice)
+
+
+def _encode(control: nn.Module) -> dict[str, Any]:
     """Exact types only: a subclass of a built-in control or set may behave differently, so it is the user's own."""
     if isinstance(control, Unrestored):
         return control.record
@@ -76,8 +101,7 @@ def encode(control: nn.Module) -> dict[str, Any]:
     }
 
 
-def decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_set: Any) -> nn.Module:
-    """The stored control. `module` and `own_set` supply the code that a file cannot hold."""
+def _decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_set: Any) -> nn.Module:
     stored_set, weights = record.get("constraint"), record["weights"]
     missing = {}
     for keyword, part, given in (("control", record, module), ("constraint", stored_set, own_set)):

@@ -18,7 +18,7 @@ from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from malgpro.solvers.malgpro import MalGPro, Malliavin
 from malgpro.training.discretisation import BIAS_WEIGHTS, refinement
 from malgpro.training.evaluation import Evaluation, Precision
-from malgpro.training.preparation import make_engine
+from malgpro.training.preparation import exact_engine, make_engine
 from malgpro.training.result import Record
 
 # The full sample has the usual size, or what a second buys if that is less, or twice the fit's if that is more.
@@ -95,7 +95,8 @@ def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], 
 
     variables.coefficients(point)
     control = variables.policy or variables.control(point)
-    evaluate = functools.partial(Evaluation, objective.engine, variables.grid, control, settings)
+    exact = exact_engine(objective.engine, variables.grid, settings)
+    evaluate = functools.partial(Evaluation, exact, variables.grid, control, settings)
     weights = FINEST if objective.weights == FINEST else grid_weights(settings.extrapolate)
     evaluation = evaluate(paths, Stream.OBJECTIVE, weights, Precision(growth, absolute=stderr))
     enough = Precision(growth, _BIAS_PRECISION, evaluation.objective_stderr / 2)
@@ -142,7 +143,7 @@ def _unbiased(trained: Objective, point: Tensor) -> Objective:
 def _roughness(objective: Objective, point: Tensor) -> Verdict | None:
     """The control may have led the paths to a discontinuity or a kink that was out of reach at the start."""
     system = objective.engine.system
-    if not needs_probing(system):
+    if not (needs_probing(system) or system.model.events):
         return None
     paths = pilot(system, objective.variables.grid, objective.variables.coefficients(point))
     if found := find_discontinuity(system, paths, "x", 1) or find_discontinuity(system, paths, "u", 1):

@@ -21,28 +21,32 @@ from malgpro.optimise.settings import Settings
 from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
+from malgpro.sde.calibration import first_smoothing, needs_smoothing
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.screening import screen_function
-from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
+from malgpro.sde.smoothness import FAR, find_discontinuity, find_kink, needs_probing
 from malgpro.sde.steps import derivative
 from malgpro.sde.system import System
+from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Solver
 from malgpro.training.result import Result
 
-_FAR = 30  # How many times the paths' own spread a jump may lie away, and still earn a warning.
+_BYTES_PER_ENTRY = 2000  # An optimiser's history and replicates of one entry of a control.
+_SAME_STEP = 1e-6  # A step that differs from the one asked for by this share is not worth a note.
+_SHIFTS = (0.0, 0.1, -0.1)  # Of the default start, to step off a pole.
 
 
-def make_model(problem: Problem, settings: Settings) -> Model:
+def make_model(problem: Problem, settings: Settings, time: float = 0.0) -> Model:
     ranks.join()
-    return Model(problem, settings.dtype, settings.device)
+    return Model(problem, settings.dtype, settings.device, time=time)
 
 
 def make_grid(model: Model, settings: Settings) -> TimeGrid:
-    grid = TimeGrid.from_dt(model.horizon, settings.dt)
-    size = 2000 * grid.steps * (model.control_dim + model.path_count)
+    grid = TimeGrid.from_dt(model.horizon, settings.dt)._replace(start=model.time)
+    size = _BYTES_PER_ENTRY * grid.steps * (model.control_dim + model.path_count)
     checks.fits_in_memory(f"A control of {grid.steps:,} steps", size, "Use a larger dt.")
-    if settings.dt is not None and abs(grid.dt / settings.dt - 1) > 1e-6:
+    if settings.dt is not None and abs(grid.dt / settings.dt - 1) > _SAME_STEP:
         note(f"Using dt={grid.dt:g}, which divides the horizon {grid.horizon:g} into {grid.steps} equal steps.")
     series = [module for module in model.original.modules() if isinstance(module, TimeSeries)]
     for caution in cautions(series, grid.horizon, grid.dt):
@@ -57,11 +61,11 @@ def read_control(model: Model, control: object, settings: Settings) -> Policy | 
     found = interpret(control, model.horizon, model.control_dim, model.constraint, settings.linear)
     if not isinstance(found, Policy):
         return found
-    dims = model.control_dim, model.state_dim
+    dims = model.control_dim, len(model.start)
     if isinstance(found, LinearFeedback) and found.gain.shape[1:] != dims:
         raise InputError(f"The control's gain is {tuple(found.gain.shape[1:])}; this problem needs (k, n) = {dims}.")
     policy = copy.deepcopy(found).to(model.device, model.dtype).eval()
-    t, x = model.tensor(0.0), model.tensor(model.start)
+    t, x = model.tensor(model.time), model.tensor(model.start)
     if isinstance(policy, ModulePolicy):
         shape = tuple(screen_function("The control", policy.module, t, x).shape)
         if shape != (model.control_dim,):
@@ -85,8 +89,8 @@ def make_variables(model: Model, grid: TimeGrid, control: object, settings: Sett
 @torch.enable_grad()
 def _default_start(model: Model) -> Tensor:
     """The feasible control nearest to zero, unless the problem has a pole there, as log(u) and sqrt(u) do."""
-    t, x = model.tensor(0.0), model.tensor(model.start)
-    for shift in (0.0, 0.1, -0.1):
+    t, x = model.tensor(model.time), model.tensor(model.start)
+    for shift in _SHIFTS:
         start = project(model.constraint, model.rest[None] + shift, model.horizon)[0]
         u = model.tensor(start).clone().requires_grad_()
         total = sum(model.call(method, t, x, u).sum() for method in ("drift", "diffusion", "running_cost"))
@@ -100,12 +104,16 @@ def make_engine(
 ) -> Engine:
     if announce and not any("u" in part.depends_on for part in system.structure.values()):
         warn(f"No method of {system.model.name} uses u, so every control is as good as any other.")
-    paths = pilot(system, grid, coefficients) if needs_probing(system) else None
+    paths = pilot(system, grid, coefficients) if needs_probing(system) or system.model.events else None
+    if paths is not None and needs_smoothing(system):
+        smoothing = first_smoothing(system, paths)
+        if smoothing.comparisons or system.model.events:
+            system = System(system.model.smoothed(smoothing), system.policy)
     if paths is not None and announce:
-        if jump := find_discontinuity(system, paths, "x", 1):
-            raise InputError(jump)
-        if jump := find_discontinuity(system, paths, "x", _FAR) or find_discontinuity(system, paths, "u", _FAR):
-            warn(jump)
+        if found := find_discontinuity(system, paths, "x", 1):
+            raise InputError(found)
+        if found := find_discontinuity(system, paths, "x", FAR) or find_discontinuity(system, paths, "u", FAR):
+            warn(found)
     estimator = solver._bind(system, find_kink(system, paths), settings.seed)
     if announce and estimator.note is not None:
         note(estimator.note)
@@ -115,3 +123,11 @@ def make_engine(
         grid,
         announce and ranks.rank() == 0,
     )
+
+
+def exact_engine(engine: Engine, grid: TimeGrid, settings: Settings) -> Engine:
+    """For the problem as it is written, with no smoothing. Its gradient is not to be used."""
+    if engine.model.smoothing is None:
+        return engine
+    estimator = Pathwise(engine.system.updated(engine.model.smoothed(None)))
+    return choose_engine("torch" if settings.engine == "torch" else "auto", estimator, grid, announce=False)

@@ -13,6 +13,8 @@ from malgpro.optimise.base import Verdict, load_state, state_of
 from malgpro.optimise.constraints import by_method
 from malgpro.optimise.settings import Settings
 from malgpro.problems.base import Problem
+from malgpro.problems.design import with_design
+from malgpro.sde.bounds import obeying
 from malgpro.sde.grid import TimeGrid
 from malgpro.solvers.base import Estimator, Solver
 from malgpro.training.assessment import assess
@@ -69,7 +71,7 @@ class Run:
         control = self._variables.returned(self._optimiser.point)
         if design := self._variables.design(self._optimiser.point):
             control.design = design  # type: ignore[assignment]
-        return control
+        return obeying(control, with_design(self.problem, design)) if self._model.has_bounds else control
 
     def stop(self) -> None:
         """End the fit before the next iteration. Its result has the status "stopped"."""

@@ -27,6 +27,7 @@ from malgpro.sde.schemes import SCHEMES
 from malgpro.sde.stiffness import find_stiffness
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
+from malgpro.training.continuation import continued
 from malgpro.training.design_checks import check_designs
 from malgpro.training.preparation import make_engine, make_grid, make_model, make_variables
 
@@ -57,7 +58,7 @@ class Transcription:
         engine = make_engine(solver, system, self.grid, variables.coefficients(variables.start), settings, first)
         engine.rows_per_chunk(4 * self.grid.steps)  # A grid too large for the final checks is refused now.
         self.objective = Objective(engine, variables, settings)
-        self.optimiser = choose_optimiser(self.objective, monitor)
+        self.optimiser = continued(choose_optimiser, self.objective, monitor)
 
     @classmethod
     def begin(

@@ -7,7 +7,7 @@ from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from tests.harness import Rig
 from tests.problems import Everything, compose
 
-JUMPS = {
+DISCONTINUITIES = {
     "indicator": lambda v: (v > 0.4).double(),
     "where": lambda v: torch.where(v > 0.4, v, 0),
     "sign": lambda v: (v - 0.4).sign(),
@@ -40,24 +40,26 @@ def controlled(**methods):
 
 
 @pytest.mark.parametrize("argument", ["x", "u"])
-@pytest.mark.parametrize("name", [*JUMPS, *KINKS, *SMOOTH])
-def test_jumps_and_only_jumps_are_found(name, argument):
-    function = {**JUMPS, **KINKS, **SMOOTH}[name]
+@pytest.mark.parametrize("name", [*DISCONTINUITIES, *KINKS, *SMOOTH])
+def test_discontinuities_and_only_those_are_found(name, argument):
+    function = {**DISCONTINUITIES, **KINKS, **SMOOTH}[name]
     rig = controlled(running_cost=lambda t, x, u: function(x if argument == "x" else u).sum())
     message = find_discontinuity(rig.system, rig.paths(64), argument, 1)
-    assert (message is not None) == (name in JUMPS)
-    if name in JUMPS:
+    assert (message is not None) == (name in DISCONTINUITIES)
+    if name in DISCONTINUITIES:
         assert needs_probing(rig.system)
-        assert message.startswith(f"Composed.running_cost has a jump (a discontinuity) in {argument}")
+        assert message.startswith(f"Composed.running_cost has a discontinuity in {argument}")
         assert "sigmoid" in message
 
 
-def test_a_fit_refuses_a_jump_in_the_cost():
-    with pytest.raises(malgpro.InputError, match=r"Composed\.terminal_cost has a jump"):
-        malgpro.solve(compose(terminal_cost=lambda x: (x[0] > 0.6).double()))
+def test_a_fit_refuses_a_discontinuity_that_it_cannot_smooth():
+    with pytest.raises(malgpro.InputError, match=r"Composed\.terminal_cost has a discontinuity"):
+        malgpro.solve(compose(terminal_cost=lambda x: (5 * x[0]).floor()))
+    with pytest.raises(malgpro.InputError, match=r"Composed\.drift has a discontinuity.*in costs, constraints"):
+        malgpro.solve(compose(drift=lambda t, x, u: u + (x > 0.6)))
 
 
-def test_a_jump_beyond_the_paths_is_found_with_more_reach():
+def test_a_discontinuity_beyond_the_paths_is_found_with_more_reach():
     rig = controlled(terminal_cost=lambda x: (x[0] > 8).double())
     assert find_discontinuity(rig.system, rig.paths(64), "x", 1) is None
     assert "terminal_cost" in find_discontinuity(rig.system, rig.paths(64), "x", 30)

@@ -62,7 +62,7 @@ class Heun(Scheme):
 
     def step(self, sde, t, dt, x, u, increment):
         def change(t, x):
-            return sde.drift(t, x, u) * dt + sde.shock(t, x, u, increment)
+            return sde.drift(t, x, u) * dt + sde.shock(t, dt, x, u, increment)
 
         return x + (change(t, x) + change(t + dt, x + change(t, x))) / 2
 

@@ -1,0 +1,218 @@
+"""Choose a fit's smoothing from a few paths: what needs it, and how wide it is."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from malgpro.errors import InputError
+from malgpro.problems.base import TERMINAL
+from malgpro.problems.sets import project
+from malgpro.sde.discontinuities import is_discontinuous
+from malgpro.sde.indicators import margins
+from malgpro.sde.smoothing import Comparison, Smoothing
+from malgpro.sde.steps import derivative, derivatives, jacobian
+from malgpro.sde.system import Paths, System
+
+SMOOTHED = ("running_cost", "path_constraints", *TERMINAL, "exit_cost", "jump_rate")
+_PROBES = 64
+_TIMES = 20  # Margins are measured at this many times.
+_FIRST_WIDTH = 0.3  # Of a margin's root mean square, so that a threshold pulls on paths however far from it they start.
+_RESOLVED = 0.04  # Of a margin's standard deviation. It adds about 0.5% to the margin's variance.
+_NEARLY = 1.5  # A width within this factor of that is resolved.
+_LEAST_CUT, _MOST_CUT = 3, 8  # Of a width in one stage. After more, the last control would feel no pull.
+_ATOM, _CLEARANCE = 0.01, 6.0  # If this share of paths sits on a threshold, it moves by this many widths to clear them.
+_SHARP, _AGREEMENT = 1e-9, 0.9  # With this share of its width, a smoothed method is exact at this share of the probes.
+
+
+class Points(NamedTuple):
+    t: Tensor
+    x: Tensor
+    u: Tensor
+
+
+class Spread(NamedTuple):
+    """Of each margin that `Smoothing.widths` has an entry for."""
+
+    size: Tensor  # The root mean square.
+    deviation: Tensor  # Between paths.
+    atoms: Tensor  # +1 or −1 where many paths sit exactly on a threshold and the comparison holds or fails there.
+
+
+def needs_smoothing(system: System) -> bool:
+    """Whether there is anything to calibrate."""
+    switching = any("x" in part.switches_on for method, part in system.structure.items() if method in SMOOTHED)
+    return system.model.smoothing is None and (switching or system.model.events is not None)
+
+
+@torch.enable_grad()
+def first_smoothing(system: System, paths: Paths) -> Smoothing:
+    """For a system that is not smoothed yet."""
+    model, probes = system.model, _probes(system, paths)
+    continuous = _continuous(system, probes)
+    chosen = [_quiet_walls(system, probes, continuous)]
+    comparisons: dict[str, list[Comparison | None]] = {}
+    for method in SMOOTHED:
+        if method in system.structure and "x" in system.structure[method].switches_on:
+            found = _discontinuous_comparisons(system.functions[method], probes, continuous, [*model.designs.values()])
+            for moves, reads in found:
+                entries = sum(map(len, chosen)) + torch.arange(moves.numel()).view(moves.shape)
+                comparisons.setdefault(method, []).append(Comparison(entries, reads) if moves.any() else None)
+                chosen.append(moves.flatten())
+    scored = "jump_rate" in comparisons or (model.sources > 0 and _moves_rates(system, probes, continuous))
+    widths = model.tensor(torch.cat(chosen))
+    smoothing = Smoothing(continuous, comparisons, widths, torch.zeros_like(widths), scored)
+    spread = measure(system, paths, smoothing)
+    widths = widths * _FIRST_WIDTH * torch.where(spread.size > 0, spread.size, 1.0)
+    smoothing = smoothing._replace(widths=widths, shifts=_CLEARANCE * spread.atoms)
+    _check_logic(system, smoothing, probes)
+    return smoothing
+
+
+def is_resolved(smoothing: Smoothing, spread: Spread) -> bool:
+    """Whether the noise is far wider than every width, so that the smoothing hardly moves the optimum."""
+    return bool((smoothing.widths <= _NEARLY * _RESOLVED * spread.deviation).all())
+
+
+def narrowed(smoothing: Smoothing, spread: Spread) -> Smoothing:
+    """The widths that the noise does not cover shrink towards it. If there are none, all shrink."""
+    widths, covered = smoothing.widths, _RESOLVED * spread.deviation
+    if is_resolved(smoothing, spread):
+        covered = widths / _LEAST_CUT
+    return smoothing._replace(widths=covered.clamp(widths / _MOST_CUT, widths), shifts=_CLEARANCE * spread.atoms)
+
+
+@torch.no_grad()
+def measure(system: System, paths: Paths, smoothing: Smoothing) -> Spread:
+    """`system` is the exact one. Paths count until they are absorbed."""
+    events, count = system.model.events, paths.controls.shape[1]
+    steps = torch.linspace(0, count - 1, min(count, _TIMES)).long()
+    x, u = paths.states[:, steps + 1], paths.controls[:, steps]
+    t, alive = paths.times[steps + 1].expand(len(x), -1), x.isfinite().all(-1)
+    parts = [_spread(x[..., :0], alive)]
+    if events is not None and events.walls is not None and events.absorbing:
+        distances = events.walls.distances(x)
+        parts, alive = [_spread(distances, alive)], alive & (distances > 0).all(-1)
+    for method in smoothing.comparisons:
+        when = slice(-1, None) if method in TERMINAL else slice(None)
+        function = functools.partial(margins, system.functions[method])
+        points = (part[:, when].flatten(0, 1) for part in (t, x, u))
+        found = torch.vmap(lambda *point, f=function: torch.cat([part.signed.flatten() for part in f(*point)]))(*points)
+        sides = torch.cat(
+            [torch.full((part.signed.numel(),), part.tie) for part in function(t[0, 0], x[0, 0], u[0, 0])]
+        )
+        spread = _spread(found.unflatten(0, (len(x), -1)), alive[:, when])
+        parts.append(spread._replace(atoms=spread.atoms * sides.to(x)))
+    return Spread(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+
+def _spread(values: Tensor, counted: Tensor) -> Spread:
+    """From (paths, times, entries), and a mask (paths, times)."""
+    values = torch.where(counted[..., None] & values.isfinite(), values, math.nan)
+    size, deviation = (
+        part.square().nanmean((0, 1)).sqrt().nan_to_num() for part in (values, values - values.nanmean(0))
+    )
+    atoms = ((values == 0).to(size).mean((0, 1)) > _ATOM) & (deviation > 0)
+    return Spread(size, deviation, atoms.to(size))
+
+
+def _probes(system: System, paths: Paths) -> Points:
+    """States that the paths visit, with other controls than theirs, since a control of zero often stops everything."""
+    model, generator = system.model, torch.Generator().manual_seed(0)
+    path, step = (torch.randint(size, (_PROBES,), generator=generator) for size in paths.controls.shape[:2])
+    x, u = paths.states[path, step], paths.controls[path, step].nan_to_num()
+    u = u + (1 + u.abs()) * torch.randn(u.shape, generator=generator).to(u)
+    x = torch.where(x.isfinite(), x, model.tensor(model.start))
+    return Points(paths.times[step], x, project(model.constraint, u, model.horizon / _PROBES))
+
+
+def _values(system: System, method: str, points: Points) -> Tensor:
+    """(probes, rows, columns)"""
+    values = torch.vmap(system.functions[method])(*points).nan_to_num(0.0)
+    return values.reshape(*values.shape[:2], -1)
+
+
+def _continuous(system: System, probes: Points) -> Tensor:
+    """A component is discrete if jumps alone move it, by amounts that depend on nothing that is continuous."""
+    if not system.model.sources:
+        return torch.ones_like(probes.x[0], dtype=torch.bool)
+    drift, diffusion, sizes = (_values(system, method, probes) for method in ("drift", "diffusion", "jump"))
+    continuous = (torch.cat([drift, diffusion], -1) != 0).any(2).any(0) | (sizes == 0).all(2).all(0)
+    for _ in continuous:
+        continuous = continuous | _responds(system, "jump", probes, continuous)
+    return continuous
+
+
+def _responds(system: System, method: str, probes: Points, continuous: Tensor) -> Tensor:
+    """For each row of a method's value, whether the control, the continuous components or a Design can change it."""
+    moved = probes.x + continuous * (1 + probes.x.abs()) * torch.linspace(-1, 1, _PROBES).to(probes.x)[:, None]
+    here, there = (_values(system, method, points) for points in (probes, Points(probes.t, moved, probes.u.roll(1, 0))))
+    designs = [*system.model.designs.values()]
+    by_design = [any(slope.any() for slope in derivatives(row, designs)) for row in here.unbind(1)]
+    return (here != there).any(2).any(0) | torch.tensor(by_design, device=here.device)
+
+
+def _moves_rates(system: System, probes: Points, continuous: Tensor) -> bool:
+    direct = "u" in system.structure["jump_rate"].depends_on or "horizon" in system.model.designs
+    return direct or bool(_responds(system, "jump_rate", probes, continuous).any())
+
+
+def _quiet_walls(system: System, probes: Points, continuous: Tensor) -> Tensor:
+    """For each absorbing wall, whether it is reached with no noise to blur it."""
+    events = system.model.events
+    if events is None or events.walls is None or not events.absorbing:
+        return continuous[:0]
+    quiet = (_values(system, "diffusion", probes) == 0).all(2).all(0)
+    return (events.walls.axes & continuous & quiet).any(1)
+
+
+def _discontinuous_comparisons(
+    function: Callable[..., Tensor], probes: Points, continuous: Tensor, designs: list[Tensor]
+) -> list[tuple[Tensor, Tensor]]:
+    """For each comparison, which entries move continuously, and what they read. Empty if the function is continuous.
+
+    The test runs on segments that a Newton step aims from the probes through each threshold.
+    """
+    x, found, ends = probes.x.clone().requires_grad_(), [], []
+    signed = torch.vmap(lambda *point: [point[0], *(part.signed for part in margins(function, *point))])
+    for margin in signed(probes.t, x, probes.u)[1:]:
+        flat = margin.reshape(_PROBES, -1)
+        slopes = jacobian(flat, x).nan_to_num(0.0, 0.0, 0.0) * continuous
+        reads = (slopes != 0).any(0)
+        moves = reads.any(1) | any(derivative(flat, design).any() for design in designs)
+        found.append((moves.view(margin.shape[1:]), reads.view(*margin.shape[1:], -1)))
+        steps = (flat.detach()[..., None] * slopes / slopes.square().sum(-1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
+        ends += list(steps[:, moves].unbind(1))
+
+    def along(point: Tensor) -> Tensor:
+        return function(point[0], *point[1:].split([x.shape[1], probes.u.shape[1]]))
+
+    for step in ends:
+        # A probe that is on the threshold has no step to it, so it takes one of its own size.
+        beyond = torch.where(step.any(1, keepdim=True), step, continuous * (1 + probes.x.abs()))
+        segments = (torch.cat([probes.t[:, None], probes.x - share * beyond, probes.u], 1) for share in (-0.1, math.e))
+        if is_discontinuous(along, *segments):
+            return found
+    return []
+
+
+def _check_logic(system: System, smoothing: Smoothing, probes: Points) -> None:
+    """A function may use a truth value in a way that a probability cannot stand in for."""
+    sharp = system.updated(system.model.smoothed(smoothing._replace(widths=_SHARP * smoothing.widths)))
+    moved = probes.x + smoothing.continuous * (1 + probes.x.abs()) * torch.randn(
+        probes.x.shape, generator=torch.Generator().manual_seed(0)
+    ).to(probes.x)
+    for method in smoothing.comparisons:
+        try:
+            exact, smooth = (torch.vmap(each.functions[method])(probes.t, moved, probes.u) for each in (system, sharp))
+            agree = exact.isclose(smooth, equal_nan=True) | ~exact.isfinite()
+        except (RuntimeError, TypeError, IndexError):
+            agree = torch.zeros(1)
+        if agree.double().mean() < _AGREEMENT:
+            raise InputError(
+                f"{system.label(method)} has an indicator that cannot be smoothed. Combine comparisons with &, |, ~ "
+                "and torch.where, and turn them into numbers with .double()."
+            )

@@ -1,0 +1,49 @@
+"""Say where a rate of jumps, or a pair of control bounds, has no meaning."""
+
+import torch
+from torch import Tensor
+
+from malgpro.errors import InputError
+from malgpro.sde.bounds import crossed, limits
+from malgpro.sde.model import Model
+
+_ADVISED_CHANCE = 0.2  # Of a jump in one step. One jump a step then loses little, and extrapolation restores that.
+_SHOWN = 6  # Components of a state or a control.
+
+
+def check_points(model: Model, dt: float, t: Tensor, x: Tensor, u: Tensor) -> None:
+    """At the starts of steps, (points,), (points, n) and (points, k), in the order of time."""
+
+    def place(faulty: Tensor) -> tuple[int, str]:
+        first = int(faulty.any(1).nonzero()[0])
+        return first, f"at t={float(t[first]):.4g} with x={_shown(x[first])}"
+
+    if model.has_bounds:
+        low, high = torch.vmap(lambda t, x: limits(model.problem, t, x))(t, x).unbind(1)
+        if (faulty := crossed(low, high)).any():
+            first, where = place(faulty)
+            within = "" if model.constraint is None else f" within {model.constraint}"
+            raise InputError(
+                f"{model.name}.control_bounds gave low={_shown(low[first])} above high={_shown(high[first])}{within} "
+                f"{where}. Leave room for a control at every state, as in high = torch.maximum(low, high)."
+            )
+    if model.sources:
+        rates = torch.vmap(lambda *point: model.call("jump_rate", *point))(t, x, u)
+        if (faulty := (rates < 0) | (rates.isnan() & (x.sum(1) + u.sum(1)).isfinite()[:, None])).any():
+            first, where = place(faulty)
+            raise InputError(
+                f"{model.name}.jump_rate gave {_shown(rates[first])} {where} and u={_shown(u[first])}. A rate cannot "
+                "be negative or NaN: use rate.clamp(min=0), or a constraint on the control."
+            )
+        if (faulty := rates * dt > 1).any():
+            largest = float(rates[faulty].max())
+            raise InputError(
+                f"{model.name}.jump_rate reaches {largest:.3g}, which is too high for dt={dt:.3g}: a source fires at "
+                f"most once a step. It first is {place(faulty)[1]}. Use dt={_ADVISED_CHANCE / largest:.2g} or less."
+            )
+
+
+def _shown(vector: Tensor) -> str:
+    return (
+        "(" + ", ".join(f"{value:.3g}" for value in vector[:_SHOWN].tolist()) + ", ..." * (len(vector) > _SHOWN) + ")"
+    )

@@ -1,0 +1,51 @@
+"""The jumps of one step. Source i fires with probability λᵢ Δt, and sees what the sources before it have done."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# No jump is ever seen at a rate of zero, so neither is the gain from raising it. A fit therefore keeps a rate that the
+# control can raise above this many jumps per horizon, or above this share of what it can be raised to if that is less.
+_FLOOR = 0.05
+
+
+class Jumped(NamedTuple):
+    x: Tensor
+    score: Tensor  # Zero, with the derivative of the log-probability of what happened.
+
+
+class Scoring(NamedTuple):
+    """For rates that the control moves, which have no pathwise derivative."""
+
+    others: list[Tensor]  # Controls that show whether a rate can be raised.
+    horizon: float
+
+
+def jump(
+    call: Callable[..., Tensor],
+    t: Tensor,
+    dt: Tensor,
+    x: Tensor,
+    u: Tensor,
+    uniforms: Tensor,
+    z: Tensor,
+    scoring: Scoring | None,
+) -> Jumped:
+    """`call(method, ...)` runs a method of the problem. `uniforms` and the standard normals z are (m,)."""
+    score = x.new_zeros(())
+    for source, uniform in enumerate(uniforms):
+        rate = call("jump_rate", t, x, u)[source]
+        chance = used = rate * dt
+        if scoring is not None:
+            for other in scoring.others:
+                attainable = call("jump_rate", t, x, other)[source].clamp(max=1 / scoring.horizon)
+                used = torch.where(_FLOOR * attainable * dt > used, _FLOOR * attainable * dt, used)
+        fired = uniform < used
+        if scoring is not None:  # ∇p / p if it fired, and −∇p / (1 − p) if not. A certain event has no score.
+            weight = (used < 1) / torch.where(fired, used, used - 1)
+            score = score + (chance - chance.detach()) * weight.detach()
+        x = torch.where(fired, x + call("jump", t, x, u, z)[:, source], x)
+        x = torch.where(rate >= 0, x, torch.nan)  # `faults` then says what went wrong.
+    return Jumped(x, score)

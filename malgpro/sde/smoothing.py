@@ -1,0 +1,34 @@
+"""How a fit replaces what has no pathwise derivative. `calibration` chooses it, and reported figures never use it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from malgpro.sde.indicators import Indicator
+
+
+class Comparison(NamedTuple):
+    """One that a method makes, and that is smoothed."""
+
+    entries: Tensor  # Its places in `Smoothing.widths`, in its own shape.
+    reads: Tensor  # (..., n): the continuous components of the state that each entry depends on.
+
+
+class Smoothing(NamedTuple):
+    continuous: Tensor  # (n,): False for a component that only jumps, by amounts that no control changes.
+    comparisons: dict[str, list[Comparison | None]]
+    widths: Tensor  # One for each absorbing wall, then those of the comparisons. Zero stands for no smoothing.
+    shifts: Tensor
+    scored: bool  # Whether the control moves a rate of jumps.
+
+    def indicators(self, method: str, fixed: Tensor | None = None) -> list[Indicator | None]:
+        """An entry that reads only the `fixed` components (n,), such as one that is at a wall, stays exact."""
+
+        def indicator(comparison: Comparison) -> Indicator | None:
+            width = self.widths[comparison.entries]
+            if fixed is not None:
+                width = torch.where((comparison.reads & ~fixed).any(-1), width, 0.0)
+            return Indicator(width, self.shifts[comparison.entries]) if width.any() else None
+
+        return [comparison and indicator(comparison) for comparison in self.comparisons.get(method, ())]
