@@ -61,7 +61,10 @@ def array(name: str, value: object, *, infinite: bool = False) -> Tensor:
     if tensor.isnan().any() or not (infinite or tensor.isfinite().all()):
         raise InputError(f"{name} holds a value that is not finite.")
     if tensor.imag.any():
-        raise InputError(f"{name} is complex; expected real numbers. Give the real and imaginary parts as components.")
+        raise InputError(
+            f"{name} is complex; expected real numbers. Give the real and imaginary parts as components, as in "
+            "torch.cat([z.real, z.imag]), and write the equations for both."
+        )
     return tensor.real.clone(memory_format=torch.contiguous_format)
 
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from malgpro.engines.graph import Ids
+from malgpro.engines.graph import Ids, Tier
+from malgpro.engines.lookups import MAX_CHOICES
 from malgpro.engines.symbols import Symbol
 
 # Functions that C's maths library has under the same name.
@@ -85,6 +86,25 @@ def divide(a: Symbol, b: Symbol, rounding: str | None = None) -> Symbol:
     return a / b if rounding is None else a.call("div", b).call(rounding)
 
 
+def rounded(x: Symbol, decimals: Symbol | None = None) -> Symbol:
+    """A tie goes to the even number."""
+    if decimals is not None:
+        raise NotImplementedError
+    up = (x + 0.5).call("floor")
+    return up - (up - x).call("eq", 0.5) * (0.5 * up).call("floor").call("ne", 0.5 * up)
+
+
+def _on_paths_only(rule: Callable[..., Symbol]) -> Callable[..., Symbol]:
+    """For a rule that is slower or rounds otherwise than PyTorch, which can compute what paths share."""
+
+    def chosen(*args: Any) -> Symbol:
+        if args[0].graph.tier(*(arg.ids for arg in args if isinstance(arg, Symbol))) < Tier.PATH:
+            raise NotImplementedError
+        return rule(*args)
+
+    return chosen
+
+
 def elu_slope(alpha: Symbol, scale: Symbol, input_scale: Symbol, is_result: Symbol, x: Symbol) -> Symbol:
     negative = where(is_result, x + alpha * scale, alpha * scale * (x * input_scale).call("exp"))
     return where(x <= 0, input_scale * negative, scale)
@@ -112,6 +132,8 @@ POINTWISE: dict[str, Callable[..., Symbol]] = {
     "sub": lambda a, b, alpha: a - alpha * b,
     "rsub": lambda a, b, alpha: b - alpha * a,
     "div": divide,
+    "round": rounded,
+    "remainder": _on_paths_only(lambda a, b: a - b * divide(a, b, "floor")),
     "addcmul": lambda x, a, b, value: x + value * a * b,
     "addcdiv": lambda x, a, b, value: x + value * a / b,
     "lerp": lambda a, b, share: a + share * (b - a),
@@ -213,11 +235,20 @@ def cross(a: Symbol, b: Symbol, dim: int) -> Symbol:
     return a_next * b_last - a_last * b_next
 
 
+def bucket(x: Symbol, edges: Symbol, _: bool, right: bool, side: str | None = None, sorter: Any = None) -> Symbol:
+    if edges.ids.ndim != 1 or edges.ids.size > MAX_CHOICES or sorter is not None:
+        raise NotImplementedError
+    x = x.like(x.ids[..., None])
+    return total(edges <= x if right or side == "right" else edges < x, -1)
+
+
 # Rules on whole tensors. Numbers arrive as they are.
 TENSOR: dict[str, Callable[..., Symbol]] = {
     **dict.fromkeys(("dot", "mv", "mm", "bmm"), Symbol.__matmul__),
     **dict.fromkeys(("addmv", "addmm"), lambda x, a, b, beta, alpha: beta * x + alpha * (a @ b)),
     "linalg_cross": cross,
+    "bucketize": _on_paths_only(bucket),
+    "searchsorted": _on_paths_only(lambda edges, x, *rest: bucket(x, edges, *rest)),
     "sum": total,
     "mean": mean,
     "max": lambda x, other=None: largest(x) if other is None else maximum(x, other),

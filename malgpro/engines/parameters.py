@@ -17,7 +17,16 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from malgpro.engines.graph import Tier
-from malgpro.sde.dispatch import Observer, computes_nothing, in_custom_function, storage_key, tensors_in, unwrapped
+from malgpro.engines.lookups import look_up
+from malgpro.sde.dispatch import (
+    Observer,
+    computes_nothing,
+    in_custom_function,
+    storage_key,
+    tensors_in,
+    unwrapped,
+    writes_in_place,
+)
 
 # These take a tensor in place of a number, with the same meaning. An exponent stays a constant, so that x**2 is x·x.
 _ARITHMETIC = frozenset(
@@ -26,7 +35,6 @@ _ARITHMETIC = frozenset(
 )
 # These only borrow a dtype or a shape, or need the very tensors that they are given.
 _BORROWING = frozenset({"to", "type_as", "expand_as", "view_as", "reshape_as", "new_tensor", "grad"})
-_IN_PLACE = frozenset({"iadd", "isub", "imul", "itruediv", "idiv", "ipow", "setitem"})
 # The zeros of a matrix this large and sparse belong to the graph's shape. In a small one they may be swept.
 _SPARSE_SIZE, _SPARSE_SHARE = 16, 0.5
 
@@ -66,10 +74,11 @@ class Lifting(TorchFunctionMode):
                 value = torch.tensor(value, dtype=like.dtype, device=like.device)
             return self.lift(value)
 
-        written = name in _IN_PLACE or (full_name.endswith("_") and not full_name.endswith("__"))
-        kept = 2 if name == "setitem" else int(written)
+        kept = 2 if name == "setitem" else int(writes_in_place(full_name))
         args = *args[:kept], *(lift(value, name in _ARITHMETIC) for value in args[kept:])
         kwargs = {key: lift(value, name in _ARITHMETIC and key != "alpha") for key, value in kwargs.items()}
+        if name == "getitem" and (found := look_up(*args, self.watcher.knows)) is not None:
+            return found
         return func(*args, **kwargs)
 
 

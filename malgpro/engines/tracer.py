@@ -139,7 +139,7 @@ class Tracer(Observer):
     def _call(self, func: Any, args: Any, kwargs: Any, result: Any) -> None:
         outputs, operands = list(tensors_in(result)), list[Ids]()
         if result is not None and not outputs:  # It would be frozen into the graph.
-            raise Unsupported("a scalar tensor is used as an index (write table[i[None]][0], or use a TimeSeries)")
+            raise Unsupported("a term in t, x or u is read as a Python number")
         if func._schema.is_mutable or any(output.is_complex() for output in outputs):
             raise Unsupported(f"the operation {func.overloadpacket.__name__} is not supported")
 

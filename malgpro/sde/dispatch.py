@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 FACTORIES = frozenset(
     "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty new_empty_strided".split()  # noqa: SIM905
 )
+_AUGMENTED = frozenset(f"__{name}__" for name in ("iadd", "isub", "imul", "itruediv", "idiv", "ipow", "setitem"))
 
 
 class Observer(TorchDispatchMode):
@@ -29,6 +30,11 @@ def operation_name(func: Any) -> str:
 def computes_nothing(func: Any) -> bool:
     """Whether the operation only rearranges the layout of its argument, or only reads its shape."""
     return func.is_view or torch.Tag.inplace_view in func.tags or operation_name(func) in (*FACTORIES, "_unsafe_view")
+
+
+def writes_in_place(name: str) -> bool:
+    """Whether the Python-level function of this name changes its first argument."""
+    return name in _AUGMENTED or (name.endswith("_") and not name.endswith("__"))
 
 
 def in_custom_function() -> bool:

@@ -15,13 +15,14 @@ from malgpro.problems import base
 from malgpro.problems.design import Design, designs_of
 from malgpro.problems.risk import Scored
 from malgpro.problems.sets import project
+from malgpro.sde.adaptation import adapt
 from malgpro.sde.bounds import limits, within
 from malgpro.sde.events import Events
 from malgpro.sde.indicators import smoothly
 from malgpro.sde.optional import screen_optional
 from malgpro.sde.roots import Roots
 from malgpro.sde.schemes import Euler, Scheme
-from malgpro.sde.screening import adapt, screen
+from malgpro.sde.screening import screen
 from malgpro.sde.smoothing import Smoothing
 
 _GLOBAL_GENERATOR = threading.Lock()
@@ -48,7 +49,7 @@ class Model:
         base.check_class(problem)
         self.dtype, self.device, self.scheme, self.time = dtype, device, scheme or Euler(), time
         self._adopt(problem)
-        shapes = screen(self.problem, self.tensor(self.start), self.tensor(self.rest))
+        shapes = screen(self.problem, time, self.tensor(self.start), self.tensor(self.rest))
         self.sources = screen_optional(self.problem, self.tensor(time), self.tensor(self.start), self.tensor(self.rest))
         self.brownian_dim = checks.whole("The number of noises", shapes["diffusion"][-1], high=checks.MAX_DIMENSION)
         self.path_count = shapes["path_constraints"][0]
@@ -65,19 +66,21 @@ class Model:
     def _adopt(self, problem: base.Problem) -> None:
         problem = cast(problem, torch.float64, torch.device("cpu"))
         base.normalise(problem)
-        self.original, self.problem = problem, adapt(cast(problem, self.dtype, self.device))
+        self.original, self.problem = problem, cast(problem, self.dtype, self.device)
         self.name, self.diagonal = type(problem).__name__, problem.noise == "diagonal"
         self.horizon, self.constraint = checks.real("horizon", problem.horizon), problem.constraint
         self.designs = designs_of(self.problem)  # The engines read their present values.
         self.sign = 1.0 if problem.sense == "min" else -1.0
         self.start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
         self.rest = project(self.constraint, self.start.new_zeros(1, problem.control_dim), self.horizon)[0]
+        adapt(self.problem, self.time, self.tensor(self.start), self.tensor(self.rest))
         self.control_dim, self.has_bounds = problem.control_dim, base.defines(problem, "control_bounds")
         self.correlation = self.problem.correlation
         self.mixing = None if problem.correlation is None else self.tensor(base.square_root(problem.correlation))
 
     def _find_roots(self) -> None:
-        self.diffusion = Roots(self.problem.diffusion, self.tensor(self.start), self.tensor(self.rest), self.horizon)
+        examples = map(self.tensor, (self.time + self.horizon / 2, self.start, self.rest))
+        self.diffusion = Roots(self.problem.diffusion, *examples)
 
     def _extend(self) -> None:
         self.events = Events(self, self.sources) if self.sources or self.problem.boundary is not None else None

@@ -28,8 +28,9 @@ _THINNEST = 1e-18  # A layer where there is no noise. Its square still fits floa
 class Roots:
     """The diffusion as a step of length Δt sees it. One with no root that reaches zero is left as it is."""
 
-    def __init__(self, diffusion: Diffusion, x: Tensor, u: Tensor, horizon: float) -> None:
-        self.diffusion, t = diffusion, x.new_tensor(horizon / 2)
+    def __init__(self, diffusion: Diffusion, t: Tensor, x: Tensor, u: Tensor) -> None:
+        """It is probed around this point."""
+        self.diffusion = diffusion
         self.rates: dict[int, Tensor] = {}
         for index in range(len(_arguments(diffusion, t, x, u)[0])):
             # Noise that the control scales vanishes at rest, so a unit control is tried next.

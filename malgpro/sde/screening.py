@@ -2,7 +2,8 @@
 
 import os
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,24 +12,39 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.errors import InputError, MalgproError
 from malgpro.problems.base import RUNNING, TERMINAL, Problem, defines
+from malgpro.sde.dispatch import tensors_in
 
 _DTYPE = "Give constants the state's dtype: create them in __init__ as floats, or pass dtype=x.dtype."
+_COMPLEX = (
+    "The state must be real. Put the real parts and then the imaginary parts in x0, and write the equations for both: "
+    "dz = -iHz dt with a real H is torch.cat([H @ x[n:], -H @ x[:n]])."
+)
+_NUMPY = (
+    "This use of NumPy or .tolist() would hide the derivative in t, x or u. Use the torch function of the same name, "
+    "torch.tensor([a, b]) for np.array([a, b]), torch.zeros for np.zeros, and malgpro.TimeSeries for np.interp in t."
+)
 # A fragment of PyTorch's or Python's message, and the remedy.
 _REMEDIES = {
     "data-dependent control flow": "A Python `if`, `min` or `max` cannot depend on t, x or u; use torch.where, "
     "torch.minimum or torch.maximum.",
-    ".item()": "t, x and u must stay tensors: use torch.exp rather than math.exp, no float() or .item(), and "
-    "torch.stack([a, b]) rather than torch.tensor([a, b]). To look up a table in t, use malgpro.TimeSeries.",
-    "storage": "NumPy and .tolist() cannot be used on t, x or u; use the torch function of the same name.",
-    "numpy": "Do not mix NumPy with t, x and u; use torch functions, and store arrays as tensors.",
-    "random": "It must not draw random numbers; put the noise in `diffusion`.",
-    "inplace": "Build the result with torch.stack, or fill in a tensor made by x.new_zeros(...).",
+    ".item()": "t, x and u must stay tensors: use torch.exp rather than math.exp, no float(), int() or .item(), and "
+    "torch.tensor or torch.zeros rather than NumPy's arrays. Look up a tensor as table[(24 * t).long()].",
+    "storage": _NUMPY,
+    "numpy": _NUMPY,
+    "with a sequence": _NUMPY,
+    "backward()": "Take a derivative with torch.autograd.grad(value, x) or torch.func.grad, not with backward().",
+    "complex": _COMPLEX,
+    "random": "It must not draw random numbers; put the noise in `diffusion`, and call .eval() on a trained network.",
+    "inplace": "It writes into a tensor that all paths share. Fill in a new one, from torch.zeros(...) or .clone().",
+    "equal size": "Join vectors with torch.cat([a, b]); a list or torch.stack takes entries of one shape.",
     "dynamic shape": "Boolean masks cannot select from x or u; use torch.where.",
     "too many indices": "It sees one path, with no batch dimension: write x[0] rather than x[:, 0].",
     "dimension out of range": "It sees one path, with no batch dimension: write x.sum() rather than x.sum(1).",
     "bitwise_xor": "Write a power as x**2, not x^2.",
-    "not float": "Torch functions take tensors: use math.exp for a plain number, and x.new_tensor(1.0) in a stack.",
-    "but got float": "torch.stack takes tensors only: write a constant as x.new_tensor(1.0).",
+    "not float": "Torch functions take tensors: write a plain number as torch.tensor(1.0).",
+    "not int": "Torch functions take tensors: write a plain number as torch.tensor(1.0).",
+    "but got float": "torch.stack takes tensors only: write torch.tensor([x[1], 1.0]), which keeps derivatives here.",
+    "but got int": "torch.stack takes tensors only: write torch.tensor([x[1], 1.0]), which keeps derivatives here.",
     "'str'": "A parameter holds text where a number is needed.",
     "long": _DTYPE,
     "float": _DTYPE,
@@ -36,18 +52,13 @@ _REMEDIES = {
 }
 
 
-def adapt(problem: Problem) -> Problem:
-    """A private copy of a problem, made ready to be called."""
-    return problem
-
-
-def screen(problem: Problem, x: Tensor, u: Tensor) -> dict[str, torch.Size]:
+def screen(problem: Problem, start: float, x: Tensor, u: Tensor) -> dict[str, torch.Size]:
     """The shape that each method returns, after checking that it can be batched and is a function of its arguments."""
     shapes = {}
     for method in RUNNING + TERMINAL:
         name, function = f"{type(problem).__name__}.{method}", getattr(problem, method)
         # Both ends are tried, which is where a TimeSeries finds out that it is too short.
-        for time in (0.0, checks.real("horizon", problem.horizon)):
+        for time in (start, start + checks.real("horizon", problem.horizon)):
             arguments = (x.new_tensor(time), x, u) if method in RUNNING else (x,)
             value = screen_function(name, function, *arguments) if defines(problem, method) else function(*arguments)
             shapes[method] = _check_shape(name, method, value, len(x), problem.noise)
@@ -58,18 +69,13 @@ def screen_function(name: str, function: Callable[..., Tensor], *arguments: Tens
     """What `function` returns for one path, or an InputError with the remedy."""
     copies = [argument.clone() for argument in arguments]
     try:
+        call_batched(lambda *batch: list(tensors_in(function(*batch))), arguments, arguments)
         value = function(*copies)
         if any(copy._version for copy in copies):
             raise InputError(f"{name} changes an argument in place. Write x = x + 1, not x += 1, or clone it first.")
-        if name.endswith("_cost") and isinstance(value, int | float):
-            value = torch.tensor(value, dtype=copies[0].dtype)
         if not isinstance(value, Tensor):
-            raise InputError(
-                f"{name} returned {type(value).__name__}; expected a tensor. "
-                "Use torch.stack([a, b]) for a list, and torch.full_like(x, value) for a constant."
-            )
-        again = torch.as_tensor(function(*copies), dtype=value.dtype)
-        _call_batched(lambda *batch: torch.as_tensor(function(*batch)), arguments)
+            raise InputError(f"{name} returned {type(value).__name__}; expected a tensor.")
+        again = function(*copies)
     except MalgproError:
         raise
     except Exception as error:
@@ -92,19 +98,22 @@ def _place(error: Exception) -> str:
     return f", at {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}" if frames else ""
 
 
-def _call_batched(function: Callable[..., Tensor], arguments: tuple[Tensor, ...]) -> None:
-    """Call it as the engines do: with everything batched, and with the state alone batched."""
-    batch = [torch.stack([argument, argument]) for argument in arguments]
-    torch.vmap(function)(*batch)
+def call_batched(function: Callable[..., Any], arguments: Sequence[Tensor], others: Sequence[Tensor]) -> Any:
+    """Call it on two paths as the engines do: with the state alone batched, and with everything batched."""
+    batch = [torch.stack(pair) for pair in zip(arguments, others, strict=True)]
     if len(arguments) > 1:
-        torch.vmap(lambda x: function(arguments[0], x, *arguments[2:]))(batch[1])
+        first, _, *rest = (argument.clone() for argument in arguments)
+        torch.vmap(lambda x: function(first, x, *rest))(batch[1].clone())
+    return torch.vmap(function)(*batch)
 
 
 def _check_shape(name: str, method: str, value: Tensor, n: int, noise: str) -> torch.Size:
     shape = tuple(value.shape)
+    if value.is_complex():
+        raise InputError(f"{name} returned complex numbers. {_COMPLEX}")
     if method == "diffusion" and noise == "general":
         right, expected = len(shape) == 2 and shape[0] == n, f"({n}, d)"
-        remedy = 'For one noise per component, pass noise="diagonal"; for one shared noise, return b[:, None].'
+        remedy = 'For one noise per component, pass noise="diagonal"; for one shared noise, return a column (n, 1).'
     elif method == "diffusion":
         right, expected, remedy = shape == (n,), f"({n},)", 'For a matrix, pass noise="general".'
     elif method == "drift":
@@ -115,6 +124,4 @@ def _check_shape(name: str, method: str, value: Tensor, n: int, noise: str) -> t
         right, expected, remedy = len(shape) == 1, "(m,)", "Return a vector, for example torch.stack([c])."
     if not right:
         raise InputError(f"{name} returned shape {shape}; expected {expected}. {remedy}")
-    if value.is_complex():
-        raise InputError(f"{name} returned complex numbers; split them into real and imaginary parts.")
     return value.shape

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from malgpro.errors import InputError
 from malgpro.sde.dispatch import Observer, computes_nothing, in_custom_function, operation_name, storage_key, tensors_in
@@ -15,10 +16,13 @@ _SMOOTH = frozenset(
     atan sinh cosh tanh asinh acosh atanh erf erfc sigmoid logit softplus silu gelu mish log_sigmoid_forward logaddexp
     logsumexp _softmax _log_softmax lerp addcmul addcdiv sum mean prod cumsum cumprod var trace mm mv dot bmm addmm
     addmv linalg_cross cat stack clone copy _to_copy index index_select index_put gather flip roll repeat diag_embed
-    tril triu block_diag constant_pad_nd fill zero diagonal_copy index_add scatter scatter_add""".split()  # noqa: SIM905
+    tril triu block_diag constant_pad_nd fill zero diagonal_copy index_add scatter scatter_add select_backward
+    slice_backward tanh_backward sigmoid_backward softplus_backward _linalg_solve_ex linalg_inv_ex""".split()  # noqa: SIM905
 )
 # Smooth in general, but they can hide a kink, as in sqrt(x**2).
 _ROOTS = frozenset({"sqrt", "pow", "asin", "acos"})
+# Within any other function it is autograd that detaches, to save a result. None stands for TorchScript.
+_DETACHING = frozenset({"detach", "detach_", "__get__", "tensor", "new_tensor", None})
 
 
 class Structure(NamedTuple):
@@ -28,10 +32,23 @@ class Structure(NamedTuple):
     size: int  # How many numbers it computes.
 
 
+class _Calls(TorchFunctionMode):
+    """Knows which of PyTorch's Python functions is running."""
+
+    current: str | None = None
+
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        self.current = getattr(func, "__name__", "")
+        try:
+            return func(*args, **(kwargs or {}))
+        finally:
+            self.current = None
+
+
 class _Taint(Observer):
     def __init__(self, name: str, arguments: dict[str, Tensor]) -> None:
         super().__init__()
-        self.name, self.size = name, 0
+        self.name, self.size, self.calls = name, 0, _Calls()
         self.sources = {storage_key(tensor): frozenset([key]) for key, tensor in arguments.items()}
         self.switches: frozenset[str] = frozenset()
         self.roots: frozenset[str] = frozenset()
@@ -43,7 +60,7 @@ class _Taint(Observer):
     def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         operation, sources = operation_name(func), self.of((args, kwargs))
-        if operation == "detach" and sources:
+        if operation == "detach" and sources and self.calls.current in _DETACHING:
             raise InputError(f"{self.name} calls .detach() on a term in x or u, which hides its derivative. Remove it.")
         if not sources or computes_nothing(func):
             return result
@@ -64,8 +81,6 @@ class _Taint(Observer):
 def inspect(name: str, function: Callable[..., Tensor], **arguments: Tensor) -> Structure:
     """Run `function` once, following the named arguments."""
     copies = {key: value.detach().clone() for key, value in arguments.items()}
-    # Autograd would detach what it saves for a backward pass, and that must not be blamed on the function.
-    saving_nothing = torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0))
-    with torch.enable_grad(), saving_nothing, _Taint(name, copies) as taint:
+    with torch.enable_grad(), _Taint(name, copies) as taint, taint.calls:
         result = function(*copies.values())
     return Structure(taint.of(result), taint.switches, taint.roots, taint.size)

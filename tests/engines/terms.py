@@ -108,6 +108,10 @@ FUSED = {
         v.scatter(0, INDEX[:2], v[1:] ** 2) + v.scatter_add(0, INDEX, v * v) + v.index_add(0, INDEX, v)
     ),
     "index_put": lambda v: v.index_put((INDEX[:2],), v[1:] ** 2),
+    "remainder": lambda v: (v % 0.4 - 0.2) ** 2,
+    "round": lambda v: v * (3 * v).round() + (0 * v + tensor([0.5, 1.5, -2.5])).round(),
+    "lookup": lambda v: MATRIX[(2 * v[0]).long()] * v[(v[1] > 0).long()] + MATRIX[1:, (v[2] > 0).long()].sum(),
+    "lookup of several": lambda v: VECTOR[(2 * v).long()] * MATRIX[(v[0] > 0).long(), -(v[1] > 0).long()] * v,
     "assignment": assigned,
     "assignment to a matrix": assigned_matrix,
     "in place": updated_in_place,
@@ -119,6 +123,7 @@ FUSED = {
 # These must be right on whichever engine takes them.
 OTHERS = {
     "cumprod": lambda v: (2 + v).cumprod(0),
+    "buckets": lambda v: v * (torch.bucketize(v, VECTOR[1:]) + torch.searchsorted(VECTOR[1:], v, right=True)),
     "sort": lambda v: v.sort().values * VECTOR,
     "max along a dimension": lambda v: torch.outer(v, VECTOR).max(0).values,
     "argmax": lambda v: v * VECTOR.gather(0, v.argmax()[None]),
@@ -134,8 +139,6 @@ OTHERS = {
     "mish": F.mish,
     "approximate gelu": lambda v: F.gelu(v, approximate="tanh"),
     "logit": lambda v: torch.logit(0.5 + v / 3),
-    "remainder": lambda v: (v % 0.4 - 0.2) ** 2,
-    "round": lambda v: v * v.round(),
     "huber": lambda v: F.huber_loss(v, VECTOR, delta=0.3),
     "mse": lambda v: F.mse_loss(v, VECTOR),
     "xlogy": lambda v: torch.xlogy(2 + v, 2 + v),

@@ -22,14 +22,13 @@ def edit_an_entry(t, x, u):
     return x + u
 
 
-def fill_plain_zeros(t, x, u):
-    out = torch.zeros(1, dtype=x.dtype)
-    out[0] = x[0] * u[0]
-    return out
+def fill_a_shared_buffer(t, x, u, buffer=torch.zeros(1)):  # noqa: B008
+    buffer[0] = x[0]
+    return buffer
 
 
-def fill_like_the_control(t, x, u):
-    out = torch.zeros_like(u)
+def fill_an_array(t, x, u):
+    out = np.zeros(1)
     out[0] = x[0]
     return out
 
@@ -57,10 +56,18 @@ class Cube(torch.autograd.Function):
 
 
 REFUSED = {
-    "a number": ("drift", lambda t, x, u: 0.5, "returned float.*torch.full_like"),
-    "a list": ("drift", lambda t, x, u: [u[0]], "returned list.*torch.stack"),
     "nothing": ("running_cost", lambda t, x, u: None, "returned NoneType; expected a tensor"),
-    "torch.tensor of tensors": ("drift", lambda t, x, u: torch.tensor([x[0] + u[0]]), "torch.stack"),
+    "a shared buffer": ("drift", fill_a_shared_buffer, "torch.zeros"),
+    "filling an array": ("drift", fill_an_array, "torch.zeros"),
+    "an array of tensors": ("drift", lambda t, x, u: np.array([x[0]]), "torch.tensor"),
+    "a legacy constructor": ("drift", lambda t, x, u: torch.Tensor([x[0]]), "torch.tensor"),
+    "a number in a stack": ("drift", lambda t, x, u: torch.stack([x[0], 1.0])[:1], r"torch.tensor\(\[x"),
+    "a ragged list": ("drift", lambda t, x, u: [x.repeat(2), u], "torch.cat"),
+    "a long drift": ("drift", lambda t, x, u: [u[0], 1], r"shape \(2,\); expected \(1,\)"),
+    "a vector cost": ("running_cost", lambda t, x, u: x.repeat(2), r"shape \(2,\); expected \(\).*sum"),
+    "a complex matrix": ("drift", lambda t, x, u: torch.tensor([[1j]]) @ x, "imaginary parts"),
+    "backward": ("drift", lambda t, x, u: x.requires_grad_().sum().backward(), "torch.autograd.grad"),
+    ".data": ("drift", lambda t, x, u: x.data * u, "hides its derivative"),
     "a batch index": ("drift", lambda t, x, u: x[:, 0], r"write x\[0\] rather than x\[:, 0\]"),
     "a batch sum": ("running_cost", lambda t, x, u: x.sum(1), "no batch dimension"),
     "if on t": ("drift", lambda t, x, u: u if t < 0.5 else -u, "torch.where"),
@@ -69,25 +76,16 @@ REFUSED = {
     "math on t": ("drift", lambda t, x, u: math.exp(t) * u, "torch.exp rather than math.exp"),
     "math on x": ("running_cost", lambda t, x, u: math.sin(x[0]), "torch.exp rather than math.exp"),
     "an index from t": ("drift", lambda t, x, u: [1.0, 2.0][int(t)] * u, "must stay tensors"),
-    "NumPy on x": ("drift", lambda t, x, u: np.sin(x) + u, "NumPy"),
     "NumPy on t": ("drift", lambda t, x, u: np.interp(t, [0, 1], [1, 2]) * u, "NumPy"),
-    "a NumPy matrix": ("drift", lambda t, x, u: np.eye(1) @ x, "NumPy"),
     "in-place edit": ("drift", edit_in_place, "in place. Write x = x"),
     "in-place entry": ("drift", edit_an_entry, "in place.*clone"),
-    "filling plain zeros": ("drift", fill_plain_zeros, "x.new_zeros"),
-    "filling zeros like u": ("drift", fill_like_the_control, "x.new_zeros"),
     "torch's random numbers": ("drift", lambda t, x, u: u + torch.randn(1), "random numbers"),
     "NumPy's random numbers": ("drift", lambda t, x, u: u + np.random.normal(), "random numbers"),
     "Python's random numbers": ("drift", lambda t, x, u: u + random.random(), "random numbers"),
     "a mask": ("running_cost", lambda t, x, u: x[x > 0].sum(), "torch.where"),
-    "a float32 matrix made inside": ("drift", lambda t, x, u: torch.eye(1) @ x, "dtype=x.dtype"),
     "detach": ("drift", lambda t, x, u: x.detach() * u, r"\.detach\(\).*Remove"),
     "no_grad": ("drift", torch.no_grad()(lambda t, x, u: x * u), r"no_grad\(\).*Remove"),
     "a wrong signature": ("terminal_cost", lambda t, x: x[0], r"\(self, x\) at the terminal time"),
-    "a scalar drift": ("drift", lambda t, x, u: u[0], r"shape \(\); expected \(1,\)"),
-    "a matrix for diagonal noise": ("diffusion", lambda t, x, u: x[:, None], 'noise="general"'),
-    "a vector cost": ("running_cost", lambda t, x, u: x**2, r"shape \(1,\); expected \(\).*sum"),
-    "a scalar constraint": ("terminal_equalities", lambda x: x[0], "Return a vector"),
     "complex numbers": ("drift", lambda t, x, u: 1j * u, "complex"),
 }
 

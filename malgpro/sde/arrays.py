@@ -1,0 +1,58 @@
+"""NumPy in model code. Its functions hand a tensor to PyTorch's, so that nothing leaves autograd."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Functions that mean the same in both libraries, by NumPy's name. Any other is refused.
+_TWINS = {
+    **{
+        name: getattr(torch, name)
+        for name in """add subtract multiply divide negative absolute sign square sqrt exp expm1 log log1p log2 log10
+        sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh hypot floor ceil maximum minimum less less_equal greater
+        greater_equal matmul outer sum mean prod clip where diag stack hstack vstack concatenate zeros_like ones_like
+        full_like""".split()  # noqa: SIM905
+    },
+    **{name: getattr(torch.linalg, name) for name in ("norm", "solve", "inv")},
+    "power": torch.pow,
+    "dot": lambda a, b: a @ b if a.ndim and b.ndim else a * b,
+}
+
+
+class Operand(Tensor):
+    """A tensor that NumPy's operators and functions defer to, as in x @ A and np.sin(x)."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        if method != "__call__" or kwargs:
+            return NotImplemented
+        return _twin(ufunc.__name__)(*(self._tensor(np.asarray(x) if np.isscalar(x) else x) for x in inputs))
+
+    def __array_function__(self, func: Any, types: object, args: Any, kwargs: Any) -> Any:
+        return _twin(func.__name__)(*map(self._tensor, args), **kwargs)
+
+    def _tensor(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [self._tensor(np.asarray(item) if np.isscalar(item) else item) for item in value]
+        if not isinstance(value, np.ndarray):
+            return value
+        return torch.tensor(value, dtype=self.dtype if value.dtype.kind == "f" else None, device=self.device)
+
+
+class Table(np.ndarray):
+    """An array that a tensor can index, as in self.prices[(24 * t).long()]."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if not any(isinstance(part, Tensor) for part in (index if isinstance(index, tuple) else [index])):
+            return super().__getitem__(index)
+        return torch.tensor(np.asarray(self))[index]
+
+    def dot(self, other: Any, out: Any = None) -> Any:
+        return np.dot(np.asarray(self), other, out=out) if out is not None else np.dot(np.asarray(self), other)
+
+
+def _twin(name: str) -> Any:
+    if name not in _TWINS:
+        raise TypeError(f"numpy.{name} has no twin in PyTorch")
+    return _TWINS[name]

@@ -1,0 +1,123 @@
+"""Run model code with its plain meaning, where PyTorch would refuse it or lose a derivative."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map
+
+from malgpro.sde.dispatch import FACTORIES, storage_key, tensors_in, writes_in_place
+from malgpro.sde.inner import Tape
+
+_FROM_DATA = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
+_FROM_NOTHING = frozenset({"zeros", "ones", "empty", "full", "eye", "linspace", "arange"})
+_PRODUCTS = frozenset({"matmul", "rmatmul", "mv", "mm", "dot", "einsum", "linear", "linalg_solve"})
+
+
+class Lenient(TorchFunctionMode):
+    """Constants take the state's dtype, torch.tensor([x[1], u[0]]) stacks, and layers act as after `.eval()`."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.dtype, self.device = like.dtype, like.device
+        self.calls = 0
+
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, full_name = dict(kwargs or {}), getattr(func, "__name__", "")
+        name = full_name.strip("_")
+        self.calls += 1
+        if full_name == "float":
+            return args[0].to(self.dtype)
+        if name in _FROM_DATA and args and next(tensors_in(data := args[name == "new_tensor"]), None) is not None:
+            made = assemble(data, self.dtype, self.device, entries=True)
+            wanted = kwargs.get("dtype") or made.dtype
+            return made.to(self.dtype if wanted.is_floating_point else wanted, copy="as" not in name)
+        if name in _FROM_DATA | _FROM_NOTHING:
+            made = func(*args, **kwargs)
+            return func(*args, **kwargs | {"dtype": self.dtype}) if made.is_floating_point() else made
+        if "training" in kwargs:
+            kwargs["training"] = False
+
+        def cast(value: Any) -> Any:
+            value = torch.tensor(value) if isinstance(value, np.ndarray) else value
+            if (
+                isinstance(value, Tensor)
+                and (value.is_floating_point() or name in _PRODUCTS)
+                and not value.is_complex()
+            ):
+                same = (value.device, value.dtype) == (self.device, self.dtype)
+                return value if same else value.to(self.device, self.dtype)
+            return value
+
+        kept = int(writes_in_place(full_name) or name in ("get", "set"))
+        return func(*args[:kept], *tree_map(cast, args[kept:]), **tree_map(cast, kwargs))
+
+
+class Writable(TorchFunctionMode):
+    """New tensors can be filled in, as in d = torch.zeros(2); d[0] = x[1]. Under vmap each path needs its own."""
+
+    def __init__(self, arguments: Sequence[Tensor]) -> None:
+        super().__init__()
+        # Adding it batches a tensor as the arguments are. As an integer it folds away when it is traced.
+        self.zero = sum(argument.new_zeros((), dtype=torch.uint8) for argument in arguments)
+        self.written: dict[int, Tensor] = {}
+
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        kept = int(writes_in_place(name))
+        if kept:
+            self.written[storage_key(args[0])] = args[0]
+            return func(args[0], *tree_map(self._snapshot, args[1:]), **kwargs)
+        result = func(*args, **kwargs)
+        if not (isinstance(result, Tensor) and result.is_floating_point()) or name == "__get__":
+            return result
+        if name in _FROM_NOTHING | _FROM_DATA | FACTORIES or name in ("clone", "diag"):
+            return (result.zero_() if "empty" in name else result) + self.zero
+        if storage_key(result) not in self.written and any(storage_key(x) in self.written for x in tensors_in(args)):
+            return func(*tree_map(self._snapshot, args), **kwargs)
+        return result
+
+    def _snapshot(self, value: Any) -> Any:
+        """Autograd keeps operands for the way back, and a later write must not reach them."""
+        return value.clone() if isinstance(value, Tensor) and storage_key(value) in self.written else value
+
+
+class Differentiating(TorchFunctionMode):
+    """torch.autograd.grad works on the tape, and the solver can differentiate what it gives."""
+
+    def __init__(self, tape: Tape) -> None:
+        super().__init__()
+        self.tape = tape
+
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        attribute = getattr(getattr(func, "__self__", None), "__name__", "")
+        if name == "detach" or (name, attribute) == ("__get__", "data"):
+            return self._variable(args[0]) if args[0].is_floating_point() else args[0]
+        if name == "requires_grad_" or (name, attribute) == ("__set__", "requires_grad"):
+            return args[0] if args[0].requires_grad else self._variable(args[0])
+        if name == "grad":
+            kwargs = kwargs | {"create_graph": True, "retain_graph": True}
+        result = func(*args, **kwargs)
+        return self._variable(result) if kwargs.get("requires_grad") else result
+
+    def _variable(self, tensor: Tensor) -> Tensor:
+        return self.tape.watch(tensor.as_subclass(Tensor)).clone().as_subclass(type(tensor))
+
+
+def assemble(value: Any, dtype: torch.dtype, device: torch.device, entries: bool = False) -> Tensor:
+    """One tensor from nested lists of numbers, arrays and tensors. With `entries`, a tensor of size one is a number."""
+    if isinstance(value, Tensor):
+        return value
+    if not isinstance(value, list | tuple) or next(tensors_in(value), None) is None:
+        array = np.asarray(value)
+        return torch.tensor(array, dtype=None if array.dtype.kind == "c" else dtype, device=device)
+    parts = [assemble(item, dtype, device, entries) for item in value]
+    mixed = len({part.shape for part in parts}) > 1
+    single = [
+        part.numel() == 1 and (mixed or (entries and part is item)) for part, item in zip(parts, value, strict=True)
+    ]
+    return torch.stack([part.reshape(()) if one else part for part, one in zip(parts, single, strict=True)])
