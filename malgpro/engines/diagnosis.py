@@ -9,6 +9,7 @@ from malgpro.errors import NumericalError
 from malgpro.problems.base import TERMINAL
 from malgpro.sde.noise import Sample
 from malgpro.sde.steps import over_points
+from malgpro.sde.stiffness import StiffnessError, stiffness_along
 from malgpro.sde.system import Paths, System
 
 _DOMAIN = (
@@ -29,6 +30,10 @@ def explain(engine: Engine, sample: Sample, jobs: list[Job]) -> NumericalError:
             if all(np.isfinite(part).all() for part in task.finish(*task.run(chunk, None, None))):
                 continue
             paths = simulate(system, job.grid, job.coefficients, chunk)
+            states = paths.states[:, :-1, : len(system.model.start)]
+            worst = states.nan_to_num(torch.inf).abs().amax((1, 2)).argmax()
+            if stiffness := stiffness_along(system.model, job.grid, states[worst], paths.controls[worst]):
+                return StiffnessError(stiffness.explanation(system.model))
             suspect = _first_failure(system, paths, False) or _first_failure(system, paths, True)
             return NumericalError(suspect or f"{system.model.name} overflowed. {_OVERFLOW}")
     return NumericalError(f"The objective or gradient of {system.model.name} is not finite. {_OVERFLOW}")

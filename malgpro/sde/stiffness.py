@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from malgpro.errors import NumericalError
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.schemes import LinearlyImplicit, Scheme
@@ -15,6 +16,10 @@ _POINTS = 100  # A path is looked at in this many places at most,
 _JACOBIAN_NUMBERS = 3e5  # and in as few as keep its Jacobians to this size.
 _SPECTRA = 8  # Eigenvalues are slow, so they are taken at this many of those places.
 _DECAYS = 10  # A mode that shrinks by fewer factors of e over the horizon is an oscillation, which must be followed.
+
+
+class StiffnessError(NumericalError):
+    """A simulation that failed, and that the implicit scheme would keep stable."""
 
 
 class Stiffness(NamedTuple):

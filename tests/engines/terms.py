@@ -112,6 +112,7 @@ FUSED = {
     "round": lambda v: v * (3 * v).round() + (0 * v + tensor([0.5, 1.5, -2.5])).round(),
     "lookup": lambda v: MATRIX[(2 * v[0]).long()] * v[(v[1] > 0).long()] + MATRIX[1:, (v[2] > 0).long()].sum(),
     "lookup of several": lambda v: VECTOR[(2 * v).long()] * MATRIX[(v[0] > 0).long(), -(v[1] > 0).long()] * v,
+    "buckets": lambda v: v * (torch.bucketize(v[[0]], VECTOR[1:]) + torch.searchsorted(VECTOR[1:], torch.stack([v])[0], right=True)),
     "assignment": assigned,
     "assignment to a matrix": assigned_matrix,
     "in place": updated_in_place,
@@ -123,7 +124,6 @@ FUSED = {
 # These must be right on whichever engine takes them.
 OTHERS = {
     "cumprod": lambda v: (2 + v).cumprod(0),
-    "buckets": lambda v: v * (torch.bucketize(v, VECTOR[1:]) + torch.searchsorted(VECTOR[1:], v, right=True)),
     "sort": lambda v: v.sort().values * VECTOR,
     "max along a dimension": lambda v: torch.outer(v, VECTOR).max(0).values,
     "argmax": lambda v: v * VECTOR.gather(0, v.argmax()[None]),

@@ -13,12 +13,13 @@ CASES = {
     r"The derivative of Composed\.running_cost gave NaN": compose(
         running_cost=lambda t, x, u: torch.where(x > 0.6, (x - 0.6).sqrt(), 0).sum()
     ),
-    r"blew up\. Use a smaller dt": compose(x0=[10.0], drift=lambda t, x, u: -100 * x**3 + u),
+    r"blew up\. Use a smaller dt": compose(x0=[10.0], drift=lambda t, x, u: 100 * x**3 + u),
+    r'is stiff.*scheme="implicit"': compose(x0=[0.0], drift=lambda t, x, u: -1e4 * x**3),
 }
 
 
 @pytest.mark.parametrize("engine", ["fused", "torch"])
-@pytest.mark.parametrize("message", CASES, ids=["square root", "logarithm", "derivative", "overflow"])
+@pytest.mark.parametrize("message", CASES, ids=["square root", "logarithm", "derivative", "overflow", "stiff"])
 def test_the_error_names_the_function_the_time_and_a_remedy(message, engine):
     rig = Rig(CASES[message], steps=20)
     with pytest.raises(FloatingPointError, match=message):

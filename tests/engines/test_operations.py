@@ -51,7 +51,7 @@ def test_an_idiom_without_a_rule_is_right_on_whichever_engine_takes_it(name):
 
 @pytest.mark.parametrize("argument", ["t", "u"])
 def test_operations_without_a_rule_are_left_to_pytorch_if_they_do_not_see_the_state(argument):
-    names = ["lgamma", "inverse", "variance", "remainder", "round", "any"]
+    names = ["lgamma", "inverse", "variance", "any"]
     # The derivatives of these apply an operation without a rule to the adjoint, which differs from path to path.
     names += ["mish", "logit", "xlogy", "determinant"] if argument == "t" else []
     rig = Rig(composed([(OTHERS[name], "running_cost", argument) for name in names]), steps=5)
