@@ -112,7 +112,9 @@ FUSED = {
     "round": lambda v: v * (3 * v).round() + (0 * v + tensor([0.5, 1.5, -2.5])).round(),
     "lookup": lambda v: MATRIX[(2 * v[0]).long()] * v[(v[1] > 0).long()] + MATRIX[1:, (v[2] > 0).long()].sum(),
     "lookup of several": lambda v: VECTOR[(2 * v).long()] * MATRIX[(v[0] > 0).long(), -(v[1] > 0).long()] * v,
-    "buckets": lambda v: v * (torch.bucketize(v[[0]], VECTOR[1:]) + torch.searchsorted(VECTOR[1:], torch.stack([v])[0], right=True)),
+    "buckets": lambda v: (
+        v * (torch.bucketize(v[[0]], VECTOR[1:]) + torch.searchsorted(VECTOR[1:], torch.stack([v])[0], right=True))
+    ),
     "assignment": assigned,
     "assignment to a matrix": assigned_matrix,
     "in place": updated_in_place,
