@@ -28,7 +28,7 @@ from malgpro.sde.model import Model
 from malgpro.sde.system import System
 from malgpro.solvers.malgpro import MalGPro
 from malgpro.storage.description import describe
-from malgpro.training.preparation import make_engine, make_model, read_control
+from malgpro.training.preparation import exact_engine, make_engine, make_model, read_control
 from malgpro.training.result import Result
 from malgpro.training.transcription import count_pieces, with_scheme
 
@@ -84,10 +84,11 @@ class Lagrangian:
         self._grid = grid = TimeGrid(model.horizon, result.steps)
         control = read_control(model, result.control, settings)
         self._policy = control if isinstance(control, Policy) else None
+        # An open-loop plan is read by `forward`, since a call would clip it to the bounds that are about to move.
         self._tables = {
             factor: control.coefficients(model.tensor(grid.refined(factor).times[:-1])).detach().cpu()
             if isinstance(control, Policy)
-            else control(grid.midpoints).repeat_interleave(factor, 0)
+            else result.control.forward(grid.midpoints).repeat_interleave(factor, 0)
             for factor in (1, 2)
         }
         self._still, self._multipliers = torch.zeros_like(self._tables[1]), None
@@ -95,7 +96,8 @@ class Lagrangian:
             path, *terminal = result.multipliers
             self._multipliers = _Multipliers(torch.cat([path.flatten() * grid.dt, *terminal]))
 
-        self.engine = self._new_engine(model, self._policy)
+        self._smooth = self._new_engine(model, self._policy)  # For gradients. Values are those of the exact model.
+        self.engine, self.discontinuous = exact_engine(self._smooth, grid, settings), self._smooth.model.discontinuous
         objective = Objective(self.engine, _Held(model, grid, self._tables), settings)
         affordable = 2 ** int(math.log2(max(_FEWEST_PATHS, min(_MOST_PATHS, _NANOSECONDS / objective.nanoseconds))))
         self._paths, self._weights = paths or affordable, objective.weights
@@ -115,10 +117,6 @@ class Lagrangian:
         """The standard deviation of one path's cost."""
         return self._centre[0].spread
 
-    @property
-    def discontinuous(self) -> bool:
-        return getattr(self.model, "discontinuous", False)
-
     def engine_for(self, problem: Problem) -> Engine:
         """For the problem with other numbers. A feedback is projected on that problem's set."""
         problem, policy, engine = self._with_designs_held(problem), copy.copy(self._policy), copy.copy(self.engine)
@@ -126,7 +124,9 @@ class Lagrangian:
             policy.constraint = problem.constraint  # type: ignore[assignment]
         engine.system = copy.copy(engine.system)
         engine.system.policy = policy
-        return updated_engine(engine, problem) or self._new_engine(self._model_of(problem), policy)
+        return updated_engine(engine, problem) or exact_engine(
+            self._new_engine(self._model_of(problem), policy), self._grid, self._settings
+        )
 
     def __call__(self, engine: Engine) -> Tensor:
         """Independent replicates of the value."""
@@ -188,7 +188,7 @@ class Lagrangian:
     def _pushed(self) -> Tensor:
         """A point far outside the set wherever that binds, whose projection is the open-loop control."""
         values = self._tables[1]
-        gradient = torch.stack([each.gradient for each in self._estimates(self.engine, self._still, True)]).sum(0)
+        gradient = torch.stack([each.gradient for each in self._estimates(self._smooth, self._still, True)]).sum(0)
         gradient = gradient[: values.numel()]
         if self._settings.control_dt is not None:  # The steps of a piece move together.
             pieces = gradient.view(count_pieces(self.model, self._settings.control_dt), -1, values.shape[1])

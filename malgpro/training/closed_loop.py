@@ -81,16 +81,22 @@ class _PathByPath(torch.autograd.Function):
 
     @staticmethod
     def forward(loop: _ClosedLoop, t: Tensor, x: Tensor) -> Tensor:
-        return loop.decide(float(t), x[None])[0]
+        """t is (paths,), or (paths, steps) for whole paths, and x has one more dimension."""
+        if t.ndim == 1:
+            return loop.decide(float(t[0]), x)
+        return torch.stack([loop.decide(float(time), x[:, step]) for step, time in enumerate(t[0])], 1)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         """It has no derivative."""
 
     @staticmethod
-    def vmap(info: Any, dims: Any, loop: _ClosedLoop, t: Tensor, x: Tensor) -> tuple[Tensor, int]:
-        states = x.expand(info.batch_size, -1) if dims[2] is None else x.movedim(dims[2], 0)
-        return loop.decide(float(t.flatten()[0]), states), 0
+    def vmap(info: Any, dims: Any, loop: _ClosedLoop, *tensors: Tensor) -> tuple[Tensor, int]:
+        batched = (
+            tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+            for tensor, dim in zip(tensors, dims[1:], strict=True)
+        )
+        return _PathByPath.apply(loop, *batched), 0
 
 
 def evaluate_closed_loop(

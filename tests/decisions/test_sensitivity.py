@@ -221,3 +221,53 @@ def test_a_problem_pickles_whatever_it_was_built_with():
         pass
 
     assert pickle.loads(pickle.dumps(Merton(rate=Local(0.01)))).rate == 0.01
+
+
+def test_a_bound_that_depends_on_the_time():
+    class Limited(Steer):
+        limit = 0.9
+
+        def control_bounds(self, t, x):
+            return None, self.limit + 0 * t
+
+    assert_near(solved(Limited(), "limit")["limit"], difference(best, {"cap": 0.9}, "cap", 1e-5))
+
+
+def test_a_design_is_held_or_follows_its_bound():
+    class Sized(Steer):
+        def __init__(self, most):
+            super().__init__()
+            self.most, self.price, self.boost = most, 1.0, malgpro.Design(0.0, high=most)
+
+        def drift(self, t, x, u):
+            return u + self.boost
+
+        def running_cost(self, t, x, u):
+            return 0.5 * u[0] ** 2 + self.price * self.boost
+
+    # The cost is boost + (2 − boost)² / 3 + a constant, which is least at a boost of ½.
+    assert_near(solved(Sized(1.0), "price")["price"], 0.5)
+    assert_near(solved(Sized(0.2), "most")["most"], 1 - 2 * 1.8 / 3)
+
+
+def test_the_threshold_of_an_indicator_and_the_rate_of_a_jump():
+    class Deadline(Steer):
+        goal, rate = 1.0, 0.5
+
+        def jump_rate(self, t, x, u):
+            return self.rate * torch.ones_like(x)
+
+        def jump(self, t, x, u, z):
+            return -0.3 * torch.ones_like(x)[None]
+
+        def terminal_cost(self, x):
+            return (x[0] < self.goal).double()
+
+    def optimum(goal, rate):
+        u, counts = torch.linspace(0, 2, 2001, dtype=torch.float64)[:, None], torch.arange(11.0)
+        chances = torch.distributions.Binomial(1000, rate / 1000).log_prob(counts).exp().double()
+        return float((u[:, 0] ** 2 / 2 + torch.special.ndtr((goal - u + 0.3 * counts) / 0.5) @ chances).min())
+
+    given = {"goal": 1.0, "rate": 0.5}
+    for name, found in solved(Deadline(), list(given)).items():
+        assert_near(found, difference(optimum, given, name, 0.02), 0.05)
