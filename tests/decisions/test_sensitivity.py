@@ -8,6 +8,7 @@ import torch
 import malgpro
 from malgpro.decisions.sensitivity import sensitivities
 from malgpro.problems import LQR, Execution, Merton
+from malgpro.problems.design import Design
 
 
 class Steer(malgpro.Problem):
@@ -237,7 +238,7 @@ def test_a_design_is_held_or_follows_its_bound():
     class Sized(Steer):
         def __init__(self, most):
             super().__init__()
-            self.most, self.price, self.boost = most, 1.0, malgpro.Design(0.0, high=most)
+            self.most, self.price, self.boost = most, 1.0, Design(0.0, high=most)
 
         def drift(self, t, x, u):
             return u + self.boost
@@ -261,12 +262,12 @@ def test_the_threshold_of_an_indicator_and_the_rate_of_a_jump():
             return -0.3 * torch.ones_like(x)[None]
 
         def terminal_cost(self, x):
-            return (x[0] < self.goal).double()
+            return 3 * (x[0] < self.goal).double()
 
     def optimum(goal, rate):
         u, counts = torch.linspace(0, 2, 2001, dtype=torch.float64)[:, None], torch.arange(11.0)
         chances = torch.distributions.Binomial(1000, rate / 1000).log_prob(counts).exp().double()
-        return float((u[:, 0] ** 2 / 2 + torch.special.ndtr((goal - u + 0.3 * counts) / 0.5) @ chances).min())
+        return float((u[:, 0] ** 2 / 2 + 3 * torch.special.ndtr((goal - u + 0.3 * counts) / 0.5) @ chances).min())
 
     given = {"goal": 1.0, "rate": 0.5}
     for name, found in solved(Deadline(), list(given)).items():
