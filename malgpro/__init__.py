@@ -14,11 +14,15 @@ if TYPE_CHECKING:
     from malgpro.controls.schedules import PiecewiseConstant as PiecewiseConstant
     from malgpro.controls.schedules import PiecewiseLinear as PiecewiseLinear
     from malgpro.data.series import TimeSeries as TimeSeries
+    from malgpro.decisions.sensitivity import sensitivities as sensitivities
     from malgpro.errors import InputError as InputError
     from malgpro.errors import MalgproError as MalgproError
     from malgpro.errors import MalgproWarning as MalgproWarning
     from malgpro.errors import NumericalError as NumericalError
     from malgpro.problems.base import Problem as Problem
+    from malgpro.problems.boundaries import Absorbing as Absorbing
+    from malgpro.problems.boundaries import Reflecting as Reflecting
+    from malgpro.problems.design import Design as Design
     from malgpro.problems.risk import CVaR as CVaR
     from malgpro.problems.risk import Entropic as Entropic
     from malgpro.problems.risk import MeanVariance as MeanVariance
@@ -50,8 +54,11 @@ _EXPORTS = {
     "controls.policies": ["LinearFeedback", "NeuralFeedback"],
     "controls.schedules": ["PiecewiseConstant", "PiecewiseLinear"],
     "data.series": ["TimeSeries"],
+    "decisions.sensitivity": ["sensitivities"],
     "errors": ["InputError", "MalgproError", "MalgproWarning", "NumericalError"],
     "problems.base": ["Problem"],
+    "problems.boundaries": ["Absorbing", "Reflecting"],
+    "problems.design": ["Design"],
     "problems.risk": ["CVaR", "Entropic", "MeanVariance"],
     "problems.sets": ["Ball", "Box", "Budget", "ConstraintSet", "Simplex"],
     "reporting.progress": ["ProgressBar"],

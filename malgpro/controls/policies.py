@@ -1,18 +1,28 @@
 """Controls that depend on the state."""
 
-import itertools
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from malgpro import checks
+from malgpro.controls.networks import layer_widths, tanh_network
 from malgpro.controls.schedules import interpolate
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem, check_class, state_dim
 from malgpro.problems.sets import Budget, ConstraintSet, project
 
-_MAX_KNOTS = 500
+_MAX_KNOTS = 500  # More would only fit noise.
+# Shares of the horizon. They crowd towards its end, where a terminal cost makes the best policy change fastest.
+READOUT_KNOTS = (*(i / 8 for i in range(7)), *(1 - 2.0**-i for i in range(3, 8)), 1.0)
+
+
+class Table(NamedTuple):
+    """A parameter whose first dimension runs over `times`, between which it is linear."""
+
+    times: Tensor
+    values: nn.Parameter
 
 
 class Policy(nn.Module):
@@ -31,9 +41,14 @@ class Policy(nn.Module):
             )
         self.constraint = constraint
 
+    def tables(self) -> list[Table]:
+        """The parameters that make up the coefficients, side by side."""
+        return []
+
     def coefficients(self, t: Tensor) -> Tensor:
-        """(N,) to (N, r)."""
-        return t.new_zeros(len(t), 0)
+        """(...) to (..., r)."""
+        parts = [interpolate(times, values.flatten(1), t) for times, values in self.tables()]
+        return torch.cat([t.new_zeros(*t.shape, 0), *parts], -1)
 
     def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         """The control of one path, before projection."""
@@ -42,6 +57,10 @@ class Policy(nn.Module):
     def shared(self) -> list[nn.Parameter]:
         """The trainable parameters that `propose` uses directly rather than through its coefficients."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def stretch(self, factor: float) -> None:
+        """Spread the same policy over a horizon that is this many times as long."""
+        raise InputError("A free horizon needs an open-loop control, a LinearFeedback or a NeuralFeedback.")
 
     def act(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         u = self.propose(coefficients, t, x)
@@ -53,12 +72,13 @@ class Policy(nn.Module):
         like = next(self.parameters(), torch.zeros((), dtype=torch.float64))
         t = torch.as_tensor(t, dtype=like.dtype, device=like.device)
         x = torch.atleast_1d(torch.as_tensor(x, dtype=like.dtype, device=like.device))
-        if isinstance(self, LinearFeedback) and x.shape[-1] != self.gain.shape[2]:
-            raise InputError(f"x has shape {tuple(x.shape)}; expected ({self.gain.shape[2]},), or (..., n) for many.")
+        return self._at(t, x)
+
+    def _at(self, t: Tensor, x: Tensor) -> Tensor:
         if x.ndim == 1:
-            return self.act(self.coefficients(t.reshape(1))[0], t.reshape(()), x)
+            return self.act(self.coefficients(t.reshape(())), t.reshape(()), x)
         if t.ndim == 0:
-            flat = torch.vmap(self.act, (None, None, 0))(self.coefficients(t[None])[0], t, x.flatten(0, -2))
+            flat = torch.vmap(self.act, (None, None, 0))(self.coefficients(t), t, x.flatten(0, -2))
         else:
             times = t.expand(x.shape[:-1]).flatten()
             flat = torch.vmap(self.act)(self.coefficients(times), times, x.flatten(0, -2))
@@ -69,6 +89,12 @@ class LinearFeedback(Policy):
     """u = gain(t) x + offset(t), linear in t between `knots` equally spaced times.
 
     `gain` is (knots, k, n) and `offset` is (knots, k). By default a fit uses one knot per time step, up to 500.
+
+    >>> import malgpro
+    >>> problem = malgpro.problems.LQR(A=[[0.0]], B=[[1.0]], R=1.0)  # The Riccati law is u = −tanh(1 − t) x.
+    >>> control = malgpro.solve(problem, control=malgpro.LinearFeedback(problem), dt=0.05).control
+    >>> print(f"{control(0.5, [1.0])[0]:.1f}")
+    -0.4
     """
 
     times: Tensor
@@ -76,7 +102,7 @@ class LinearFeedback(Policy):
     def __init__(self, problem: Problem, knots: int | None = None) -> None:
         check_class(problem)
         super().__init__(problem.constraint)
-        self.horizon, self.fixed_knots = problem.horizon, knots is not None
+        self.horizon, self.fixed_knots = checks.real("horizon", problem.horizon), knots is not None
         count = 100 if knots is None else checks.whole("knots", knots, high=checks.MAX_STEPS)
         n, k = state_dim(problem), problem.control_dim
         checks.fits_in_memory(f"A linear feedback of {count} knots", 400 * count * n * k, "Use fewer knots.")
@@ -85,13 +111,30 @@ class LinearFeedback(Policy):
         self.gain = nn.Parameter(rest.new_zeros(count, k, n))
         self.offset = nn.Parameter(rest.repeat(count, 1))
 
-    def coefficients(self, t: Tensor) -> Tensor:
-        return interpolate(self.times, torch.cat([self.offset, self.gain.flatten(1)], 1), t)
+    def tables(self) -> list[Table]:
+        return [Table(self.times, self.offset), Table(self.times, self.gain)]
+
+    def inputs(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        """What each table after the offset multiplies."""
+        return [x]
 
     def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        _, k, n = self.gain.shape
-        offset, gain = coefficients.split([k, k * n])
-        return gain.reshape(k, n) @ x + offset
+        """It also takes leading batch dimensions, with no vmap, so that the policy can be exported."""
+        k, inputs = self.offset.shape[1], self.inputs(t, x)
+        u, *gains = coefficients.split([k, *(k * part.shape[-1] for part in inputs)], -1)
+        for gain, part in zip(gains, inputs, strict=True):
+            matrix = gain.unflatten(-1, (k, -1))
+            u = u + (part @ matrix.T if matrix.ndim == 2 else torch.einsum("...ki,...i->...k", matrix, part))
+        return u
+
+    def _at(self, t: Tensor, x: Tensor) -> Tensor:
+        if x.shape[-1] != self.gain.shape[2]:
+            raise InputError(f"x has shape {tuple(x.shape)}; expected ({self.gain.shape[2]},), or (..., n) for many.")
+        t = t.reshape(()) if x.ndim == 1 else t
+        return project(self.constraint, self.propose(self.coefficients(t), t, x), self.horizon)
+
+    def stretch(self, factor: float) -> None:
+        self.times, self.horizon = self.times * factor, self.horizon * factor
 
     def shared(self) -> list[nn.Parameter]:
         return []
@@ -100,10 +143,11 @@ class LinearFeedback(Policy):
         """Put a knot at the start of each step, unless the user chose the knots."""
         if not self.fixed_knots:
             times = self._knot_times(min(steps, _MAX_KNOTS)).to(self.times)
-            k, coefficients = self.offset.shape[1], self.coefficients(times).detach()
-            self.times = times
-            self.offset = nn.Parameter(coefficients[:, :k].clone())
-            self.gain = nn.Parameter(coefficients[:, k:].reshape(len(times), k, -1).clone())
+            offset, gain = (
+                interpolate(self.times, part.detach().flatten(1), times) for part in (self.offset, self.gain)
+            )
+            self.times, self.offset = times, nn.Parameter(offset.clone())
+            self.gain = nn.Parameter(gain.reshape(len(times), *self.gain.shape[1:]).clone())
 
     def _knot_times(self, count: int) -> Tensor:
         intervals = max(1, count - 1) if self.fixed_knots else count
@@ -111,9 +155,15 @@ class LinearFeedback(Policy):
 
 
 class NeuralFeedback(LinearFeedback):
-    """A linear feedback plus a tanh network of the time and the standardised state.
+    """A linear feedback plus readout(t) · h(t, x), where h is a tanh network of the time and the standardised state.
 
-    The network's output starts at zero, and its first fit sets the standardisation from simulated paths.
+    The readout starts at zero, and the first fit scales the network to the paths that it meets.
+
+    >>> import malgpro
+    >>> problem = malgpro.problems.VanDerPol(sigma=0.5)
+    >>> feedback = malgpro.solve(problem, control=malgpro.NeuralFeedback(problem), dt=0.1)
+    >>> feedback.objective < malgpro.solve(problem, dt=0.1).objective
+    True
     """
 
     center: Tensor
@@ -126,18 +176,25 @@ class NeuralFeedback(LinearFeedback):
         n = state_dim(problem)
         self.hidden = layer_widths(hidden)
         self.features = tanh_network(n + 1, self.hidden, checks.whole("seed", seed, low=0))
-        self.readout = nn.Parameter(self.offset.new_zeros(problem.control_dim, self.hidden[-1]))
+        self.readout = nn.Parameter(self.offset.new_zeros(len(READOUT_KNOTS), problem.control_dim, self.hidden[-1]))
         self.register_buffer("center", self.offset.new_zeros(n))
         self.register_buffer("spread", self.offset.new_ones(n))
 
-    def hidden_units(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.features(torch.cat([(2 / self.horizon * t - 1)[None], (x - self.center) / self.spread]))
+    def tables(self) -> list[Table]:
+        return [*super().tables(), Table(self.times.new_tensor(READOUT_KNOTS) * self.horizon, self.readout)]
 
-    def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        return super().propose(coefficients, t, x) + self.readout @ self.hidden_units(t, x)
+    def inputs(self, t: Tensor, x: Tensor) -> list[Tensor]:
+        clock = (2 / self.horizon * t - 1).expand(x.shape[:-1])[..., None]
+        return [x, self.features(torch.cat([clock, (x - self.center) / self.spread], -1))]
 
     def shared(self) -> list[nn.Parameter]:
-        return [self.readout, *self.features.parameters()]
+        return list(self.features.parameters())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        readout = state.get(prefix + "readout")
+        if readout is not None and readout.ndim == 2:  # In format version 1 it did not vary with time.
+            state[prefix + "readout"] = readout.repeat(len(READOUT_KNOTS), 1, 1)
+        super()._load_from_state_dict(state, prefix, *arguments)
 
 
 class ModulePolicy(Policy):
@@ -149,21 +206,3 @@ class ModulePolicy(Policy):
 
     def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         return self.module(t, x).to(x.dtype)
-
-
-def layer_widths(hidden: Sequence[int]) -> list[int]:
-    if not isinstance(hidden, Sequence) or not hidden:
-        raise InputError(f"hidden must list the width of each hidden layer, such as [16, 16]; got {hidden!r}.")
-    return [checks.whole("A width in hidden", width, high=checks.MAX_DIMENSION) for width in hidden]
-
-
-def tanh_network(inputs: int, widths: Sequence[int], seed: int) -> nn.Sequential:
-    """Hidden layers in float64, initialised from `seed` alone."""
-    layers: list[nn.Module] = []
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        for before, after in itertools.pairwise([inputs, *widths]):
-            layer = nn.Linear(before, after, dtype=torch.float64)
-            nn.init.normal_(layer.weight, std=before**-0.5)
-            layers += [layer, nn.Tanh()]
-    return nn.Sequential(*layers)

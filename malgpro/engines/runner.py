@@ -3,6 +3,8 @@
 import functools
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from malgpro.engines import ranks
 from malgpro.engines.base import Engine, Job, Sums
@@ -58,6 +60,14 @@ def run(
     if kept is not None:
         totals = [[costs, *sums[1:]] for sums, costs in zip(totals, kept, strict=True)]
     return [task.finish(*(ranks.add_up(sums) if split else sums)) for task, sums in zip(tasks, totals, strict=True)]
+
+
+def states_of(engine: Engine, sample: Sample, job: Job) -> Tensor:
+    """The states (N + 1, P, n) of a small sample, in float64. It is far quicker than the eager way."""
+    chunk, size = sample.chunk(range(sample.rows)), engine.model.state_dim
+    record = np.empty((job.grid.steps + 1, 2 * size, sample.rows * LANES))
+    engine.prepare(job).run(chunk, None, record)
+    return torch.from_numpy(record[:, : len(engine.model.start), : sample.paths]).mT
 
 
 def _add(left: Totals, right: Totals) -> Totals:

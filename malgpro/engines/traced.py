@@ -85,6 +85,8 @@ class TracedEngine(Engine):
         inputs = {program.inputs[name]: model.tensor(value)[..., None] for name, value in timed.items()}
         shared = dict(zip(rendering.shared, rendering.find_shared(self._fixed[job.grid.dt] | inputs), strict=True))
 
+        no_moments = [np.zeros((job.grid.steps, 0, LANES)), np.zeros((0, LANES))]
+
         def results(routine: Routine, sums: Values) -> list[np.ndarray]:
             lanes = LANES if routine is rendering.moments or program.lanes else 1
             if lanes == 1:
@@ -99,8 +101,9 @@ class TracedEngine(Engine):
             sums = _unflatten(model.tensor(by_step), program.step_sums) | _unflatten(
                 model.tensor(overall), program.overall_sums
             )
+            moments = results(rendering.moments, sums) if model.has_mean_constraints else no_moments
             gradients = results(rendering.gradients, sums) if job.gradient else [NOTHING, NOTHING]
-            return Sums(costs, *results(rendering.moments, sums), *gradients)
+            return Sums(costs, *moments, *gradients)
 
         return Task(rendering.bind(self, job, shared), finish)
 

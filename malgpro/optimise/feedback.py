@@ -6,20 +6,22 @@ import torch
 from torch import Tensor
 
 from malgpro.controls.policies import LinearFeedback
-from malgpro.engines.eager import pilot
+from malgpro.engines.base import Job
+from malgpro.engines.runner import states_of
+from malgpro.optimise import saturation
 from malgpro.optimise.curvature import local_curvature
 from malgpro.optimise.descent import Descent
 from malgpro.optimise.objective import Estimate
 from malgpro.optimise.policy_variables import PolicyVariables
 from malgpro.optimise.sampled import Sampled
-from malgpro.optimise.whitening import Whitening, states_at_knots
+from malgpro.optimise.settings import Stream
+from malgpro.optimise.whitening import Whitening
 from malgpro.problems.sets import Box
-from malgpro.sde.system import Paths
+from malgpro.sde.noise import Sample
 
 _PILOT_PATHS = 512  # Enough for a covariance to about 5%.
 _FIRST_STEP = 0.01  # With no curvature to go by, the first step moves the parameters by this share of their size.
 _LEAST_SCALE = 0.1  # Kinks shrink the model's scale, so on a rough objective each sample starts with at least this.
-_FREED, _BEYOND = 0.02, 1.001  # The share of paths that a release frees, by moving just beyond their excess.
 
 
 class FeedbackMetric:
@@ -38,9 +40,17 @@ class FeedbackMetric:
         if self.curvature is None:
             return gradients
         if self._whitening is None:
-            paths = self._pilot(self.descent.origin)
-            self._whitening = Whitening(self.variables, paths, self.curvature, self.function.stream == 0)
+            states = self._states(self.descent.origin)
+            self._whitening = Whitening(
+                self.variables, states, self.curvature, self.function.stream == 0, self.design_metric
+            )
         return self._whitening(gradients.flatten()).view_as(gradients)
+
+    @property
+    def design_metric(self) -> Tensor:
+        """As if a change of a design by its own size cost as much as the objective and its spread."""
+        here = self.descent.here
+        return self.variables.designs.sizes(self.descent.origin).square() / (abs(here.objective) + here.spread or 1.0)
 
     def measure(self) -> None:
         point, here = self.descent.point, self.descent.here
@@ -66,31 +76,27 @@ class FeedbackMetric:
 
     @torch.no_grad()
     def _release(self) -> None:
-        """Where the constraint cuts off nearly every path, the gradient is zero even if the optimum lies inside.
-
-        So move such knots back until a few paths are free, and keep those whose gradient then points inwards.
-        """
+        """Move saturated knots back until a few paths are free, and keep those whose gradient then points inwards."""
         descent, policy, split = self.descent, self.variables.policy, self.variables.split
-        if policy.constraint is None or not isinstance(policy, LinearFeedback):
+        system = self.function.objective.engine.system
+        if not (isinstance(policy, LinearFeedback) and saturation.bounded(system)):
             return
-        states = states_at_knots(policy, self._pilot(descent.point))
-        arguments = policy.coefficients(policy.times), policy.times, states
-        proposed, taken = (torch.vmap(torch.vmap(f, (None, None, 0)))(*arguments) for f in (policy.propose, policy.act))
-        excess = (proposed - taken).to("cpu", torch.float64)
-        side = excess.mean(1).sign()
-        excess = _BEYOND * side * (side[:, None] * excess).quantile(_FREED, dim=1).clamp(min=0)
-        if not excess.any():
+        if not (excess := saturation.excess(system, self._states(descent.point))).any():
             return
         released = descent.point.clone()
         split(released)[0].sub_(excess)
         inwards = split(self.function.probe(released).gradient)[0] * excess
-        inwards = inwards if isinstance(policy.constraint, Box) else inwards.sum(1, keepdim=True)
+        inwards = inwards if isinstance(policy.constraint, Box | None) else inwards.sum(1, keepdim=True)
         if (inwards > 0).any():
             split(released)[0].add_(excess * ~(inwards > 0))
             if (estimate := self.function(released)).value <= descent.here.value + self.negligible():
                 descent.gain = descent.here.value - estimate.value
                 descent.settle(released, estimate)
 
-    def _pilot(self, point: Tensor) -> Paths:
-        system = self.function.objective.engine.system
-        return pilot(system, self.variables.grid, self.variables.coefficients(point), _PILOT_PATHS)
+    def _states(self, point: Tensor) -> Tensor:
+        """At the policy's knots."""
+        objective, policy = self.function.objective, self.variables.policy
+        assert isinstance(policy, LinearFeedback)
+        sample = Sample(objective.model, self.variables.grid.steps, _PILOT_PATHS, "iid", 0, Stream.PILOT)
+        job = Job(self.variables.grid, self.variables.coefficients(point))
+        return saturation.at_knots(policy, states_of(objective.engine, sample, job))

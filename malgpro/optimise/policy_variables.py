@@ -1,12 +1,14 @@
 """A feedback's parameters as one flat vector."""
 
 import copy
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from malgpro.controls.policies import LinearFeedback, Policy
+from malgpro.controls.policies import READOUT_KNOTS, LinearFeedback, Policy
+from malgpro.controls.schedules import interpolate
 from malgpro.engines.base import Sums
 from malgpro.errors import InputError
 from malgpro.optimise.variables import Variables
@@ -22,11 +24,12 @@ class PolicyVariables(Variables):
     def __init__(self, model: Model, grid: TimeGrid, policy: Policy) -> None:
         super().__init__(model, grid)
         self.policy, self.kind = policy, type(getattr(policy, "module", policy)).__name__
-        timed: list[nn.Parameter] = []
         if isinstance(policy, LinearFeedback):
             policy.match_steps(grid.steps)
-            timed = [policy.offset, policy.gain]
             policy.requires_grad_()
+        if "horizon" in model.designs:
+            policy.stretch(1.0)  # A policy that cannot is refused now.
+        timed = [table.values for table in policy.tables()]
         self.timed, self.parameters = timed, [*timed, *policy.shared()]
         if not self.parameters:
             raise InputError(
@@ -34,29 +37,56 @@ class PolicyVariables(Variables):
                 "Trainer.evaluate gives the cost of a fixed control."
             )
         self.table = (len(timed[0]), model.control_dim) if timed else None
-        self.start = torch.cat([parameter.detach().flatten() for parameter in self.parameters]).to("cpu", torch.float64)
+        own = torch.cat([parameter.detach().flatten() for parameter in self.parameters]).to("cpu", torch.float64)
+        self.start = torch.cat([own, self.designs.start])
         self.duration = torch.ones_like(self.start)
-        if timed:
-            self.duration[: sum(map(Tensor.numel, timed))] = grid.horizon / len(timed[0])
+        for values, part in zip(timed, self.split(self.duration), strict=False):
+            part.fill_(grid.horizon / len(values))
+        # From each table's knots to the grid's steps. None where they are the same, as they are by default.
+        steps = grid.times[:-1]
+        self._spreads = [
+            None if len(times) == len(steps) and torch.allclose(times, steps) else _hats(times, steps)
+            for times in (table.times.to(steps) for table in policy.tables())
+        ]
+
+    def time_basis(self, times: Tensor) -> Tensor:
+        """The few functions of time that a network's readout is made of, at `times`, as (times, functions)."""
+        return _hats(self.start.new_tensor(READOUT_KNOTS) * self.grid.horizon, times.to(self.start))
+
+    def accept(self, point: Tensor) -> Tensor:
+        """A stored point. In format version 1 a network's readout did not vary with time."""
+        if len(point) == len(self.start):
+            return point
+        linear, width = self.timed[0].numel() + self.timed[1].numel(), self.timed[2][0].numel()
+        return torch.cat(
+            [point[:linear], point[linear : linear + width].repeat(len(READOUT_KNOTS) - 1), point[linear:]]
+        )
 
     def split(self, point: Tensor) -> list[Tensor]:
-        """Views of the point, shaped like the parameters: offset, gain, then the shared ones."""
-        parts = point.split([parameter.numel() for parameter in self.parameters])
-        return [part.view(parameter.shape) for part, parameter in zip(parts, self.parameters, strict=True)]
+        """Views of the point, shaped like the parameters: the tables, then the shared ones."""
+        parts = point.split([*(parameter.numel() for parameter in self.parameters), self.designs.size])
+        return [part.view(parameter.shape) for part, parameter in zip(parts, self.parameters, strict=False)]
 
     @torch.no_grad()
     def coefficients(self, point: Tensor, factor: int = 1) -> Tensor:
         for parameter, part in zip(self.parameters, self.split(point), strict=True):
             parameter.copy_(part)
-        return self._coefficients(self.grid.refined(factor))
+        self.designs.load(point)
+        if factor > 1 or not self.timed:
+            return self.policy.coefficients(self.model.tensor(self.grid.refined(factor).times[:-1]))
+        tables = zip(self._spreads, (part.flatten(1) for part in self.split(point)[: len(self.timed)]), strict=True)
+        return torch.cat([table if spread is None else spread @ table for spread, table in tables], 1)
 
-    @torch.enable_grad()
     def pull_back(self, sums: Sums) -> np.ndarray:
-        parts = []
-        if self.timed:
-            cost = (self._coefficients(self.grid) * self.model.tensor(sums.gradient.sum(-1))).sum()
-            parts = [part.cpu().numpy().ravel() for part in torch.autograd.grad(cost, self.timed)]
-        return np.concatenate([*parts, sums.shared.sum(1)])[None]
+        by_step = (
+            torch.from_numpy(sums.gradient[..., 0]).split([values[0].numel() for values in self.timed], 1)
+            if self.timed
+            else ()
+        )
+        parts = [
+            part if spread is None else spread.T @ part for spread, part in zip(self._spreads, by_step, strict=True)
+        ]
+        return np.concatenate([*(part.numpy().ravel() for part in parts), sums.shared[:, 0]])[None]
 
     def control(self, point: Tensor) -> nn.Module:
         self.coefficients(point)
@@ -64,5 +94,13 @@ class PolicyVariables(Variables):
         # Frozen, its output can be plotted. A user's own module keeps the flags that say what to train.
         return policy.requires_grad_(False) if self.timed else policy
 
-    def _coefficients(self, grid: TimeGrid) -> Tensor:
-        return self.policy.coefficients(self.model.tensor(grid.times[:-1]))
+    def returned(self, point: Tensor) -> nn.Module:
+        policy = self.control(point)
+        if "horizon" in self.designs.named:
+            cast(Policy, policy).stretch(self.horizon(point) / self.grid.horizon)
+        return policy
+
+
+def _hats(knots: Tensor, times: Tensor) -> Tensor:
+    """The weight of each knot at each time, (times, knots)."""
+    return interpolate(knots, torch.eye(len(knots), dtype=knots.dtype), times)

@@ -18,13 +18,6 @@ _FEATURE_PATHS = 64  # At each knot. The knots together give plenty.
 _FIRST_FLOOR, _LATER_FLOOR = 0.1, 1e-8  # So these shares of its square are added to the variance.
 
 
-def states_at_knots(policy: LinearFeedback, paths: Paths) -> Tensor:
-    """(knots, P, n)."""
-    steps = paths.controls.shape[1]
-    nearest = (policy.times / policy.horizon * steps).round().long().clamp(max=steps - 1)
-    return paths.states[:, nearest].transpose(0, 1)
-
-
 def standardise(policy: NeuralFeedback, paths: Paths) -> None:
     """Set the network's input scales, unless it has been trained with others."""
     if not policy.readout.any():
@@ -38,19 +31,24 @@ def standardise(policy: NeuralFeedback, paths: Paths) -> None:
 
 class Whitening:
     @torch.no_grad()
-    def __init__(self, variables: PolicyVariables, paths: Paths, curvature: Tensor, first: bool) -> None:
+    def __init__(
+        self, variables: PolicyVariables, states: Tensor, curvature: Tensor, first: bool, design_metric: Tensor
+    ) -> None:
+        """`states` are those at the knots, (knots, P, n)."""
         policy = variables.policy
         assert isinstance(policy, LinearFeedback)
         self.variables, self.curvature = variables, curvature
-        states = states_at_knots(policy, paths)
         self.mean, self.precision = _moments(states.to("cpu", torch.float64).nan_to_num(0, 0, 0), first)
+        self.design_metric = design_metric
         if isinstance(policy, NeuralFeedback):
-            features = torch.vmap(torch.vmap(policy.hidden_units, (None, 0)))(policy.times, states[:, :_FEATURE_PATHS])
+            features = policy.inputs(policy.times[:, None], states[:, :_FEATURE_PATHS])[1]
             features = features.flatten(0, 1).to("cpu", torch.float64).nan_to_num(0, 0, 0)
             second = features.T @ features / len(features)
             self.readout = torch.linalg.inv(second + _RIDGE * torch.eye(len(second), dtype=second.dtype))
+            self.readout_curvature = variables.time_basis(policy.times).T @ curvature + curvature.mean(0)
             # A hidden weight moves the control by about the control's own size.
-            sizes = paths.controls.to("cpu", torch.float64).nan_to_num(0, 0, 0).square().mean((0, 1))
+            controls = policy(policy.times[:, None], states[:, :_FEATURE_PATHS])
+            sizes = controls.to("cpu", torch.float64).nan_to_num(0, 0, 0).square().mean((0, 1))
             self.hidden = float(curvature.sum(0) @ sizes) or torch.inf
 
     def __call__(self, gradient: Tensor) -> Tensor:
@@ -58,9 +56,10 @@ class Whitening:
         gain = (gain - offset[..., None] * self.mean[:, None]) @ self.precision / self.curvature[..., None]
         parts = [offset / self.curvature - (gain * self.mean[:, None]).sum(-1), gain]
         if network:
-            parts.append(network[0] @ self.readout / self.curvature.sum(0)[:, None])
+            parts.append(network[0] @ self.readout / self.readout_curvature[..., None])
             parts += [part / self.hidden for part in network[1:]]
-        return torch.cat([part.flatten() for part in parts])
+        designs = self.variables.designs.of(gradient) * self.design_metric
+        return torch.cat([*(part.flatten() for part in parts), designs])
 
 
 def _moments(states: Tensor, first: bool) -> tuple[Tensor, Tensor]:

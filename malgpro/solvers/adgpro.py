@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.controls.policies import layer_widths
+from malgpro.controls.networks import layer_widths
 from malgpro.sde.steps import derivative
 from malgpro.sde.system import System
 from malgpro.solvers.adjoint_network import AdjointNetwork, Fit, Targets

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from malgpro.controls.policies import tanh_network
+from malgpro.controls.networks import tanh_network
 from malgpro.sde.model import Model
 from malgpro.solvers.base import WholePaths
 

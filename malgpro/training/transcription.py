@@ -17,6 +17,7 @@ from malgpro.optimise.fixed_step import FixedStep
 from malgpro.optimise.objective import Objective
 from malgpro.optimise.sample_average import SampleAverage
 from malgpro.optimise.settings import Settings
+from malgpro.optimise.stochastic import Stochastic, suits
 from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.optimise.whitening import standardise
 from malgpro.problems.base import Problem
@@ -40,7 +41,9 @@ class Discretisation(NamedTuple):
 
 
 def choose_optimiser(objective: Objective, monitor: Monitor) -> Optimiser:
-    return SampleAverage(objective, monitor) if objective.settings.lr == "auto" else FixedStep(objective, monitor)
+    if objective.settings.lr != "auto":
+        return FixedStep(objective, monitor)
+    return Stochastic(objective, monitor) if suits(objective) else SampleAverage(objective, monitor)
 
 
 class Transcription:

@@ -32,6 +32,7 @@ class Tables:
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.ids = graph, {Tier.FIXED: list[int](), Tier.TIMED: list[int]()}
+        self.readouts: set[bytes] = set()  # The transposes of the timed matrices that have been used in float32.
         self._starts: dict[bytes, tuple[str, int]] = {}
 
     def find(self, ids: Ids) -> tuple[str, int]:
@@ -95,10 +96,15 @@ class Emitter:
     def _takes_float32(self, node: Node) -> bool:
         """A network's layers do: its products, and what is computed or summed from those alone."""
         if node.op == "matmul":
-            return self.graph.tier(node.args[0]) == Tier.FIXED and not self.weights.isdisjoint(node.sources)
+            matrix, tier = node.args[0], self.graph.tier(node.args[0])
+            trained = tier == Tier.FIXED and not self.weights.isdisjoint(node.sources)
+            reads_out = tier == Tier.TIMED and self.narrow.issuperset(self.graph.owners(node.args[1]))
+            if reads_out:
+                self.tables.readouts.add(matrix.T.tobytes())
+            return trained or reads_out or matrix.tobytes() in self.tables.readouts
         along = [source in self.narrow for source in node.sources if source.tier == Tier.PATH]
         if node.op == "outer":
-            return any(along) and node.value == Tier.FIXED
+            return any(along)
         return (node.op in _IN_FLOAT32 or node.op == "total") and any(along) and all(along)
 
     def _ready(self, sources: list[Node]) -> int:

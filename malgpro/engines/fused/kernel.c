@@ -4,7 +4,7 @@ $definitions
 typedef struct { /* As in kernel.py. */
     int64_t steps, stride, paths, x0_stride, backwards;
     const double *fixed, *timed, *x0, *weights;
-    const float *narrow_fixed, *normals;
+    const float *narrow_fixed, *narrow_timed, *normals;
     double *costs, *by_step, *overall, *record, *memory;
 } Plan;
 
@@ -16,7 +16,7 @@ typedef struct { /* As in kernel.py. */
 #define ENTER \
     const int v_count = 2 * f_count; \
     const double *restrict fixed = plan->fixed, *restrict timed = plan->timed + j * TIMED; \
-    const float *restrict narrow_fixed = plan->narrow_fixed; \
+    const float *restrict narrow_fixed = plan->narrow_fixed, *restrict narrow_timed = plan->narrow_timed + j * TIMED; \
     double *restrict by_step = plan->by_step + j * BY_STEP, *restrict overall = plan->overall; \
     const vec *v_real = w[REAL]; \
     const narrow *f_real = f[0]

@@ -40,7 +40,10 @@ class _Plan(ctypes.Structure):
 
     _fields_ = [
         *((name, ctypes.c_int64) for name in ("steps", "stride", "paths", "x0_stride", "backwards")),
-        *((name, ctypes.c_void_p) for name in ("fixed", "timed", "x0", "weights", "narrow_fixed", "normals")),
+        *(
+            (name, ctypes.c_void_p)
+            for name in ("fixed", "timed", "x0", "weights", "narrow_fixed", "narrow_timed", "normals")
+        ),
         *((name, ctypes.c_void_p) for name in ("costs", "by_step", "overall", "record", "memory")),
     ]
 
@@ -96,7 +99,9 @@ class Kernel(Rendering):
     def bind(self, engine: Engine, job: Job, shared: Values) -> Run:
         steps, sizes, overall = job.grid.steps, self.sizes, sum(map(width, self.program.overall_sums))
         fixed, timed = self.tables(shared)
-        tables = {"fixed": fixed, "narrow_fixed": fixed.float(), "timed": timed.expand(steps, -1, -1)}
+        tables = {"fixed": fixed, "timed": timed.expand(steps, -1, -1)}
+        if self.precision == torch.float32:
+            tables |= {f"narrow_{name}": table.float() for name, table in tables.items()}
         arrays = {name: table.contiguous().numpy() for name, table in tables.items()}
 
         def run(chunk: Chunk, weights: np.ndarray | None, record: np.ndarray | None) -> list[np.ndarray]:

@@ -1,0 +1,141 @@
+"""Coordinates of a policy in which a step of one is a large one, whatever the units of the states and the controls.
+
+They come in blocks, each a tensor whose axes have a meaning, for a Kronecker-factored preconditioner to work on.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from malgpro.controls.networks import aligned
+from malgpro.controls.policies import LinearFeedback, NeuralFeedback
+from malgpro.optimise.policy_variables import PolicyVariables
+
+_CONSTANT = 1e-9  # A state that spreads by less than this share of its size does not move.
+_LEAST_WEIGHT = 0.1  # A module's parameter is stepped as if it were at least this large, as in a fresh layer of 32.
+
+
+class Block(NamedTuple):
+    """The longest step along a block. Those of the output are relative to the control's size."""
+
+    rate: float
+    rotate: bool = True
+
+
+_HEAD, _RIPPLE, _FIRST_LAYER, _LATER_LAYER = Block(0.2), Block(0.005, rotate=False), Block(0.05), Block(0.02)
+_PARAMETER = Block(0.05)
+
+
+class ModuleCoordinates:
+    """A user's module: each of its tensors, in units of its own size."""
+
+    STATE = ("sizes",)
+
+    def __init__(self, variables: PolicyVariables) -> None:
+        self.variables, self.sizes = variables, list[float]()
+        self.blocks = [_PARAMETER] * len(variables.parameters)
+
+    def adapt(self, point: Tensor) -> None:
+        self.sizes = [max(_LEAST_WEIGHT, float(part.square().mean().sqrt())) for part in self.variables.split(point)]
+
+    def pull(self, gradient: Tensor) -> list[Tensor]:
+        return [torch.atleast_1d(part) for part in self.variables.split(gradient)]
+
+    def push(self, steps: list[Tensor]) -> Tensor:
+        return torch.cat([size * step.flatten() for size, step in zip(self.sizes, steps, strict=True)])
+
+
+class FeedbackCoordinates:
+    """A built-in policy.
+
+    The head holds all that the control is linear in, as (time basis, k, 1 + standardised states + hidden units). Its
+    few functions of time pool the paths of many steps. The ripple is the offset at every knot, for data that vary
+    faster. Each hidden layer is one matrix, with its bias as the last column.
+    """
+
+    STATE = ("mean", "inverse", "size")
+
+    def __init__(self, variables: PolicyVariables) -> None:
+        assert isinstance(variables.policy, LinearFeedback)
+        self.variables, self.policy = variables, variables.policy
+        _, k, n = self.policy.gain.shape
+        self.mean, self.inverse = (
+            torch.zeros(n).double(),
+            torch.zeros(n).double(),
+        )  # Of the states, and of their spread.
+        self.size = torch.ones(k).double()  # Of each control.
+        # The constant is a sum of the others, so that a step which all times agree on is twice as long.
+        hats = [variables.time_basis(table.times) for table in self.policy.tables()]
+        self.bases = [torch.cat([basis, basis.new_ones(len(basis), 1)], 1) for basis in hats]
+        self.widths = [math.prod(table.values.shape[2:]) for table in self.policy.tables()]
+        layers = len(self.policy.shared()) // 2
+        self.blocks = [_HEAD._replace(rate=_HEAD.rate / sum(self.widths) ** 0.5), _RIPPLE, _FIRST_LAYER][: 2 + layers]
+        self.blocks += [_LATER_LAYER] * (layers - 1)
+
+    def observe(self, states: Tensor) -> None:
+        """Standardise by these states (..., n)."""
+        states = states.flatten(0, -2)
+        self.mean, spread = states.mean(0), states.std(0)
+        self.inverse = torch.where(spread > _CONSTANT * self.mean.abs(), 1 / spread, 0.0)
+
+    def pull(self, gradient: Tensor) -> list[Tensor]:
+        """The gradient in each block, up to the control's size, which the preconditioner would take out again."""
+        parts, tables = self.variables.split(gradient), len(self.bases)
+        offset, gain, *readout = (
+            (basis.T @ part.flatten(1)).unflatten(1, (len(self.size), -1))
+            for basis, part in zip(self.bases, parts, strict=False)
+        )
+        head = torch.cat([offset, (gain - offset * self.mean) * self.inverse, *readout], -1) * self.size[:, None]
+        layers = [torch.cat([weight, bias[:, None]], 1) for weight, bias in _pairs(parts[tables:])]
+        if layers:
+            layers[0] = layers[0] @ self._first_inputs().T
+        return [head, parts[0], *layers]
+
+    def push(self, steps: list[Tensor]) -> Tensor:
+        """The move of the policy's parameters that a step in each block makes."""
+        head, ripple, *layers = steps
+        offset, gain, *readout = (head * self.size[:, None]).split(self.widths, -1)
+        gain = gain * self.inverse
+        tables = offset[..., 0] - gain @ self.mean, gain, *readout
+        moves = [basis @ table.flatten(1) for basis, table in zip(self.bases, tables, strict=True)]
+        moves[0] += ripple * self.size
+        return torch.cat([part.flatten() for part in (*moves, *self._parameters(layers))])
+
+    def linear_step(self, gradient: Tensor, curvature: Tensor) -> Tensor:
+        """The Newton step in the offset and the gain, on a few functions of time, if the states were uncorrelated."""
+        head, *others = self.pull(gradient)
+        head[..., 1 + len(self.mean) :] = 0
+        weights = self.bases[0].T @ curvature + curvature.mean(0)  # Lumped, and not zero where a function has no knot.
+        step = self.push([head / (weights * self.size**2)[..., None], *(0 * part for part in others)])
+        return torch.nn.functional.pad(step, (0, self.variables.designs.size))
+
+    def reach(self, move: Tensor) -> Tensor:
+        """The most that a move of the offset and the gain changes each control by, at any time, on a typical path."""
+        offset, gain, *_ = self.variables.split(move)
+        spread = torch.where(self.inverse > 0, 1 / self.inverse, 0.0)
+        return ((offset + gain @ self.mean).square() + (gain * spread).square().sum(-1)).amax(0).sqrt()
+
+    def with_fresh_layers(self, point: Tensor) -> Tensor:
+        """For a network whose readout is still zero: its random weights, laid out for the states as they now spread."""
+        parts, tables = self.variables.split(point), len(self.bases)
+        layers = [torch.cat([weight, bias[:, None]], 1) for weight, bias in _pairs(parts[tables:])]
+        parts[tables:] = self._parameters(aligned(layers, self.inverse.nonzero()[:, 0]))
+        return torch.cat([*(part.flatten() for part in parts), self.variables.designs.of(point)])
+
+    def _parameters(self, layers: list[Tensor]) -> list[Tensor]:
+        layers = [layer @ self._first_inputs() if index == 0 else layer for index, layer in enumerate(layers)]
+        return [part for layer in layers for part in (layer[:, :-1], layer[:, -1])]
+
+    def _first_inputs(self) -> Tensor:
+        """From the network's own inputs and a 1, which were standardised once and for all, to today's standard."""
+        assert isinstance(self.policy, NeuralFeedback)
+        center, spread = (part.to(self.mean) for part in (self.policy.center, self.policy.spread))
+        change = torch.diag(torch.nn.functional.pad(spread * self.inverse, (1, 1), value=1.0))
+        change[1:-1, -1] = (center - self.mean) * self.inverse
+        return change
+
+
+def _pairs(parts: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    return list(zip(parts[::2], parts[1::2], strict=True))

@@ -1,0 +1,48 @@
+"""Where a policy's bounds cut off nearly every path, its gradient is zero even if the optimum lies inside them."""
+
+import torch
+from torch import Tensor
+
+from malgpro.controls.policies import LinearFeedback
+from malgpro.sde.system import System
+
+_FREED, _BEYOND = 0.02, 1.001  # The share of paths that a release frees, by moving just beyond their excess.
+_FAR = 1e15  # An offset that reaches any bound.
+
+
+def bounded(system: System) -> bool:
+    return system.model.constraint is not None or system.model.has_bounds
+
+
+def at_knots(policy: LinearFeedback, states: Tensor) -> Tensor:
+    """States (N + 1, P, n) at the policy's knots."""
+    steps = len(states) - 1
+    return states[(policy.times / policy.horizon * steps).round().long().clamp(max=steps - 1).cpu()].to(policy.times)
+
+
+@torch.no_grad()
+def excess(system: System, states: Tensor) -> Tensor:
+    """By how much to lower the offset (knots, k), so that a few of the paths (knots, P, n) are free at each knot."""
+    policy = system.policy
+    assert isinstance(policy, LinearFeedback)
+    coefficients = policy.coefficients(policy.times)
+    proposed = policy.propose(coefficients[:, None], policy.times[:, None], states)
+    cut = (proposed - _applied(system, coefficients, policy.times, states)).to("cpu", torch.float64)
+    cut = torch.where(cut.abs() > 8 * torch.finfo(proposed.dtype).eps * proposed.abs().to(cut), cut, 0.0)
+    side = cut.mean(1).sign()
+    return _BEYOND * side * (side[:, None] * cut).quantile(_FREED, dim=1).clamp(min=0)
+
+
+@torch.no_grad()
+def half_widths(system: System, states: Tensor) -> Tensor:
+    """Half of the range of each control, on average over the states (P, n). It is infinite if there is no limit."""
+    k = system.model.control_dim
+    offsets = system.model.tensor(torch.eye(k, len(system.coefficients))) * _FAR
+    t, x = offsets.new_zeros(k), system.model.tensor(states).expand(k, -1, -1)
+    high, low = (_applied(system, sign * offsets, t, x).mean(1).diagonal() for sign in (1, -1))
+    widths = (high - low).to("cpu", torch.float64) / 2
+    return torch.where((widths > 0) & (widths < _FAR / 4), widths, torch.inf)
+
+
+def _applied(system: System, coefficients: Tensor, t: Tensor, states: Tensor) -> Tensor:
+    return torch.vmap(torch.vmap(system.act, (None, None, 0)))(coefficients, t, states)
