@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from malgpro.controls.policies import Policy
+from malgpro.decisions.costate import WithCostate
 from malgpro.decisions.variation import replaced
 from malgpro.engines.base import Engine, Sums
 from malgpro.engines.program import survey
@@ -141,11 +142,16 @@ class Lagrangian:
 
     def gradient(self, name: str, value: Tensor) -> Tensor:
         """Replicates (count, *shape) of the derivative in one attribute, all from one backward sweep."""
-        problem = replaced(self._with_designs_held(self._problem), name, Design(value))
-        model = self._model_of(problem)
-        if name not in model.designs:
-            raise InputError(f"The engines cannot differentiate {name}.")
-        engine = self._new_engine(model, self._policy)
+        engine: Engine = WithCostate(self._smooth)
+        sizes = {name: value.numel()}
+        if name != "x0":
+            model = self._model_of(replaced(self._with_designs_held(self._problem), name, Design(value)))
+            if name not in model.designs:
+                raise InputError(f"The engines cannot differentiate {name}.")
+            engine, sizes = (
+                self._new_engine(model, self._policy),
+                {key: each.numel() for key, each in model.designs.items()},
+            )
         count = _SAMPLES if self._policy is None else _SAMPLES_WITHOUT_LANES
         lanes = [
             each.gradient + each.deviations * math.sqrt(len(each.deviations) * (len(each.deviations) - 1))
@@ -153,8 +159,8 @@ class Lagrangian:
             else each.gradient[None]
             for each in self._estimates(engine, self._still, True, count)
         ]
-        sizes = [design.numel() for design in model.designs.values()]
-        parts = dict(zip(model.designs, torch.cat(lanes)[:, -sum(sizes) :].split(sizes, 1), strict=True))
+        last = torch.cat(lanes)[:, -sum(sizes.values()) :]
+        parts = dict(zip(sizes, last.split(list(sizes.values()), 1), strict=True))
         return self.model.sign * parts[name].reshape(-1, *value.shape)
 
     def _model_of(self, problem: Problem) -> Model:

@@ -152,6 +152,14 @@ def test_a_matrix_takes_one_sweep(monkeypatch):
     assert (found.value * direction).sum() == pytest.approx(difference(optimum, {"step": 0}, "step", 1e-3), rel=0.01)
 
 
+@pytest.mark.parametrize("engine", ["auto", "torch"])
+def test_a_long_initial_state_takes_one_sweep(monkeypatch, engine):
+    monkeypatch.setattr("malgpro.decisions.sensitivity._by_differences", None)
+    problem = LQR(A=torch.zeros(5, 5), B=1.0, R=1.0, x0=torch.arange(5.0))
+    found = sensitivities(problem, malgpro.solve(problem, dt=0.1, engine=engine), "x0", paths=128)
+    torch.testing.assert_close(found["x0"].value, problem.x0 * math.tanh(1), rtol=0.01, atol=1e-6)
+
+
 def test_a_tensor_that_passes_through_python_loses_nothing():
     class Listed(Steer):
         def __init__(self):
