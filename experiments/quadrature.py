@@ -9,7 +9,7 @@ x′ is Euler's step from x, the mean is a Gauss–Hermite sum, and V is read be
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -55,10 +55,10 @@ def gradient(problem: malgpro.Problem, values: Tensor) -> Tensor:
 
 
 @functools.cache
-def vector_nonlinear_optimum(steps: int) -> Tensor:
-    """The best (N, 2) control on the grid. It lies inside the problem's box, so no projection is needed."""
-    problem = VectorNonlinear()
-    values = torch.zeros(steps, 2, dtype=torch.float64, requires_grad=True)
+def optimum(kind: Callable[[], malgpro.Problem], steps: int) -> Tensor:
+    """The best (N, k) control on the grid, for a problem whose optimum lies inside its constraint."""
+    problem = kind()
+    values = torch.zeros(steps, problem.control_dim, dtype=torch.float64, requires_grad=True)
     optimiser = torch.optim.LBFGS([values], max_iter=100, tolerance_grad=1e-5, line_search_fn="strong_wolfe")
 
     def closure() -> Tensor:

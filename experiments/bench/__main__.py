@@ -16,40 +16,38 @@ from experiments.report import Table, document, machine
 
 # Modules are imported when their section runs, so the sections without a peer need none installed.
 SECTIONS = {
-    "gradient": "gradient.small_problems",
-    "large": "gradient.large_problem",
-    "race": "race.race",
+    "schedules": "schedules.schedules",
+    "policies": "policies.policies",
     "startup": "startup.startup",
     "scaling": "scaling.scaling",
     "accuracy": "accuracy.accuracy",
     "coverage": "accuracy.coverage",
     "feedback": "feedback.regulator",
     "hjb": "feedback.hjb",
-    "tuning": "race.tuning",
+    "tuning": "schedules.tuning",
+    "policy_tuning": "policies.tuning",
 }
-_PEERS = ("jax", "diffrax", "optax", "torchsde")
+_PEERS = ("jax", "diffrax", "optax")
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m experiments.bench", description="Benchmarks. Use an idle machine.")
-    usual = [name for name in SECTIONS if name != "tuning"]
-    parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=usual, help="default: all but tuning")
+    usual = [name for name in SECTIONS if "tuning" not in name]
+    parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=usual, help="default: all but the tuning")
     parser.add_argument("--output", type=Path, default=Path("outputs/bench"), help="gets SECTION.md and SECTION.json")
-    parser.add_argument("--search", action="store_true", help="try every set-up of the JAX peers (slow)")
     parser.add_argument("--quick", action="store_true", help="small sizes, only to check that it runs")
     options = parser.parse_args(arguments)
     options.output.mkdir(parents=True, exist_ok=True)
-    effort = Effort(options.quick, options.search)
+    effort = Effort(options.quick)
     preface = f"Measured on {machine(*_PEERS)}; {torch.get_num_threads()} threads."
     preface += " Quick mode: the sizes are not those of the targets." * effort.quick
     for name in options.sections:
         module, function = SECTIONS[name].split(".")
         start = time.perf_counter()
         try:
-            section = getattr(importlib.import_module(f"experiments.bench.{module}"), function)
+            tables: list[Table] = getattr(importlib.import_module(f"experiments.bench.{module}"), function)(effort)
         except ModuleNotFoundError as error:
             parser.exit(1, f'The section {name} needs {error.name}. Install the peers with: pip install ".[bench]"\n')
-        tables: list[Table] = section(effort)
         seconds = time.perf_counter() - start
         text = document(f"Benchmark: {name}", f"{preface} The section took {seconds:.0f} s.", tables)
         print(text, flush=True)

@@ -20,7 +20,6 @@ Key = TypeVar("Key")
 
 class Effort(NamedTuple):
     quick: bool = False  # Small sizes, to check that the benchmark runs. Its figures mean nothing.
-    search: bool = False  # Try every set-up of the peers, not only the likely ones.
 
 
 def seconds(call: Callable[[], object]) -> float:
@@ -43,7 +42,7 @@ def interleaved(calls: Mapping[Key, Callable[[], object]], rounds: int, burst: f
 
 
 def plain_trainer(paths: int, engine: str, solver: malgpro.Solver | None = None) -> malgpro.Trainer:
-    """What the peers compute: independent paths in float64, without extrapolation."""
+    """Independent paths in float64, without extrapolation."""
     return malgpro.Trainer(solver, batch_size=paths, sampling="iid", extrapolate=False, engine=engine)
 
 

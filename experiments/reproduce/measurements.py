@@ -9,6 +9,7 @@ from hydra.utils import instantiate
 
 import malgpro
 from experiments import quadrature
+from malgpro.problems import VectorNonlinear
 
 Values = dict[str, Any]
 
@@ -36,7 +37,7 @@ def fit(settings: Values) -> Values:
 
 
 def optimum(settings: Values) -> Values:
-    return {"control": quadrature.vector_nonlinear_optimum(settings["steps"]).tolist()}
+    return {"control": quadrature.optimum(VectorNonlinear, settings["steps"]).tolist()}
 
 
 def moments(settings: Values) -> Values:

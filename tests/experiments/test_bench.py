@@ -1,13 +1,14 @@
 import json
 
+import numpy as np
 import pytest
 import torch
 
-from experiments.bench import agreement
+from experiments.bench import equations, optima
 from experiments.bench.__main__ import main
-from experiments.bench.feedback import riccati_law
 from experiments.report import Target, cell
-from malgpro.problems import LQR
+from malgpro.problems import LQR, ScalarNonlinear, VectorNonlinear
+from tests.harness import Rig, assert_same_sums
 
 
 def test_a_section_saves_its_measurements_beside_their_targets(tmp_path):
@@ -26,22 +27,24 @@ def test_a_missed_target_is_marked():
     assert [cell(value) for value in (1234.5, -2e-10, 0.0, float("inf"))] == ["1,234", "-2e-10", "0", "inf"]
 
 
-def test_a_peer_with_another_gradient_stops_the_benchmark():
-    generator = torch.Generator().manual_seed(0)
+@pytest.mark.parametrize("name", ["regulator", "hedge", "savings"])
+def test_no_nearby_feedback_beats_a_reference(name):
+    model = getattr(equations, name)(np)._replace(steps=6)
+    law = getattr(optima, name)(model)
+    costs = [optima.path_costs(model, lambda j, x, f=f: f * law(j, x), 50_000).mean() for f in (0.95, 1, 1.05)]
+    assert np.argmin(costs) == 1
 
-    def noisy(mean):
-        return lambda: mean + torch.randn(100, 2, generator=generator)
 
-    with pytest.raises(RuntimeError, match="same noise"):
-        agreement.on_same_noise("peer", torch.ones(3, 1), 1.00001 * torch.ones(3, 1))
-    assert agreement.in_the_mean("peer", noisy(0.0), noisy(0.0)) < 4
-    with pytest.raises(RuntimeError, match="standard errors"):
-        agreement.in_the_mean("peer", noisy(0.0), noisy(0.3))
+@pytest.mark.parametrize("kind", [ScalarNonlinear, VectorNonlinear, LQR])
+def test_the_peer_has_the_equations_of_the_built_in_problem(kind):
+    name = {ScalarNonlinear: "scalar_nonlinear", VectorNonlinear: "vector_nonlinear", LQR: "lqr"}[kind]
+    problems = kind(), equations.Written(getattr(equations, name)(torch))
+    assert_same_sums(*(Rig(problem, steps=3).sums("plain", 8) for problem in problems))
 
 
 def test_the_riccati_law_is_a_stationary_point_on_the_grid():
     problem, steps = LQR(dim=2), 5
-    law = riccati_law(problem, steps)
+    law = optima.riccati_law(problem, steps)
     second_moment, cost, dt = problem.x0[:, None] * problem.x0, 0.0, 1 / steps
     for gain in law.gain:
         closed = torch.eye(2) + dt * (problem.A + problem.B @ gain)
