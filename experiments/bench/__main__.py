@@ -18,6 +18,8 @@ from experiments.report import Table, document, machine
 SECTIONS = {
     "schedules": "schedules.schedules",
     "policies": "policies.policies",
+    "receding": "casadi_peer.receding",
+    "deterministic": "casadi_peer.deterministic",
     "startup": "startup.startup",
     "scaling": "scaling.scaling",
     "accuracy": "accuracy.accuracy",
@@ -27,7 +29,7 @@ SECTIONS = {
     "tuning": "schedules.tuning",
     "policy_tuning": "policies.tuning",
 }
-_PEERS = ("jax", "diffrax", "optax")
+_PEERS = ("jax", "diffrax", "optax", "casadi")
 
 
 def main(arguments: list[str] | None = None) -> None:

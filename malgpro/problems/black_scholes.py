@@ -9,7 +9,12 @@ from malgpro.problems.base import Problem, is_plain
 
 
 class BlackScholes(Problem):
-    """dx = u x dt + σ x dw, min ½ E ∫ (x − x*)² + u² dt, with a target x* that makes the answer explicit."""
+    """dx = u x dt + σ x dw, min ½ E ∫ (x − x*)² + u² dt, with a target x* that makes the answer explicit.
+
+    >>> import malgpro
+    >>> round(malgpro.solve(BlackScholes(), dt=0.1).objective, 2)
+    0.5
+    """
 
     def __init__(self, sigma: float = 0.01, x0: float = 1.0, horizon: float = 1.0) -> None:
         super().__init__(x0=[checks.positive("x0", x0)], horizon=horizon, control_dim=1, noise="diagonal")

@@ -15,6 +15,10 @@ class Execution(Problem):
     """Sell `shares` at the rate u. The state is the holding q and the cost c so far.
 
     dq = −u dt, dc = impact · u² dt − √variance · q dw, ∫u dt = shares, min E c_T + aversion · Var c_T.
+
+    >>> best = Execution().optimal_control(torch.tensor(0.0))  # The risk of holding makes it sell early.
+    >>> round(float(best))
+    120000
     """
 
     def __init__(

@@ -10,7 +10,13 @@ from malgpro.problems.base import Problem
 
 
 class HJB(Problem):
-    """dx = 2u dt + √2 dw from 0, min E[∫ ‖u‖² dt + log((1 + ‖x_T‖²) / 2)]. Only feedback beats doing nothing."""
+    """dx = 2u dt + √2 dw from 0, min E[∫ ‖u‖² dt + log((1 + ‖x_T‖²) / 2)]. Only feedback beats doing nothing.
+
+    >>> import malgpro
+    >>> idle = malgpro.Trainer(dt=0.5).evaluate(HJB(), [[0.0] * 100], paths=1024)
+    >>> round(idle.objective, 1)
+    4.6
+    """
 
     def __init__(self, dim: int = 100, horizon: float = 1.0) -> None:
         dim = checks.whole("dim", dim, high=checks.MAX_DIMENSION)

@@ -16,6 +16,11 @@ class Merton(Problem):
     With log utility, u holds shares of wealth and E log x_T is maximised. With exponential utility, u holds amounts
     and E exp(−aversion · x_T) is minimised. Premium, volatility and rate default to 0.08, 0.4 and 0 for the first,
     and to 0.15, 0.25 and 0.05 for the second.
+
+    >>> import malgpro
+    >>> share = malgpro.solve(Merton(premium=0.04, volatility=0.4), dt=0.25).control(0.5)
+    >>> round(float(share), 2)  # premium / volatility²
+    0.25
     """
 
     def __init__(

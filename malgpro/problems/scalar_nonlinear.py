@@ -13,7 +13,12 @@ _INTERVALS = 4000
 
 
 class ScalarNonlinear(Problem):
-    """dx = u x dt + σ √(1 + x²) dw, min ½ E ∫ (x − 1)² + u² dt."""
+    """dx = u x dt + σ √(1 + x²) dw, min ½ E ∫ (x − 1)² + u² dt.
+
+    >>> import malgpro
+    >>> round(malgpro.solve(ScalarNonlinear(), dt=0.1).objective, 2)
+    0.13
+    """
 
     def __init__(self, sigma: float = 0.5, x0: float = 1.0, horizon: float = 1.0) -> None:
         super().__init__(x0=[checks.real("x0", x0)], horizon=horizon, control_dim=1, noise="diagonal")

@@ -10,7 +10,12 @@ from malgpro.problems.base import Problem
 
 
 class VanDerPol(Problem):
-    """dx = (x₁, (1 − x₀²) x₁ − x₀ + u) dt + σ dw, min ½ E ∫ ‖x‖² + u² dt."""
+    """dx = (x₁, (1 − x₀²) x₁ − x₀ + u) dt + σ dw, min ½ E ∫ ‖x‖² + u² dt.
+
+    >>> import malgpro
+    >>> round(malgpro.solve(VanDerPol(sigma=0.0)).objective, 2)
+    1.05
+    """
 
     def __init__(self, sigma: float = 0.1, x0: Sequence[float] = (1.0, 0.0), horizon: float = 2.0) -> None:
         super().__init__(x0=checks.vector("x0", x0, 2), horizon=horizon, control_dim=1, noise="diagonal")

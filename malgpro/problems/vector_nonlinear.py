@@ -11,7 +11,12 @@ from malgpro.problems.sets import Box
 
 
 class VectorNonlinear(Problem):
-    """A nonlinear drift, and one Brownian motion whose effect on both components depends on the control."""
+    """A nonlinear drift, and one Brownian motion whose effect on both components depends on the control.
+
+    >>> import malgpro
+    >>> malgpro.solve(VectorNonlinear(), dt=0.1, tolerance=0.01).control(0.5).shape
+    torch.Size([2])
+    """
 
     def __init__(self, x0: Sequence[float] = (-1.0, -1.0), horizon: float = 1.0, bound: float = 1.0) -> None:
         bound = checks.positive("bound", bound)

@@ -10,7 +10,12 @@ from malgpro.problems.base import Problem, is_plain
 
 
 class VectorTracking(Problem):
-    """dx = (u − t/2) 1 dt + σ dw in three dimensions, min ½ E ∫ (x − x*)ᵀ C (x − x*) + u² dt."""
+    """dx = (u − t/2) 1 dt + σ dw in three dimensions, min ½ E ∫ (x − x*)ᵀ C (x − x*) + u² dt.
+
+    >>> import malgpro
+    >>> round(malgpro.solve(VectorTracking(), dt=0.1).objective, 1)
+    9.2
+    """
 
     def __init__(self, sigma: float = 1.0, horizon: float = 1.0) -> None:
         super().__init__(x0=[-1.0, -1.0, -1.0], horizon=horizon, control_dim=1, noise="diagonal")
