@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from malgpro.engines.graph import Ids, Tier
-from malgpro.engines.lookups import MAX_CHOICES
+from malgpro.engines.rewrites import MAX_CHOICES
 from malgpro.engines.symbols import Symbol
 
 # Functions that C's maths library has under the same name.

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from malgpro.engines.graph import Tier
-from malgpro.engines.lookups import look_up
+from malgpro.engines.rewrites import LAYERS, look_up
 from malgpro.sde.dispatch import (
     Observer,
     computes_nothing,
@@ -78,6 +78,8 @@ class Lifting(TorchFunctionMode):
         args = *args[:kept], *(lift(value, name in _ARITHMETIC) for value in args[kept:])
         kwargs = {key: lift(value, name in _ARITHMETIC and key != "alpha") for key, value in kwargs.items()}
         if name == "getitem" and (found := look_up(*args, self.watcher.knows)) is not None:
+            return found
+        if func in LAYERS and (found := LAYERS[func](*args, **kwargs)) is not None:
             return found
         return func(*args, **kwargs)
 

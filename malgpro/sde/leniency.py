@@ -63,19 +63,19 @@ class Writable(TorchFunctionMode):
         super().__init__()
         # Adding it batches a tensor as the arguments are. As an integer it folds away when it is traced.
         self.zero = sum(argument.new_zeros((), dtype=torch.uint8) for argument in arguments)
-        self.written: dict[int, Tensor] = {}
+        self.written: dict[int, Tensor] = {}  # Or made to be, by storage.
 
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        kept = int(writes_in_place(name))
-        if kept:
+        if writes_in_place(name):
             self.written[storage_key(args[0])] = args[0]
             return func(args[0], *tree_map(self._snapshot, args[1:]), **kwargs)
         result = func(*args, **kwargs)
         if not (isinstance(result, Tensor) and result.is_floating_point()) or name == "__get__":
             return result
         if name in _FROM_NOTHING | _FROM_DATA | FACTORIES or name in ("clone", "diag"):
-            return (result.zero_() if "empty" in name else result) + self.zero
+            result = (result.zero_() if "empty" in name else result) + self.zero
+            return self.written.setdefault(storage_key(result), result)
         if storage_key(result) not in self.written and any(storage_key(x) in self.written for x in tensors_in(args)):
             return func(*tree_map(self._snapshot, args), **kwargs)
         return result

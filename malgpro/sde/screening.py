@@ -35,6 +35,7 @@ _REMEDIES = {
     "backward()": "Take a derivative with torch.autograd.grad(value, x) or torch.func.grad, not with backward().",
     "complex": _COMPLEX,
     "random": "It must not draw random numbers; put the noise in `diffusion`, and call .eval() on a trained network.",
+    "modified by an inplace": "It overwrites a term that its derivative needs. Write y = y + 1, not y += 1.",
     "inplace": "It writes into a tensor that all paths share. Fill in a new one, from torch.zeros(...) or .clone().",
     "equal size": "Join vectors with torch.cat([a, b]); a list or torch.stack takes entries of one shape.",
     "dynamic shape": "Boolean masks cannot select from x or u; use torch.where.",
@@ -100,11 +101,19 @@ def _place(error: Exception) -> str:
 
 def call_batched(function: Callable[..., Any], arguments: Sequence[Tensor], others: Sequence[Tensor]) -> Any:
     """Call it on two paths as the engines do: with the state alone batched, and with everything batched."""
-    batch = [torch.stack(pair) for pair in zip(arguments, others, strict=True)]
+    batch = [torch.stack(pair).detach() for pair in zip(arguments, others, strict=True)]
     if len(arguments) > 1:
         first, _, *rest = (argument.clone() for argument in arguments)
         torch.vmap(lambda x: function(first, x, *rest))(batch[1].clone())
-    return torch.vmap(function)(*batch)
+    variables = [part.requires_grad_() for part in batch[len(batch) > 1 :]]  # All but the time.
+    with torch.enable_grad():
+        value = torch.vmap(function)(*(part.clone() for part in batch))
+        try:  # A write into something that autograd has kept shows only on the way back.
+            torch.autograd.grad([part.sum() for part in tensors_in(value)], variables, allow_unused=True)
+        except RuntimeError as error:
+            if "inplace" in str(error):
+                raise
+    return value
 
 
 def _check_shape(name: str, method: str, value: Tensor, n: int, noise: str) -> torch.Size:

@@ -115,6 +115,8 @@ FUSED = {
     "buckets": lambda v: (
         v * (torch.bucketize(v[[0]], VECTOR[1:]) + torch.searchsorted(VECTOR[1:], torch.stack([v])[0], right=True))
     ),
+    "layer_norm": lambda v: F.layer_norm(v + VECTOR, (3,), VECTOR),
+    "batch_norm": lambda v: F.batch_norm(v[None], VECTOR, VECTOR.abs(), bias=VECTOR)[0],
     "assignment": assigned,
     "assignment to a matrix": assigned_matrix,
     "in place": updated_in_place,
@@ -146,7 +148,6 @@ OTHERS = {
     "xlogy": lambda v: torch.xlogy(2 + v, 2 + v),
     "kron": lambda v: torch.kron(v, v)[2:5],
     "nan_to_num": lambda v: v.nan_to_num(),
-    "layer_norm": lambda v: F.layer_norm(v + VECTOR, (3,)),
     "fft": lambda v: torch.fft.fft(v).real,
     "float32 constants": lambda v: v * torch.tensor([0.1, 0.2, 0.3]) + torch.tensor(0.7),
     "constant mask": lambda v: v[torch.tensor([True, False, True])].square().sum(),

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import malgpro
+from malgpro.engines.graph import Tier
 from malgpro.sde.adaptation import Adapted
 from malgpro.sde.schemes import SCHEMES
 from tests.harness import Rig, assert_same_sums
@@ -42,7 +43,7 @@ def filled(t, x, u):
 
 
 def filled_and_read(t, x, u):
-    d = torch.empty_like(u.repeat(2))
+    d = torch.empty_like(x)
     d[0] = x[0]
     d[1] = u[0] - d[0] ** 3 - torch.sin(d[0])
     d[0] = x[1]
@@ -112,7 +113,9 @@ def rig(drift, scheme="euler"):
 @pytest.mark.parametrize("form", DRIFTS)
 def test_a_drift_as_typed_compiles_with_every_derivative(form):
     typed, careful = DRIFTS[form]
-    assert_same_sums(rig(typed).sums("fused", 8), rig(careful).sums("plain", 8))
+    engine = (ours := rig(typed)).engine("torch")  # It replays the graph that C is made from, without the wait.
+    assert not any(node.op == "call" and node.tier == Tier.PATH for node in engine.rendering.program.graph.nodes)
+    assert_same_sums(ours.sums(engine, 8), rig(careful).sums("plain", 8))
 
 
 @pytest.mark.parametrize("form", ["an array", "filled_and_read", "by_autograd"])

@@ -67,6 +67,7 @@ REFUSED = {
     "a vector cost": ("running_cost", lambda t, x, u: x.repeat(2), r"shape \(2,\); expected \(\).*sum"),
     "a complex matrix": ("drift", lambda t, x, u: torch.tensor([[1j]]) @ x, "imaginary parts"),
     "backward": ("drift", lambda t, x, u: x.requires_grad_().sum().backward(), "torch.autograd.grad"),
+    "overwriting a result": ("drift", lambda t, x, u: x.exp().add_(u), r"y = y \+ 1"),
     ".data": ("drift", lambda t, x, u: x.data * u, "hides its derivative"),
     "a batch index": ("drift", lambda t, x, u: x[:, 0], r"write x\[0\] rather than x\[:, 0\]"),
     "a batch sum": ("running_cost", lambda t, x, u: x.sum(1), "no batch dimension"),
