@@ -8,6 +8,7 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.engines.base import NOTHING, Engine, Job, Task, lane_sums, risk_weights, to_array, unpack
+from malgpro.errors import InputError
 from malgpro.sde.faults import check_points
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
@@ -114,7 +115,13 @@ def simulate(system: System, grid: TimeGrid, coefficients: Tensor, chunk: Chunk)
             states.append(model.transition(model.clock(t), dt, states[-1], controls[-1], increment))
         return torch.stack(states), torch.stack(controls)
 
-    states, controls = (part[: chunk.paths] for part in torch.vmap(roll_out)(x0.T, increments))
+    try:
+        states, controls = (part[: chunk.paths] for part in torch.vmap(roll_out)(x0.T, increments))
+    except IndexError as error:
+        raise InputError(
+            f"{model.name} looked beyond the end of a table ({error}). "
+            "Keep the index within it, as in table[i.clamp(0, len(table) - 1)]."
+        ) from error
     if model.has_bounds or model.sources:
         t = model.clock(times[:-1]).expand(len(states), -1)
         points = (part.transpose(0, 1).flatten(0, 1) for part in (t, model.observe(states[:, :-1]), controls))

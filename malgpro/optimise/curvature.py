@@ -41,7 +41,8 @@ def local_curvature(variables: Variables, point: Tensor, here: Estimate, evaluat
         profile = _probe(variables, point, here, evaluate, group)
         # A policy that is cut off by its constraint shows no curvature where there is some.
         uneven = profile.max() > _UNEVEN * profile.min() and (variables.policy is None or profile.min() > 0)
-        if uneven and not isinstance(constraint, Budget):
+        # Nor is there any at times that few paths live to see, or that have few jumps.
+        if uneven and not isinstance(constraint, Budget) and variables.model.events is None:
             curvature[:, group] = profile.clamp(min=_FLATTEST * float(profile.max()))[:, None]
         else:
             curvature[:, group] = profile.mean()

@@ -11,6 +11,7 @@ from torch import Tensor
 from malgpro.errors import InputError
 from malgpro.problems.base import TERMINAL
 from malgpro.problems.sets import project
+from malgpro.sde.bounds import limits
 from malgpro.sde.discontinuities import is_discontinuous
 from malgpro.sde.indicators import margins
 from malgpro.sde.smoothing import Comparison, Smoothing
@@ -21,10 +22,14 @@ SMOOTHED = ("running_cost", "path_constraints", *TERMINAL, "exit_cost", "jump_ra
 _PROBES = 64
 _TIMES = 20  # Margins are measured at this many times.
 _FIRST_WIDTH = 0.3  # Of a margin's root mean square, so that a threshold pulls on paths however far from it they start.
-_RESOLVED = 0.04  # Of a margin's standard deviation. It adds about 0.5% to the margin's variance.
-_NEARLY = 1.5  # A width within this factor of that is resolved.
-_LEAST_CUT, _MOST_CUT = 3, 8  # Of a width in one stage. After more, the last control would feel no pull.
-_ATOM, _CLEARANCE = 0.01, 6.0  # If this share of paths sits on a threshold, it moves by this many widths to clear them.
+_RESOLVED = 0.12  # Of a margin's standard deviation. Once extrapolated, it moves a probability by about 0.001.
+_NORMAL_RATIO = math.sqrt(math.pi / 2)  # Of the standard to the mean absolute deviation, which long tails inflate less.
+_NEARLY = 1.3  # A width within this factor of that is resolved.
+_LEAST_CUT, _MOST_CUT = 2, 8  # Of a width in one stage. After more, the last control would feel no pull.
+_ATOM, _CLEARANCE = (
+    0.01,
+    10.0,
+)  # If this share of paths sits on a threshold, it moves by this many widths to clear them.
 _SHARP, _AGREEMENT = 1e-9, 0.9  # With this share of its width, a smoothed method is exact at this share of the probes.
 
 
@@ -77,12 +82,25 @@ def is_resolved(smoothing: Smoothing, spread: Spread) -> bool:
     return bool((smoothing.widths <= _NEARLY * _RESOLVED * spread.deviation).all())
 
 
-def narrowed(smoothing: Smoothing, spread: Spread) -> Smoothing:
-    """The widths that the noise does not cover shrink towards it. If there are none, all shrink."""
+def narrowed(smoothing: Smoothing, spread: Spread, alone: bool) -> Smoothing:
+    """The next, extrapolated smoothing. The widths that the noise does not cover shrink.
+
+    If there are none, all do, provided that they `alone` can be at fault.
+    """
     widths, covered = smoothing.widths, _RESOLVED * spread.deviation
-    if is_resolved(smoothing, spread):
+    if alone and smoothing.extrapolated and is_resolved(smoothing, spread):
         covered = widths / _LEAST_CUT
-    return smoothing._replace(widths=covered.clamp(widths / _MOST_CUT, widths), shifts=_CLEARANCE * spread.atoms)
+    widths = covered.clamp(widths / _MOST_CUT, widths * (1 if smoothing.extrapolated else _MOST_CUT))
+    return smoothing._replace(widths=widths, shifts=_CLEARANCE * spread.atoms, extrapolated=True)
+
+
+@torch.no_grad()
+def control_ranges(system: System, paths: Paths) -> Tensor:
+    """The usual room (k,) between `control_bounds`. With one bound it is that bound's size, and failing that 1."""
+    t, x = paths.times[:-1].repeat(len(paths.states)), paths.states[:, :-1].flatten(0, 1)
+    pairs = torch.vmap(functools.partial(limits, system.model.problem))(t, x)
+    room, sizes = (part.nan_to_num(0.0, 0.0, 0.0).abs().mean((0, 1)) for part in (pairs.diff(dim=1), pairs))
+    return torch.where(room > 0, room, torch.where(sizes > 0, sizes, 1.0))
 
 
 @torch.no_grad()
@@ -112,9 +130,8 @@ def measure(system: System, paths: Paths, smoothing: Smoothing) -> Spread:
 def _spread(values: Tensor, counted: Tensor) -> Spread:
     """From (paths, times, entries), and a mask (paths, times)."""
     values = torch.where(counted[..., None] & values.isfinite(), values, math.nan)
-    size, deviation = (
-        part.square().nanmean((0, 1)).sqrt().nan_to_num() for part in (values, values - values.nanmean(0))
-    )
+    size = values.square().nanmean((0, 1)).sqrt().nan_to_num()
+    deviation = _NORMAL_RATIO * (values - values.nanmedian(0).values).abs().nanmean((0, 1)).nan_to_num()
     atoms = ((values == 0).to(size).mean((0, 1)) > _ATOM) & (deviation > 0)
     return Spread(size, deviation, atoms.to(size))
 

@@ -19,6 +19,7 @@ from malgpro.sde.generator import LANES, normals
 
 _OWN_SEED = 2**63  # Added to a seed, which is below it, so that no draw repeats a Brownian one.
 _START_STREAM = 2**48  # Likewise for the draw that a path makes once.
+_CACHED_NUMBERS = 2**15  # Draws are made in blocks of this size, which stay in the cache.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples fill the unit interval most evenly.
 _SMALLEST, _LARGEST = 1e-12, 1 - 2**-24  # What keeps a normal, and its inverse square, finite in float32.
 
@@ -62,26 +63,34 @@ class DrawSample:
                 strides[shared] = random.integers(1, rows + 1, shared.sum())
             self.lattices = torch.from_numpy(np.stack([strides / rows, *random.random((2, *shape))]))
 
-    def chunk(self, rows: range) -> np.ndarray:
-        """(rows, steps, draws.size, LANES), in float32."""
-        bridges, sources = self.draws
-        count = 2 * (bridges + (sources if self.lattices is None else 0))
-        plain = torch.empty(len(rows), self.steps, 0, LANES, dtype=torch.float32)
-        if count:
-            drawn = normals(*self.key, rows.start, len(rows), self.steps * count)
-            plain = torch.from_numpy(drawn).view(len(rows), self.steps, count, LANES)
-        if not sources:
-            return plain.numpy()
-        trigger, z = plain[:, :, 2 * bridges :].chunk(2, 2) if self.lattices is None else self._stratified(rows)
-        inverse = trigger.abs().clamp_(min=_SMALLEST).reciprocal_()
-        parts = plain[:, :, : 2 * bridges], inverse.square(), z * inverse, torch.ones_like(z[:, :, :1])
-        return torch.cat(parts, 2).numpy()
+    def appended(self, brownian: np.ndarray, rows: range) -> np.ndarray:
+        """The normals (rows, steps, d, LANES), followed along d by the draws."""
+        d = brownian.shape[2]
+        noise = np.empty((len(rows), self.steps, d + self.draws.size, LANES), np.float32)
+        block = max(1, _CACHED_NUMBERS // (self.steps * LANES))
+        for start in range(0, len(rows), block):
+            part = slice(start, start + block)
+            parts = torch.from_numpy(brownian[part]), *self._draw(rows[part])
+            torch.cat(parts, 2, out=torch.from_numpy(noise[part]))
+        return noise
 
     def uniforms(self, rows: range) -> np.ndarray:
         """One for each path, (rows, LANES)."""
         seed, stream = self.key
         drawn = normals(seed, stream + _START_STREAM, rows.start, len(rows), 1)
         return torch.special.ndtr(torch.from_numpy(drawn[:, 0]).double()).clamp(max=_LARGEST).numpy()
+
+    def _draw(self, rows: range) -> list[Tensor]:
+        bridges, sources = self.draws
+        parts, count = [], 2 * (bridges + (sources if self.lattices is None else 0))
+        if count:
+            drawn = torch.from_numpy(normals(*self.key, rows.start, len(rows), self.steps * count))
+            parts = list(drawn.view(len(rows), self.steps, count, LANES).tensor_split([2 * bridges], 2))
+        if not sources:
+            return parts
+        trigger, z = parts[1].chunk(2, 2) if self.lattices is None else self._stratified(rows)
+        inverse = trigger.abs_().clamp_(min=_SMALLEST).reciprocal_()
+        return [*parts[:1], inverse.square(), z.mul_(inverse), torch.ones_like(z[:, :, :1])]
 
     def _stratified(self, rows: range) -> tuple[Tensor, Tensor]:
         assert self.lattices is not None

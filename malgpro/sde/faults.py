@@ -5,9 +5,9 @@ from torch import Tensor
 
 from malgpro.errors import InputError
 from malgpro.sde.bounds import crossed, limits
+from malgpro.sde.jumps import ADVISED_CHANCE
 from malgpro.sde.model import Model
 
-_ADVISED_CHANCE = 0.2  # Of a jump in one step. One jump a step then loses little, and extrapolation restores that.
 _SHOWN = 6  # Components of a state or a control.
 
 
@@ -39,7 +39,7 @@ def check_points(model: Model, dt: float, t: Tensor, x: Tensor, u: Tensor) -> No
             largest = float(rates[faulty].max())
             raise InputError(
                 f"{model.name}.jump_rate reaches {largest:.3g}, which is too high for dt={dt:.3g}: a source fires at "
-                f"most once a step. It first is {place(faulty)[1]}. Use dt={_ADVISED_CHANCE / largest:.2g} or less."
+                f"most once a step. It first is {place(faulty)[1]}. Use dt={ADVISED_CHANCE / largest:.2g} or less."
             )
 
 

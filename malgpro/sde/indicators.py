@@ -28,6 +28,7 @@ class Indicator(NamedTuple):
 
     width: Tensor  # Zero leaves an entry as it is.
     shift: Tensor  # Of the threshold, in widths.
+    extrapolated: bool  # Whether to cancel the bias of order width², at the price of leaving [0, 1] by up to 2%.
 
 
 class Margin(NamedTuple):
@@ -74,7 +75,8 @@ def smoothly(function: Callable[..., Tensor], indicators: Sequence[Indicator | N
 
 def _smooth(name: str, margin: Tensor, indicator: Indicator, exact: Callable[[], Tensor]) -> Tensor:
     chosen = indicator.width > 0
-    value = torch.sigmoid(margin / torch.where(chosen, indicator.width, 1.0) + indicator.shift)
+    scaled = margin / torch.where(chosen, indicator.width, 1.0) + indicator.shift
+    value = (4 * scaled.sigmoid() - (scaled / 2).sigmoid()) / 3 if indicator.extrapolated else scaled.sigmoid()
     value = 2 * value - 1 if name in ("sign", "sgn") else value
     return value if chosen.all() else torch.where(chosen, value, exact().to(value.dtype))
 

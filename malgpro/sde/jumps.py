@@ -9,6 +9,7 @@ from torch import Tensor
 # No jump is ever seen at a rate of zero, so neither is the gain from raising it. A fit therefore keeps a rate that the
 # control can raise above this many jumps per horizon, or above this share of what it can be raised to if that is less.
 _FLOOR = 0.05
+ADVISED_CHANCE = 0.25  # Of a jump in one step. The variance that one jump a step loses is then safe to extrapolate.
 
 
 class Jumped(NamedTuple):
@@ -36,16 +37,14 @@ def jump(
     """`call(method, ...)` runs a method of the problem. `uniforms` and the standard normals z are (m,)."""
     score = x.new_zeros(())
     for source, uniform in enumerate(uniforms):
-        rate = call("jump_rate", t, x, u)[source]
-        chance = used = rate * dt
+        chance = used = call("jump_rate", t, x, u)[source] * dt
         if scoring is not None:
             for other in scoring.others:
                 attainable = call("jump_rate", t, x, other)[source].clamp(max=1 / scoring.horizon)
                 used = torch.where(_FLOOR * attainable * dt > used, _FLOOR * attainable * dt, used)
         fired = uniform < used
-        if scoring is not None:  # ∇p / p if it fired, and −∇p / (1 − p) if not. A certain event has no score.
-            weight = (used < 1) / torch.where(fired, used, used - 1)
-            score = score + (chance - chance.detach()) * weight.detach()
+        if scoring is not None:  # ∇p / p if it fired, and −∇p / (1 − p) if not.
+            score = score + (chance - chance.detach()) / torch.where(fired, used, used - 1).detach()
         x = torch.where(fired, x + call("jump", t, x, u, z)[:, source], x)
-        x = torch.where(rate >= 0, x, torch.nan)  # `faults` then says what went wrong.
+        x = torch.where((chance >= 0) & (chance <= 1), x, torch.nan)  # `faults` then says what went wrong.
     return Jumped(x, score)

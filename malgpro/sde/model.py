@@ -16,7 +16,7 @@ from malgpro.problems.design import Design, designs_of
 from malgpro.problems.risk import Scored
 from malgpro.problems.sets import project
 from malgpro.sde.adaptation import adapt
-from malgpro.sde.bounds import limits, within
+from malgpro.sde.bounds import Softness, within
 from malgpro.sde.events import Events
 from malgpro.sde.indicators import smoothly
 from malgpro.sde.optional import screen_optional
@@ -35,7 +35,8 @@ class Model:
     `transition`, the costs and the constraints take them. `start`, `call`, `drift` and `shock` have the user's state.
     """
 
-    smoothing: Smoothing | None = None  # A fit's model has one. Without it everything is exact.
+    smoothing: Smoothing | None = None  # A fit's model may have these two. Without them everything is exact.
+    softness: Softness | None = None
 
     def __init__(
         self,
@@ -94,10 +95,10 @@ class Model:
         model._extend()  # Its events must call the copy.
         return model
 
-    def smoothed(self, smoothing: Smoothing | None) -> "Model":
-        """A copy with this smoothing, or with None the exact model."""
+    def smoothed(self, smoothing: Smoothing | None, softness: Softness | None = None) -> "Model":
+        """A copy with these. With None it is the exact model."""
         model = copy.copy(self)
-        model.smoothing = smoothing
+        model.smoothing, model.softness = smoothing, softness
         model._extend()
         return model
 
@@ -146,7 +147,7 @@ class Model:
 
     def bounded(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """The control that is applied when u is asked for."""
-        return within(limits(self.problem, t, x), u) if self.has_bounds else u
+        return within(self.problem, t, x, u, self.softness) if self.has_bounds else u
 
     def clock(self, time: Tensor) -> Tensor:
         """The true value of a time or a step of the grid. A free horizon stretches the grid, which keeps `horizon`."""
@@ -211,8 +212,13 @@ def cast(value: Any, dtype: torch.dtype, device: torch.device, seen: dict[int, A
         return seen.setdefault(id(value), value.cast(dtype, device))
     if isinstance(value, Tensor):
         return value.detach().to(device, dtype if value.is_floating_point() else value.dtype, copy=True)
+    if isinstance(value, torch.jit.ScriptModule):  # It keeps its tensors out of Python's sight.
+        script = seen[id(value)] = copy.deepcopy(value).to(device, dtype).eval()
+        for parameter in script.parameters():
+            parameter.requires_grad_(False)
+        return script
     if isinstance(value, nn.Module):
-        clone = seen[id(value)] = copy.copy(value)
+        clone = seen[id(value)] = object.__new__(type(value))  # copy.copy refuses a parametrised module.
         vars(clone).update({key: cast(item, dtype, device, seen) for key, item in vars(value).items()})
         return clone
     if type(value) in (list, tuple):

@@ -60,7 +60,7 @@ class Sample:
             return self._kept[rows]
         noise, x0 = self._normals(rows), self.initial_states(rows)
         if self.draws is not None and self.draws.draws.size:
-            noise = np.concatenate([noise, self.draws.chunk(rows)], 2)
+            noise = self.draws.appended(noise, rows)
         padding = max(0, rows.stop * LANES - self.paths)
         if padding:  # Copies of a real path cannot add a NaN of their own.
             noise[-1, ..., -padding:] = noise[-1, ..., :1]

@@ -21,6 +21,7 @@ class Smoothing(NamedTuple):
     widths: Tensor  # One for each absorbing wall, then those of the comparisons. Zero stands for no smoothing.
     shifts: Tensor
     scored: bool  # Whether the control moves a rate of jumps.
+    extrapolated: bool = False  # As for an `Indicator`. Far from its threshold, such a one pulls the wrong way.
 
     def indicators(self, method: str, fixed: Tensor | None = None) -> list[Indicator | None]:
         """An entry that reads only the `fixed` components (n,), such as one that is at a wall, stays exact."""
@@ -29,6 +30,7 @@ class Smoothing(NamedTuple):
             width = self.widths[comparison.entries]
             if fixed is not None:
                 width = torch.where((comparison.reads & ~fixed).any(-1), width, 0.0)
-            return Indicator(width, self.shifts[comparison.entries]) if width.any() else None
+            extrapolated = self.extrapolated and method != "jump_rate"  # A rate must not become negative.
+            return Indicator(width, self.shifts[comparison.entries], extrapolated) if width.any() else None
 
         return [comparison and indicator(comparison) for comparison in self.comparisons.get(method, ())]

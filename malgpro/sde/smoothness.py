@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from malgpro.problems.sets import project
+from malgpro.sde.convexity import meets_bounds_gently
 from malgpro.sde.discontinuities import is_discontinuous
 from malgpro.sde.system import Paths, System
 
@@ -21,6 +22,8 @@ def needs_probing(system: System) -> bool:
 def find_kink(system: System, paths: Paths | None) -> str | None:
     """The name of a function whose derivative may be discontinuous as the noise moves."""
     for method, part in system.structure.items():
+        if method == "policy" and meets_bounds_gently(system, paths):
+            continue
         if part.switches_on & system.moving:
             return system.label(method)
         for argument in sorted(part.roots_of & system.moving):

@@ -82,6 +82,8 @@ class Step:
     def _charges(self, end: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         inputs, model = self.inputs, self.model
         cost = self.over(model.step_cost, self.t, self.t_next, self.dt, self.x, end, self.u)
+        if model.softness is not None:
+            cost = cost + self.over(model.softness.cost, inputs.coefficients, self.u, self.dt)
         constraints = self.over(model.path_constraints, self.t_next, end, self.u) if model.path_count else None
         total = lagrangian(cost, inputs.slope, constraints, inputs.multipliers)
         if model.events is not None and model.scored:  # `Scored` says what its weight is.

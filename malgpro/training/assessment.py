@@ -66,6 +66,14 @@ class _Optimality:
         self.gradient = projected[0]
         self.norm, self.stderr = variables.norm(projected[0]), variables.norm(projected[1:] - projected[0])
 
+    def try_downhill(self) -> None:
+        """A rate that would turn negative, or too high for the grid, stops an optimiser. This raises the reason."""
+        variables, size = self.objective.variables, float(self.point.abs().max()) or 1.0
+        step = (self.gradient * (_REACH * size / self.gradient.abs().max())).nan_to_num(0.0)
+        coefficients = variables.coefficients(variables.project(self.point - step))
+        pilot(self.objective.engine.system, variables.grid, coefficients)
+        variables.coefficients(self.point)
+
     def distance(self) -> float:
         """A Newton step along the gradient shows how far the point is from the optimum, relative to its size."""
         point, gradient, size = self.point, self.gradient, float(self.point.norm())
@@ -110,11 +118,14 @@ def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], 
     if excess > _NOTABLE * scale:
         remark = f"The time step moves the objective by about {abs(bias.objective):.2g}."
     metric = optimiser.parts.get("metric")
-    if converged and not coarse and isinstance(metric, OpenLoopMetric) and not model.has_mean_constraints:
+    steady = not (model.has_mean_constraints or model.discontinuous)  # Or else a few paths cannot show the move.
+    if converged and not coarse and isinstance(metric, OpenLoopMetric) and steady:
         moved, worth = refinement(metric, objective)
         remark = f"Halving the time step would move the control by about {percent(moved)}." if moved > AIM else remark
         coarse = moved > ACCEPTABLE and worth > _WORTHWHILE * scale
 
+    if model.sources and not converged:
+        optimality.try_downhill()
     objection = _roughness(trained, point) if converged else None
     if objection is None and evaluation._caution:
         objection = Verdict("noise", evaluation._caution)

@@ -7,19 +7,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from malgpro import checks
 from malgpro.engines.eager import pilot
 from malgpro.engines.selection import choose_engine
 from malgpro.optimise.base import Monitor, Optimiser, Part, Verdict, load_state, state_of
 from malgpro.optimise.constraints import floors
 from malgpro.optimise.objective import Estimate, Objective, difference_error
 from malgpro.optimise.settings import ACCEPTABLE, SIGNIFICANT, Stream
-from malgpro.sde.calibration import is_resolved, measure, narrowed
+from malgpro.optimise.variables import OpenLoopVariables
+from malgpro.sde.bounds import Softness
+from malgpro.sde.calibration import control_ranges, is_resolved, measure, narrowed
+from malgpro.sde.smoothing import Smoothing
+from malgpro.sde.system import Paths
 from malgpro.training.preparation import exact_engine
 
 Factory = Callable[[Objective, Monitor], Optimiser]
 
-_STAGES = 10  # The widths have then shrunk by a factor of at least 20,000.
-_PATHS = 4096  # The exact and the smoothed problem share their noise, so these show a small difference.
+_FIRST_SAMPLE = 2048  # Only the paths that jump or are near a threshold inform the gradient, and they are few.
+_FIRST_GROWTH = 4  # The first stage's sample grows no further than this.
+_STAGES = 10  # By then a width that no noise covers has shrunk by a factor of 10⁸.
+_FIRST_SOFTNESS, _FIRST_CHARGE = 0.03, 0.1  # Shares of the control's range, and of what crossing it is worth.
+_SOFTER = 0.2  # What each stage leaves of both.
+_FEW_PATHS = 128  # Enough for the size of a gradient.
+_PATHS = 8192  # The exact and the smoothed problem share their noise, so these show a small difference.
 _AGREEMENT = 3  # In tolerances: a difference between the two, or between two stages, that is not worth another stage.
 _SAME_PROBLEM = 15  # Times that difference. Beyond it two stages may agree only because both are far off.
 _UNSETTLED = (
@@ -30,9 +40,13 @@ _UNSETTLED = (
 
 def continued(make: Factory, objective: Objective, monitor: Monitor) -> Optimiser:
     """The optimiser that `make` gives, within a continuation if anything is smoothed."""
-    smoothing = objective.model.smoothing
-    needed = smoothing is not None and bool(smoothing.widths.any())
-    return Continuation(make, objective, monitor) if needed else make(objective, monitor)
+    model, settings = objective.model, objective.settings
+    smoothed = model.smoothing is not None and bool(model.smoothing.widths.any())
+    if (smoothed or model.sources) and settings.lr == "auto" and objective.variables.policy is None:
+        paths = max(settings.batch_size, min(_FIRST_SAMPLE, settings.max_batch_size or _FIRST_SAMPLE))
+        objective.settings = dataclasses.replace(settings, batch_size=paths)
+    soft = model.has_bounds and objective.variables.policy is None
+    return Continuation(make, objective, monitor, soft) if smoothed or soft else make(objective, monitor)
 
 
 class _Linear(NamedTuple):
@@ -50,16 +64,37 @@ class _Linear(NamedTuple):
 class Continuation:
     """Each stage is a whole run of another optimiser. The first only has to get near, so its tolerance is loose."""
 
-    STATE = ("stage", "widths", "shifts", "origin")
+    STATE = ("stage", "widths", "shifts", "worth", "origin")
 
-    def __init__(self, make: Factory, objective: Objective, monitor: Monitor) -> None:
-        assert objective.model.smoothing is not None
+    def __init__(self, make: Factory, objective: Objective, monitor: Monitor, soft: bool) -> None:
+        """`soft` asks for `control_bounds` to be rounded off."""
         self.make, self.objective, self.monitor, self.settings = make, objective, monitor, objective.settings
-        self.first = objective.model.smoothing
-        self.stage, self.widths, self.shifts = 0, self.first.widths, self.first.shifts
+        self.first, self.stage = objective.model.smoothing, 0
+        self.widths, self.shifts = (None, None) if self.first is None else (self.first.widths, self.first.shifts)
         self.origin = objective.variables.start  # Where this stage began.
+        self.ranges = control_ranges(objective.engine.system, self._pilot(self.origin)) if soft else None
+        self.worth = 0.0  # What moving the control across its range changes the objective by, roughly.
+        if self.ranges is not None:
+            self._build()
+            gradient = objective.estimate(self.origin, objective.sample(_FEW_PATHS, Stream.PILOT + 1)).gradient
+            assert isinstance(objective.variables, OpenLoopVariables)
+            slopes = objective.variables.values(gradient).nan_to_num(0.0, 0.0, 0.0).abs().sum(0)
+            self.worth = float(slopes @ self.ranges.to(slopes))
         self._build()
         self.DEFAULT_ITERATIONS = self._inner.DEFAULT_ITERATIONS
+
+    @property
+    def smoothing(self) -> Smoothing | None:
+        if self.first is None or self.widths is None or self.shifts is None:
+            return None
+        return self.first._replace(widths=self.widths, shifts=self.shifts, extrapolated=self.stage > 0)
+
+    @property
+    def softness(self) -> Softness | None:
+        if self.ranges is None:
+            return None
+        share, rate = _SOFTER**self.stage, self.worth / self.objective.model.horizon
+        return Softness(share * _FIRST_SOFTNESS * self.ranges, share * _FIRST_CHARGE * rate / self.ranges**2)
 
     @property
     def inner(self) -> Optimiser:
@@ -84,20 +119,20 @@ class Continuation:
     def step(self) -> Verdict | None:
         if (verdict := self.inner.step()) is None:
             return None
-        point, latest, variables = self.point, self.latest, self.objective.variables
+        point, latest, variables, smoothing = self.point, self.latest, self.objective.variables, self.smoothing
         assert latest is not None
-        exact = exact_engine(self.objective.engine, variables.grid, self.settings)
-        smoothing = self.first._replace(widths=self.widths, shifts=self.shifts)
-        spread = measure(exact.system, pilot(exact.system, variables.grid, variables.coefficients(point)), smoothing)
-        resolved, feasible = is_resolved(smoothing, spread), verdict.status != "infeasible"
-        if self.stage and (
-            self._agrees(Objective(exact, variables, self.settings), resolved) if feasible else resolved
-        ):
+        exact = Objective(exact_engine(self.objective.engine, variables.grid, self.settings), variables, self.settings)
+        resolved, feasible = True, verdict.status != "infeasible"
+        if smoothing is not None and smoothing.widths.any():
+            spread = measure(exact.engine.system, self._pilot(point), smoothing)
+            resolved, smoothing = is_resolved(smoothing, spread), narrowed(smoothing, spread, self.ranges is None)
+        if self.stage and (self._agrees(exact, resolved) if feasible else resolved):
             return verdict
         if self.stage + 1 == _STAGES:
             return Verdict("biased", _UNSETTLED) if verdict.status == "converged" else verdict
-        smoothing = narrowed(smoothing, spread)
-        self.stage, self.widths, self.shifts, self.origin = self.stage + 1, smoothing.widths, smoothing.shifts, point
+        if smoothing is not None:
+            self.widths, self.shifts = smoothing.widths, smoothing.shifts
+        self.stage, self.origin, self.worth = self.stage + 1, point, self.worth or abs(latest.objective)
         self._build(latest)
         self._inner.warm_start(point, latest.multipliers if feasible else None)
         return None
@@ -108,14 +143,19 @@ class Continuation:
     def warm_start(self, point: Tensor, multipliers: Tensor | None) -> None:
         self.inner.warm_start(point, multipliers)
 
+    def _pilot(self, point: Tensor) -> Paths:
+        system, variables = self.objective.engine.system, self.objective.variables
+        return pilot(system.updated(system.model.smoothed(None)), variables.grid, variables.coefficients(point))
+
     def _build(self, latest: Estimate | None = None) -> None:
         objective, engine, settings = self.objective, self.objective.engine, self.settings
-        if self.stage:
-            model = engine.model.smoothed(self.first._replace(widths=self.widths, shifts=self.shifts))
-            estimator, choice = type(engine.estimator)(engine.system.updated(model)), settings.engine
-            objective.engine = choose_engine(choice, estimator, objective.variables.grid, announce=False)
-            objective.model = model
-        objective.settings = settings if self.stage else dataclasses.replace(settings, tolerance=ACCEPTABLE)
+        objective.model = engine.model.smoothed(self.smoothing, self.softness)
+        estimator = type(engine.estimator)(engine.system.updated(objective.model))
+        objective.engine = choose_engine(settings.engine, estimator, objective.variables.grid, announce=False)
+        if not self.stage:
+            most = min(_FIRST_GROWTH * settings.batch_size, settings.max_batch_size or checks.MAX_PATHS)
+            settings = dataclasses.replace(settings, tolerance=ACCEPTABLE, max_batch_size=most)
+        objective.settings = settings
         self._inner, self._built, self._latest = self.make(objective, self.monitor), self.stage, latest
 
     def _agrees(self, exact: Objective, resolved: bool) -> bool:

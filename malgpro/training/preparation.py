@@ -1,6 +1,7 @@
 """From a user's problem and control to an engine that is known to suit them."""
 
 import copy
+import math
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
 from malgpro.sde.calibration import first_smoothing, needs_smoothing
 from malgpro.sde.grid import TimeGrid
+from malgpro.sde.jumps import ADVISED_CHANCE
 from malgpro.sde.model import Model
 from malgpro.sde.screening import screen_function
 from malgpro.sde.smoothness import FAR, find_discontinuity, find_kink, needs_probing
@@ -34,6 +36,7 @@ from malgpro.training.result import Result
 
 _BYTES_PER_ENTRY = 2000  # An optimiser's history and replicates of one entry of a control.
 _SAME_STEP = 1e-6  # A step that differs from the one asked for by this share is not worth a note.
+_MOST_REFINEMENT = 100  # A rate that needs more makes a fit so slow that the user should choose dt.
 _SHIFTS = (0.0, 0.1, -0.1)  # Of the default start, to step off a pole.
 
 
@@ -44,6 +47,8 @@ def make_model(problem: Problem, settings: Settings, time: float = 0.0) -> Model
 
 def make_grid(model: Model, settings: Settings) -> TimeGrid:
     grid = TimeGrid.from_dt(model.horizon, settings.dt)._replace(start=model.time)
+    if settings.dt is None and model.sources:
+        grid = _resolving_jumps(model, grid)
     size = _BYTES_PER_ENTRY * grid.steps * (model.control_dim + model.path_count)
     checks.fits_in_memory(f"A control of {grid.steps:,} steps", size, "Use a larger dt.")
     if settings.dt is not None and abs(grid.dt / settings.dt - 1) > _SAME_STEP:
@@ -52,6 +57,14 @@ def make_grid(model: Model, settings: Settings) -> TimeGrid:
     for caution in cautions(series, grid.horizon, grid.dt):
         warn(caution)
     return grid
+
+
+def _resolving_jumps(model: Model, grid: TimeGrid) -> TimeGrid:
+    """The default grid, refined until jumps are rare within a step, as far as the start can tell."""
+    x, u = model.tensor(model.start), model.tensor(model.rest)
+    rates = torch.vmap(lambda t: model.call("jump_rate", t, x, model.bounded(t, x, u)))(model.tensor(grid.times[:-1]))
+    factor = math.ceil(float(rates.detach().nan_to_num(0.0, 0.0).max()) * grid.dt / ADVISED_CHANCE)
+    return grid.refined(factor) if 1 < factor <= _MOST_REFINEMENT else grid
 
 
 def read_control(model: Model, control: object, settings: Settings) -> Policy | TimeFunction:
@@ -127,7 +140,7 @@ def make_engine(
 
 def exact_engine(engine: Engine, grid: TimeGrid, settings: Settings) -> Engine:
     """For the problem as it is written, with no smoothing. Its gradient is not to be used."""
-    if engine.model.smoothing is None:
+    if engine.model.smoothing is None and engine.model.softness is None:
         return engine
     estimator = Pathwise(engine.system.updated(engine.model.smoothed(None)))
     return choose_engine("torch" if settings.engine == "torch" else "auto", estimator, grid, announce=False)
