@@ -112,6 +112,15 @@ class Delivery(Plant):
         return x - 1
 
 
+class Sized(Plant):
+    def __init__(self, price):
+        super().__init__(price)
+        self.size = malgpro.Design(1.0, low=0)
+
+    def terminal_cost(self, x):
+        return self.price * x[0] + (self.size - 3) ** 2
+
+
 class Policy(torch.nn.Module):
     def __init__(self, problem):
         super().__init__()

@@ -2,6 +2,7 @@ import csv
 import inspect
 import json
 import math
+import re
 import socket
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import torch
 from hydra import compose, initialize_config_dir
 from hydra.utils import get_object
 from omegaconf import OmegaConf
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import malgpro
 from malgpro.cli.app import config_folder
@@ -237,3 +239,13 @@ def test_sensitivities_reach_the_summary_and_the_file(command):
     assert [*found["premium"], *found["volatility"], found["rate"]] == pytest.approx([0.5, -0.1, 1], rel=0.01)
     table = outcome.out[outcome.out.index("with respect to") :]
     assert "volatility " in table and table in command("resume=run").out
+
+
+def test_a_design_is_printed_saved_and_logged(command, own_module):
+    outcome = command("problem=plant.Sized problem.price=1 trainer.dt=0.25 hydra.run.dir=run")
+    assert outcome.result()["design"] == {"size": pytest.approx(3.0, rel=1e-3)}
+    assert re.search(r"scheme +euler\n.*design +size: (3|2\.99)", outcome.out, re.DOTALL)
+    events = EventAccumulator("run").Reload()
+    assert [events.Scalars("design/size")[index].value for index in (0, -1)] == pytest.approx([1, 3], rel=1e-3)
+    loaded = malgpro.load("run")
+    assert "size" in repr(loaded) and loaded.history_table()["design.size"][0] == 1
