@@ -16,6 +16,8 @@ from malgpro.engines.graph import COMPARISONS, Graph, Ids, Node, Tier
 Values = dict[Node, Tensor]
 Reader = Callable[[Values], Tensor]
 
+_FEW = 4  # Copying this many numbers too many costs less than a call to leave them out.
+
 
 class Routine:
     """Computes `outputs` from the values of the `known` nodes and of the inputs."""
@@ -61,13 +63,21 @@ class Routine:
                     else lambda values: values[node].narrow(-2, first, count)
                 )
             rows = torch.tensor(index, device=self.like.device)
-            return lambda values: values[node].index_select(-2, rows)
+            return lambda values: _rows(values[node], rows)
+        starts = np.cumsum([0, *(node.size for node in owners)])
+        if (
+            starts[-1] <= 2 * len(ids) + _FEW or self.graph.tier(ids) == Tier.FIXED
+        ):  # One copy of each is then quickest.
+            owner = np.searchsorted([node.start for node in owners], ids, "right") - 1
+            index = ids + (starts[:-1] - [node.start for node in owners])[owner]
+            whole = torch.tensor(index, device=self.like.device)
+            if np.array_equal(index, np.arange(starts[-1])):
+                return lambda values: join([values[node] for node in owners])
+            return lambda values: _rows(join([values[node] for node in owners]), whole)
         groups = [np.flatnonzero((ids >= node.start) & (ids < node.start + node.size)) for node in owners]
         parts, order = [self.reader(ids[group]) for group in groups], np.argsort(np.concatenate(groups))
-        if (order == np.arange(len(order))).all():
-            return lambda values: join([read(values) for read in parts])
         rows = torch.tensor(order, device=self.like.device)
-        return lambda values: join([read(values) for read in parts]).index_select(-2, rows)
+        return lambda values: _rows(join([read(values) for read in parts]), rows)
 
     def _function(self, node: Node) -> Callable[..., Tensor]:
         if node.op == "constant":
@@ -87,8 +97,17 @@ class Routine:
 
 def join(parts: Sequence[Tensor]) -> Tensor:
     """Values side by side, as one."""
+    if len({(part.ndim, part.shape[-1]) for part in parts}) == 1:
+        return torch.cat(list(parts), -2)
     steps, paths = max((part.shape[:-2] for part in parts), key=len), max(part.shape[-1] for part in parts)
     return torch.cat([part.expand(*steps, -1, paths) for part in parts], -2)
+
+
+def _rows(values: Tensor, index: Tensor) -> Tensor:
+    """index_select is slow on rows of one number."""
+    if values.shape[-1] > 1:
+        return values.index_select(-2, index)
+    return values.gather(-2, index[:, None].expand(*values.shape[:-2], -1, 1))
 
 
 def split(values: Tensor, nodes: Sequence[Node]) -> Values:

@@ -14,8 +14,8 @@ from malgpro.sde.noise import Sample
 
 # Partial sums are formed in at most this many parts, whatever the number of threads, so results do not depend on it.
 _PARTS = 32
-# A small sample is shared out too, in a few chunks that are each worth waking a thread for, and fill a kernel's block.
-_FEW_CHUNKS, _WORTH_A_THREAD_NANOSECONDS, _BLOCK_ROWS = 4, 4e5, 8
+# Even a small sample is halved, if each half is worth waking a thread for and fills a kernel's block.
+_WORTH_A_THREAD_NANOSECONDS, _BLOCK_ROWS = 4e5, 8
 
 Totals = list[list[np.ndarray]]  # For each job, the arrays that its task gives.
 
@@ -35,7 +35,7 @@ def run(
     chunks = -(-len(own) // engine.rows_per_chunk(sample.steps))
     if engine.releases_gil:
         worth = int(len(own) * LANES * engine.nanoseconds(sample.steps) / _WORTH_A_THREAD_NANOSECONDS)
-        chunks = max(chunks, min(_FEW_CHUNKS, len(own) // _BLOCK_ROWS, worth // 2 * 2))
+        chunks = max(chunks + chunks % 2 * (chunks > 1), min(2, len(own) // _BLOCK_ROWS, worth))
     starts = own[:: (-(-len(own) // chunks) + 1) // 2 * 2]  # Equal chunks that keep antithetic pairs together.
     kept = np.zeros((len(jobs), sample.rows, LANES)) if keep_costs else None
 

@@ -6,6 +6,7 @@ child. So PyTorch computes on one thread here, and chunks of paths run side by s
 
 import contextlib
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -47,7 +48,11 @@ def side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> 
     """`map`, on the available threads."""
     if len(items) < 2 or (threads := available()) < 2:
         return map(function, items)
-    return _pool(os.getpid(), threads).map(function, items)
+    pool = _pool(os.getpid(), threads)
+    if len(items) > threads:
+        return pool.map(function, items)
+    others = pool.map(function, items[1:])  # This thread is awake already, so it takes the first.
+    return itertools.chain([function(items[0])], others)
 
 
 @functools.cache

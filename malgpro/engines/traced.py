@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from malgpro.engines.base import NOTHING, Engine, Job, Sums, Task, to_array
-from malgpro.engines.graph import Ids, Node, Tier
+from malgpro.engines.graph import Ids, Node, Tier, depending
 from malgpro.engines.parameters import Signature
 from malgpro.engines.program import Program
 from malgpro.engines.routine import Routine, Values
@@ -39,8 +39,17 @@ class Rendering:
         self.shared = _below(Tier.PATH, [*outputs, *(source for node in later for source in node.sources)])
         timed = [node for node in graph.needed(self.shared) if node.tier == Tier.TIMED]
         self.fixed = _below(Tier.TIMED, [*self.shared, *(source for node in timed for source in node.sources)])
-        self.find_fixed = Routine(graph, self.fixed, (), like)
-        self.find_shared = Routine(graph, self.shared, self.fixed, like)
+        # Most fixed values stay the same through a fit. Those that depend on parameters or multipliers do not.
+        self.moving = {
+            node: name for name, node in program.inputs.items() if name == "terminal_multipliers" or name[0] == "shared"
+        }  # type: ignore[index]
+        nodes = graph.needed(self.fixed)
+        moved = depending(nodes, self.moving)
+        self.constant = [node for node in nodes if node not in moved]
+        self.find_constant = Routine(graph, self.constant, (), like)
+        self.fixed = [node for node in self.fixed if node in moved]
+        self.find_fixed = Routine(graph, self.fixed, self.constant, like)
+        self.find_shared = Routine(graph, self.shared, {*self.constant, *self.fixed}, like)
         known = {*sums, *self.shared}
         self.moments, self.gradients = (Routine(graph, program.results[i : i + 2], known, like) for i in (0, 2))
 
@@ -58,7 +67,7 @@ class TracedEngine(Engine):
         super().__init__(estimator)
         self.rendering, self.signature, self.name = rendering, signature, rendering.name
         self.releases_gil = self.name == "fused"
-        self._fixed: dict[float, Values] = {}
+        self._constant: dict[float, Values] = {}
 
     def rows_per_chunk(self, steps: int) -> int:
         return self.rendering.rows_per_chunk(self, steps)
@@ -67,15 +76,20 @@ class TracedEngine(Engine):
     def prepare(self, job: Job) -> Task:
         rendering, program, model = self.rendering, self.rendering.program, self.model
         times, (path_multipliers, terminal_multipliers) = model.tensor(job.grid.times), job.multipliers(model)
-        if job.grid.dt not in self._fixed or self.system.shared or model.terminal_count:
-            given = self.signature.values | {"dt": job.grid.dt, "terminal_multipliers": terminal_multipliers}
-            given |= {("shared", index): parameter for index, parameter in enumerate(self.system.shared)}
+        if job.grid.dt not in self._constant:
+            given = self.signature.values | {"dt": job.grid.dt}
             inputs = {
-                node: model.tensor(given[name]).reshape(-1, 1)
-                for name, node in program.inputs.items()
-                if node.tier == Tier.FIXED
+                node: model.tensor(given[node.value]).reshape(-1, 1)
+                for node in rendering.constant
+                if node.op == "input"
             }
-            self._fixed[job.grid.dt] = dict(zip(rendering.fixed, rendering.find_fixed(inputs), strict=True))
+            self._constant[job.grid.dt] = dict(zip(rendering.constant, rendering.find_constant(inputs), strict=True))
+        moving: dict[object, Tensor] = {("shared", index): value for index, value in enumerate(self.system.shared)}
+        moving["terminal_multipliers"] = terminal_multipliers
+        fixed = self._constant[job.grid.dt] | {
+            node: moving[name].detach().reshape(-1, 1) for node, name in rendering.moving.items()
+        }
+        fixed |= dict(zip(rendering.fixed, rendering.find_fixed(fixed), strict=True))
         timed = {
             "t": times[:-1, None],
             "t_next": times[1:, None],
@@ -83,7 +97,7 @@ class TracedEngine(Engine):
             "path_multipliers": path_multipliers,
         }
         inputs = {program.inputs[name]: model.tensor(value)[..., None] for name, value in timed.items()}
-        shared = dict(zip(rendering.shared, rendering.find_shared(self._fixed[job.grid.dt] | inputs), strict=True))
+        shared = dict(zip(rendering.shared, rendering.find_shared(fixed | inputs), strict=True))
 
         no_moments = [np.zeros((job.grid.steps, 0, LANES)), np.zeros((0, LANES))]
 

@@ -12,7 +12,7 @@ from malgpro.optimise.settings import ACCEPTABLE, SIGNIFICANT, Stream
 
 AIM = 2e-3  # The default tolerance for a network.
 _FIRST_CHECK, _CHECKS_PER_DOUBLING = 32, 3
-_PATIENCE = 160  # Beyond this many steps, the default tolerance grows with their square.
+_PATIENCE = 128  # Beyond this many steps, the default tolerance grows with their square.
 _PATHS_PER_BATCH = 16  # A check then costs about as much as four steps.
 _HOLDOUT = Stream.GRADIENT - 1  # The last of the training streams, which no fit reaches.
 _GAIN_SHARE = 5  # An objective counts for at most this many times its improvement, or a constant in it would hide all.

@@ -21,6 +21,7 @@ from malgpro.optimise.objective import Estimate, Objective
 from malgpro.optimise.policy_variables import PolicyVariables
 from malgpro.optimise.scaling import Scaling
 from malgpro.optimise.soap import Soap
+from malgpro.sde.noise import Sample
 
 _BATCH_NANOSECONDS, _LARGEST_FIRST_BATCH = 2e6, 1024  # The paths of a step should take about as long as the rest of it.
 _STEADY_STEPS = 400  # From here on, the batch doubles with the number of steps.
@@ -87,7 +88,7 @@ class Stochastic:
         growth = 2 ** max(0, (self.count // _STEADY_STEPS).bit_length())
         paths = min(self.batch * growth, self.objective.settings.max_batch_size or 2**62)
         self.monitor(paths, False)
-        estimate = self.objective.estimate(self.iterate, self.objective.sample(paths, self.count))
+        estimate = self.objective.estimate(self.iterate, self._sample(paths))
         if not estimate.finite:
             return self._retreat(self.point)
         self.latest = estimate
@@ -110,6 +111,13 @@ class Stochastic:
         self.stopping.worse(self.point, here)
         self.point = self.iterate = self.stopping.best = self.scaling.settle(self.point, self.stopping.best, here)
 
+    def _sample(self, paths: int) -> Sample:
+        """Sobol points would take as long to make as so small a batch to run, and were not seen to save any steps."""
+        settings = self.objective.settings
+        sampling = "antithetic" if settings.sampling == "sobol" else settings.sampling
+        return Sample(self.objective.model, self.variables.grid.steps, paths, sampling, settings.seed, self.count)
+
+    @torch.inference_mode()
     def _move(self, gradient: Tensor) -> Tensor:
         gradients = self.coordinates.pull(gradient)
         size = float(gradients[0].norm())
@@ -146,5 +154,5 @@ class Stochastic:
         self.point = self.stopping.best
         return Verdict(
             "stalled",
-            "Even very short steps make the policy worse, or its paths blow up. Use a smaller dt, or bound the control.",
+            "Even short steps make the policy worse, or its paths blow up. Use a smaller dt, or bound the control.",
         )
