@@ -17,6 +17,7 @@ _SPREAD_SHARE = 1e-3  # Of a path's spread, counted in that cost in case the sta
 _NO_COST = 1e-8  # Stands in for a cost that is zero at the start. Too little is safer, since the penalty can grow.
 _PATHWISE_SLACK = 0.1  # In standard errors. Only a pathwise gradient can steer a sample's mean more closely than one.
 _MET, _ROUNDING = 0.1, 1e-12  # A residual under this share of the tolerance, or under rounding, adds nothing to it.
+_DEFLATED = 1e-3  # The most that a constraint's value at x0 may shrink its size by. It may be small by chance.
 _SLOW, _SLOWER, _FUTILE = 0.25, 0.9, 0.99  # Shares of the residual that an update leaves. The first is Powell's.
 _STIFFEN = 10  # The penalty's growth after a slow update. It is squared after a slower one.
 _MOVED = 0.01  # An update that moves the point by this share is getting somewhere, whatever the residual says,
@@ -81,6 +82,11 @@ class QuadraticPenalty:
         """(μ − λ) / ρ, without the cancellation. It is zero where feasibility and complementarity hold."""
         return torch.maximum(means, (self.floors - self.values) / self.rho)
 
+    def regridded(self, flat: Tensor, steps: int, share: float = 1.0) -> Tensor:
+        """One number for each constraint, on a grid of `steps` steps. Those along the path are scaled by `share`."""
+        path = flat[: self.along].view(self.steps, self.along // self.steps)[torch.arange(steps) * self.steps // steps]
+        return torch.cat([share * path.flatten(), flat[self.along :]])
+
     def measure(self, sizes: Tensor) -> None:
         """Take the sizes that are still unknown. A path constraint has one for all times."""
         sizes = sizes.clone()
@@ -101,13 +107,23 @@ class AugmentedLagrangian:
         self.penalty = function.penalty = QuadraticPenalty(floors(model, steps), steps, model.path_count)
         self.solved_at, self.residual = descent.point, math.inf  # At the last update.
         self.futile = 0
+        t, x, u = map(model.tensor, (0.0, model.start, model.rest))
+        with torch.no_grad():
+            at_start = torch.cat([model.path_constraints(t, x, u).repeat(steps), model.terminal_constraints(x)])
+        self.at_start = at_start.to("cpu", torch.float64).abs().nan_to_num(0.0)
+
+    @property
+    def scales(self) -> Tensor:
+        """What a violation is measured against. An unstable plant inflates a size, so the value at x0 caps it."""
+        units = self.penalty.units
+        return torch.where(self.at_start > 0, self.at_start.clamp(_DEFLATED * units, units), units)
 
     @property
     def unmet(self) -> float:
         """The largest residual, beyond noise and relative to its constraint's size."""
         here, slack = self.descent.here, _PATHWISE_SLACK if self.descent.search.pathwise else 1.0
         excess = self.penalty.residuals(here.means).abs() - slack * here.errors
-        return float((excess / self.penalty.units).max().clamp(min=0))
+        return float((excess / self.scales).max().clamp(min=0))
 
     @property
     def met(self) -> bool:

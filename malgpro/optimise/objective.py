@@ -130,7 +130,8 @@ class Objective:
         if self.weights != RICHARDSON or not suspect:
             return False
         self.weights = FINEST
-        note("The time step is too coarse to extrapolate from. Going on with the halved step alone.")
+        if self.settings.dt is not None:  # Any other grid is about to be replaced.
+            note("The time step is too coarse to extrapolate from. Going on with the halved step alone.")
         return True
 
     def explain(self, point: Tensor, sample: Sample) -> NumericalError:

@@ -4,11 +4,19 @@ import math
 from typing import NamedTuple
 
 from malgpro import checks
+from malgpro.optimise.objective import Estimate
 from malgpro.optimise.settings import ACCEPTABLE, Settings
 
 _FEWEST_PATHS = 16  # Fewer leave no replicates to measure noise by.
+_ROUNDING = 1e-10  # Of the objective's size. A wrong guess only costs one sample that is too small.
 _RELAXED = 1e-2  # The default tolerance on an expensive sample, where 0.1% would need 100 times the paths.
 _NEAR_LIMIT = 0.25  # From this share of the limit on, the growth that is left could at best halve the noise.
+
+
+def is_exact(estimate: Estimate) -> bool:
+    """Whether the replicates agree, as they do without noise, or for antithetic paths of a linear-quadratic problem."""
+    noise = float(estimate.deviations.norm() + estimate.errors.norm()) if len(estimate.deviations) else math.inf
+    return noise <= _ROUNDING * (abs(estimate.objective) + estimate.spread)
 
 
 class Effort(NamedTuple):
@@ -39,6 +47,10 @@ class SampleSize:
     @property
     def exhausted(self) -> bool:
         return self.paths >= self.limit
+
+    def shrink(self) -> None:
+        """For a gradient that has shown no noise."""
+        self.paths = _FEWEST_PATHS
 
     def grow(self, factor: float) -> None:
         """By a power of two, which suits Sobol points. It pauses where the tolerance relaxes."""

@@ -40,7 +40,7 @@ def _from_version_1(content: Content) -> Content:
         parts["variables"] = "signs=sides linear"
     names = [(part, name.split("=")) for part, listed in parts.items() for name in listed.split()]
     memory = {f"{part}.{name[0]}": old[name[-1]] for part, name in names}
-    state |= {"point": rule["point"], "multipliers": latest and latest["prices"], "memory": memory}
+    state |= {"point": rule["point"], "multipliers": latest and latest["prices"], "memory": memory, "grid": None}
     return content | {"state": state}
 
 

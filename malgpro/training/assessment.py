@@ -12,11 +12,10 @@ from malgpro.engines.eager import pilot
 from malgpro.messages import percent
 from malgpro.optimise.base import Optimiser, Verdict
 from malgpro.optimise.objective import FINEST, Objective, grid_weights
-from malgpro.optimise.open_loop import OpenLoopMetric
 from malgpro.optimise.settings import ACCEPTABLE, AIM, SIGNIFICANT, Stream
 from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from malgpro.solvers.malgpro import MalGPro, Malliavin
-from malgpro.training.discretisation import BIAS_WEIGHTS, refinement
+from malgpro.training.discretisation import BIAS_WEIGHTS
 from malgpro.training.evaluation import Evaluation, Precision
 from malgpro.training.preparation import exact_engine, make_engine
 from malgpro.training.result import Record
@@ -29,7 +28,6 @@ _BIAS_PRECISION = 0.25  # The discretisation error needs one digit, or to be see
 _SMALL_SHARE = 8  # Of the objective's paths, for the costlier gradient, and for the less noisy difference of grids.
 _SAMPLES = 2  # For the gradient, whose 16 replicates give its noise to about 20%.
 _NOTABLE, _COARSE = 0.005, 0.1  # Discretisation errors, relative to the objective's scale, for a remark and a warning.
-_WORTHWHILE = 1e-4  # A switch between two bounds moves far in L² when it moves by a step, but gains less than this.
 _VANISHED = 1e-12  # An objective that the control has driven to zero is measured against this share of its start.
 _REACH, _GAINFUL = 0.01, 1e-6  # A Newton step's probe, relative to the point, and the least relative gain that counts.
 _SLOW = 'A fixed lr is too slow in some direction. Use lr="auto".'
@@ -117,12 +115,6 @@ def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], 
     coarse, remark = excess > _COARSE * scale, ""
     if excess > _NOTABLE * scale:
         remark = f"The time step moves the objective by about {abs(bias.objective):.2g}."
-    metric = optimiser.parts.get("metric")
-    steady = not (model.has_mean_constraints or model.discontinuous)  # Or else a few paths cannot show the move.
-    if converged and not coarse and isinstance(metric, OpenLoopMetric) and steady:
-        moved, worth = refinement(metric, objective)
-        remark = f"Halving the time step would move the control by about {percent(moved)}." if moved > AIM else remark
-        coarse = moved > ACCEPTABLE and worth > _WORTHWHILE * scale
 
     if model.sources and not converged:
         optimality.try_downhill()

@@ -1,6 +1,7 @@
 """One fit, from its first estimate to its result."""
 
 import copy
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,12 +18,15 @@ from malgpro.problems.design import with_design
 from malgpro.sde.bounds import obeying
 from malgpro.sde.grid import TimeGrid
 from malgpro.solvers.base import Estimator, Solver
-from malgpro.training.assessment import assess
+from malgpro.training.assessment import Assessment, assess
 from malgpro.training.reference import ControlError
+from malgpro.training.refinement import Refinement, resumed
 from malgpro.training.result import Record, Result
 from malgpro.training.transcription import Transcription
 
 _IDLE_STEPS = 100  # Steps in a row with no estimate. They escape max_iterations, and no sound optimiser needs as many.
+_STOPPED = Verdict("stopped", "A callback stopped the fit.")
+_INTERRUPTED = Verdict("stopped", "The fit was interrupted.")
 
 
 class _Halt(Exception):
@@ -52,16 +56,15 @@ class Run:
 
     def __init__(self, problem: Problem, control: object, solver: Solver, settings: Settings) -> None:
         self._clock = time.perf_counter()
+        self.history: list[Record] = []
         self._adopt(Transcription.begin(problem, control, solver, settings, self._before_estimate))
         self.problem, self.solver = self._model.original, solver
         self.max_iterations = settings.max_iterations or self._optimiser.DEFAULT_ITERATIONS
         options = {f"solver.{key}": value for key, value in vars(solver).items() if _plain(value)}
         self.settings: dict[str, Any] = {**settings.plain(), "solver": type(solver).__name__, **options}
-        self.history: list[Record] = []
         self._listeners: Sequence[Callable[[Run], None]] = ()
         self._verdict: Verdict | None = None
         self._pending: tuple[int, bool] | None = None  # The estimate that is not yet recorded, as a Monitor is told.
-        self._recorded: Tensor | None = None  # The point of the last record.
         self._stopping, self._training_seconds = False, 0.0
         self._remember()
 
@@ -81,7 +84,8 @@ class Run:
         self._transcription, self._model, self._variables = transcription, transcription.model, transcription.variables
         self._objective, self._optimiser = transcription.objective, transcription.optimiser
         self.engine, self.dt, self.steps = self._objective.engine.name, transcription.grid.dt, transcription.grid.steps
-        self.scheme = self._model.scheme.name
+        self.scheme, self._refinement = self._model.scheme.name, Refinement(transcription, self.history)
+        self._recorded: Tensor | None = None  # The point of the last record.
         comparable = self._variables.policy is None and "horizon" not in self._model.designs
         error = ControlError(self._model.original, transcription.grid) if comparable else None
         self._error = error if error is not None and error.known else None
@@ -97,6 +101,7 @@ class Run:
             "point": self._optimiser.point,
             "multipliers": latest and latest.multipliers,
             "memory": state_of(self._transcription.parts),
+            "grid": self._refinement.state(),
             "estimator": copy.deepcopy(self._estimator.state_dict()),
             "verdict": self._verdict,
             "iterations": len(self.history),
@@ -104,7 +109,9 @@ class Run:
         }
 
     def _restore(self, state: dict[str, Any], history: Sequence[Record]) -> None:
-        if state["memory"].keys() == self._state["memory"].keys():
+        self._adopt(resumed(self._transcription, state["grid"]))
+        self._refinement.load(state["grid"])
+        if state["memory"].keys() == state_of(self._transcription.parts).keys():
             load_state(self._transcription.parts, state["memory"])
             self._verdict = state["verdict"] and Verdict(*state["verdict"])
         else:  # Another optimiser wrote it.
@@ -115,24 +122,50 @@ class Run:
         self._clock -= self.history[-1].seconds if self.history else 0.0
 
     def _fit(self, listeners: Sequence[Callable[["Run"], None]]) -> Result:
-        self._listeners, self._since, idle = listeners, time.perf_counter(), 0
+        self._listeners, self._since = listeners, time.perf_counter()
         try:
-            while self._verdict is None:
-                self._verdict = self._optimiser.step()
-                idle = 0 if self._pending else idle + 1
-                if idle >= _IDLE_STEPS:
-                    self._verdict = Verdict("stalled", "The optimiser found no step to try. Fit from another start.")
-                recorded = self._record()
-                self._remember()
-                if recorded:
-                    self._announce()
-        except _Halt:
-            self._optimiser.halt()
-            if self._stopping:
-                return self._result(Verdict("stopped", "A callback stopped the fit."))
-            limit = f"It reached max_iterations={self.max_iterations}. Raise that limit."
-            return self._result(Verdict("max_iterations", limit))
-        return self._result(self._verdict)
+            try:
+                return self._finish()
+            except KeyboardInterrupt:
+                if not (_interactive() and self.history):
+                    raise
+                warn(f"{_INTERRUPTED.message} The result holds the control so far; pass it as `control` to go on.")
+                return self._result(_INTERRUPTED, self._assess(_INTERRUPTED))
+        except KeyboardInterrupt as interrupt:
+            interrupt.control = self.control  # type: ignore[attr-defined]
+            raise
+
+    def _finish(self) -> Result:
+        while True:
+            try:
+                verdict = self._train()
+            except _Halt:
+                self._optimiser.halt()
+                limit = Verdict("max_iterations", f"It reached max_iterations={self.max_iterations}. Raise that limit.")
+                verdict = _STOPPED if self._stopping else limit
+            assessment = self._assess(verdict)
+            notable = verdict.status == "converged" and assessment.remark
+            if not notable or not (finer := self._refinement.assessed(self.history, assessment.discretisation_error)):
+                return self._result(verdict, assessment)
+            self._adopt(finer)
+            self._verdict = None
+
+    def _train(self) -> Verdict:
+        idle = 0
+        while self._verdict is None:
+            verdict = self._optimiser.step()
+            idle = 0 if self._pending else idle + 1
+            if idle >= _IDLE_STEPS:
+                verdict = Verdict("stalled", "The optimiser found no step to try. Fit from another start.")
+            recorded = self._record()
+            if successor := self._refinement.review(self.history, verdict):
+                self._adopt(successor)
+            else:
+                self._verdict = verdict
+            self._remember()
+            if recorded:
+                self._announce()
+        return self._verdict
 
     def _before_estimate(self, paths: int, probe: bool) -> None:
         """An iteration is recorded only once the optimiser has decided whether to keep its point."""
@@ -171,13 +204,18 @@ class Run:
             listener(self)
         self._since = time.perf_counter()
 
-    def _result(self, verdict: Verdict) -> Result:
-        control, latest, converged = self.control, self._optimiser.latest, verdict.status == "converged"
-        assessment = assess(self._objective, self._optimiser, self.history, converged)
-        if converged:
-            verdict = assessment.objection or verdict
-        remark = assessment.remark + " The grid is too coarse: use a smaller dt." * assessment.coarse
-        if assessment.coarse and verdict.status == "converged":
+    def _assess(self, verdict: Verdict) -> Assessment:
+        return assess(self._objective, self._optimiser, self.history, verdict.status == "converged")
+
+    def _result(self, verdict: Verdict, assessment: Assessment) -> Result:
+        control, latest = self.control, self._optimiser.latest
+        remark, coarse = assessment.remark, assessment.coarse
+        if verdict.status == "converged":
+            verdict = assessment.objection or self._refinement.objection(assessment.evaluation.violation) or verdict
+            if not coarse and (moved := self._refinement.remark()):
+                remark, coarse = moved
+        remark += " The grid is too coarse: use a smaller dt." * coarse
+        if coarse and verdict.status == "converged":
             warn(remark)
         multipliers, point = None, self._optimiser.point
         grid = TimeGrid(self._variables.horizon(point), self.steps)
@@ -211,6 +249,12 @@ class Run:
             history=self.history,
             settings=self.settings,
         )
+
+
+def _interactive() -> bool:
+    """In a notebook or at a prompt the session outlives an interrupt, and so should the work. A script must end."""
+    ipython = sys.modules.get("IPython")
+    return hasattr(sys, "ps1") or (ipython is not None and ipython.get_ipython() is not None)
 
 
 def _plain(value: object) -> bool:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,9 +14,11 @@ from malgpro.engines.eager import pilot
 from malgpro.errors import InputError, NumericalError
 from malgpro.messages import note
 from malgpro.optimise.base import Monitor, Optimiser, Part
+from malgpro.optimise.constraints import AugmentedLagrangian
 from malgpro.optimise.fixed_step import FixedStep
 from malgpro.optimise.objective import Objective
 from malgpro.optimise.sample_average import SampleAverage
+from malgpro.optimise.sample_size import SampleSize, is_exact
 from malgpro.optimise.settings import Settings
 from malgpro.optimise.stochastic import Stochastic, suits
 from malgpro.optimise.variables import OpenLoopVariables, Variables
@@ -93,6 +96,20 @@ class Transcription:
             variables.start = start
         system = System(with_scheme(self.model, discretisation.scheme), variables.policy)
         return Transcription(system, variables, self.solver, self.settings, self.monitor, first=False)
+
+    def successor(self, discretisation: Discretisation) -> "Transcription":
+        """Another, whose optimiser takes over from this one's."""
+        other, latest = self.rebuilt(discretisation, self.optimiser.point), self.optimiser.latest
+        assert latest is not None
+        old, new, multipliers = self.optimiser.parts, other.optimiser.parts, None
+        if isinstance(constraints := old.get("constraints"), AugmentedLagrangian):
+            regrid = functools.partial(constraints.penalty.regridded, steps=discretisation.steps)
+            multipliers = regrid(latest.multipliers, share=self.grid.steps / discretisation.steps) * constraints.met
+            new["penalty"].sizes = regrid(constraints.penalty.sizes)  # type: ignore[attr-defined]
+        other.optimiser.warm_start(other.variables.start, multipliers)
+        if isinstance(size := new.get("size"), SampleSize) and is_exact(latest):
+            size.shrink()
+        return other
 
     def regridded(self, steps: int, point: Tensor) -> Variables:
         """Variables on another grid, which start from `point`. Under `control_dt` they keep their pieces."""
