@@ -25,6 +25,7 @@ from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Solver
 from malgpro.solvers.malgpro import MalGPro
 from malgpro.storage.description import constructor_defaults
+from malgpro.training import closed_loop
 from malgpro.training.callbacks import Callback, as_callback, fit_with
 from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
@@ -34,6 +35,7 @@ from malgpro.training.result import Result
 from malgpro.training.run import Run
 from malgpro.training.transcription import prepare, stabilised, starting_from
 
+_EVALUATION_PATHS = 10_000
 _WORTH_COMPILING = 2e6  # Steps of paths, which take the torch engine about as long as compiling would.
 _OUTSIDE = 1e-4  # A control this far outside its set, relative to its size, is not there by rounding.
 
@@ -135,6 +137,8 @@ class Trainer:
         >>> malgpro.Trainer(dt=0.02).fit(problem, coarse.control).control_error < coarse.control_error
         True
         """
+        if isinstance(control, closed_loop.Controller):
+            raise InputError("A RecedingHorizon has nothing to train. Call it, or pass it to Trainer.evaluate.")
         run = Run(problem, control, self._solver, self._settings)
         if resume is not None:
             restore(run, resume, constructor_defaults(Trainer))
@@ -159,19 +163,23 @@ class Trainer:
         return gradient(values, next(self._calls))
 
     @session()
-    def evaluate(self, problem: Problem, control: object, paths: int = 10_000) -> Evaluation:
+    def evaluate(self, problem: Problem, control: object, paths: int | None = None) -> Evaluation:
         """The objective of any control that `fit` accepts, or of a function of (t, x), exactly as it is given.
 
         Every call with the same `paths` uses the same noise. Antithetic and Sobol sampling round `paths` up to a
-        multiple of 64.
+        multiple of 64. The default is 10,000, or 64 for a RecedingHorizon, which solves at each step of each path.
 
         >>> import malgpro
         >>> problem = malgpro.problems.BlackScholes()
         >>> round(malgpro.Trainer(dt=0.1).evaluate(problem, problem.optimal_control).objective, 2)
         0.5
         """
+        if paths is None:
+            paths = closed_loop.DEFAULT_PATHS if isinstance(control, closed_loop.Controller) else _EVALUATION_PATHS
         paths, settings = checks.whole("paths", paths, high=checks.MAX_PATHS), self._settings
         model, grid = prepare(starting_from(problem, control), settings)
+        if isinstance(control, closed_loop.Controller):
+            return closed_loop.evaluate_closed_loop(control, model, grid, settings, paths)
         found = read_control(model, control, settings)
         policy = found if isinstance(found, Policy) else None
         coefficients = found(grid.midpoints) if policy is None else policy.coefficients(model.tensor(grid.times[:-1]))
@@ -212,8 +220,12 @@ def solve(
     >>> malgpro.solve(malgpro.problems.BlackScholes(), dt=0.1).control_error < 1e-4
     True
     """
+    return make_trainer("solve", solver, keywords).fit(problem, control, resume=resume)
+
+
+def make_trainer(caller: str, solver: Solver | None, keywords: dict[str, Any]) -> Trainer:
     for name in set(keywords) - set(_KEYWORDS):
         near = difflib.get_close_matches(name, _KEYWORDS, 1)
         hint = f"Did you mean {near[0]}?" if near else f"The Trainer takes {', '.join(_KEYWORDS)}."
-        raise InputError(f"solve has no keyword {name!r}. {hint}")
-    return Trainer(solver, **keywords).fit(problem, control, resume=resume)
+        raise InputError(f"{caller} has no keyword {name!r}. {hint}")
+    return Trainer(solver, **keywords)
