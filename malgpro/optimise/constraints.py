@@ -9,6 +9,7 @@ from torch import Tensor
 from malgpro.optimise.base import Verdict
 from malgpro.optimise.descent import Descent
 from malgpro.optimise.sampled import Sampled
+from malgpro.optimise.starts import NUDGE, perturbation
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 
@@ -22,7 +23,15 @@ _SLOW, _SLOWER, _FUTILE = 0.25, 0.9, 0.99  # Shares of the residual that an upda
 _STIFFEN = 10  # The penalty's growth after a slow update. It is squared after a slower one.
 _MOVED = 0.01  # An update that moves the point by this share is getting somewhere, whatever the residual says,
 _RIGID = 1e60  # unless the penalty is already this strong.
-_SADDLE, _INFEASIBLE = 2, 5  # Futile updates in a row before a nudge, and before giving up.
+_STUCK, _INFEASIBLE = 2, 3  # Futile updates in a row before another start, and after the last before giving up.
+_STARTS, _BOLDER = 5, 1.5  # Starts after the first, and how much further out each is than the one before.
+_RETENTION = 0.9  # A penalty stiffens a few directions. Steps in the others must not shrink, and pass for convergence.
+_MOST_PROBES = 20  # More constraints than this are measured by their sizes alone.
+_NEGLIGIBLE = 0.01  # A constraint that needs this share of all the mending that is needed holds already.
+_NONE_FOUND = (
+    "No control that meets the constraints on means was found, from any start that was tried. They may be infeasible: "
+    "relax them, or widen the set that the control lies in. If they are not, pass a rough solution as `control`."
+)
 
 
 class Constraints(NamedTuple):
@@ -99,14 +108,18 @@ class QuadraticPenalty:
 class AugmentedLagrangian:
     """It adds the penalty to the function that `descent` minimises, and updates it each time that has been done."""
 
-    STATE = ("solved_at", "residual", "futile")
+    STATE = ("solved_at", "residual", "futile", "first_strength", "starts", "nearest")
 
     def __init__(self, function: Sampled, descent: Descent) -> None:
         model, steps = function.objective.model, function.objective.variables.grid.steps
         self.function, self.descent = function, descent
+        if function.objective.variables.policy is None:
+            descent.model.retention = _RETENTION
         self.penalty = function.penalty = QuadraticPenalty(floors(model, steps), steps, model.path_count)
         self.solved_at, self.residual = descent.point, math.inf  # At the last update.
-        self.futile = 0
+        self.futile, self.first_strength = 0, 0.0
+        self.starts = 0  # Those after the first.
+        self.nearest: tuple[float, Tensor] | None = None  # The least residual that a start has ended with, and where.
         t, x, u = map(model.tensor, (0.0, model.start, model.rest))
         with torch.no_grad():
             at_start = torch.cat([model.path_constraints(t, x, u).repeat(steps), model.terminal_constraints(x)])
@@ -135,14 +148,21 @@ class AugmentedLagrangian:
         here = self.descent.here
         return float((here.errors / self.penalty.units * (here.multipliers != 0)).max())
 
-    def begin(self, curvature: Tensor | None) -> None:
+    def begin(self, curvature: Tensor | None, stationary: bool = False) -> None:
         """Switch the penalty on, in proportion to what moving the control costs, whatever constant the cost has."""
         point, here, model = self.descent.point, self.descent.here, self.descent.model
         cost = model.scale * float(here.gradient @ model.precondition(here.gradient)) + _SPREAD_SHARE * here.spread
         if curvature is not None:
             cost += float(curvature.flatten() @ point[: curvature.numel()].square())
-        self.penalty.strength = _FIRST_STRENGTH * (min(cost, abs(here.value) + here.spread) or _NO_COST)
-        self.penalty.measure(here.sizes)
+        cost, sizes = min(cost, abs(here.value) + here.spread), here.sizes
+        if self.function.objective.variables.policy is None and (slopes := self._slopes()) is not None:
+            # One that happens to hold at the start has no size. It takes what mending the others would do to it.
+            distances = (here.means.maximum(self.penalty.floors).abs() / slopes)[slopes > 0]
+            if len(distances := distances[distances > _NEGLIGIBLE * distances.sum()]):
+                distance = float(distances.median())
+                cost, sizes = max(cost, stationary * distance**2 / 2), sizes.maximum(distance * slopes)
+        self.penalty.strength = self.first_strength = _FIRST_STRENGTH * (cost or _NO_COST)
+        self.penalty.measure(sizes)
         self.descent.settle(point, self.function.require(point))
 
     def update(self) -> Verdict | None:
@@ -152,20 +172,64 @@ class AugmentedLagrangian:
         moved = (descent.point - self.solved_at).norm() > _MOVED * descent.point.norm()
         self.futile = self.futile + 1 if left > _FUTILE and (not moved or penalty.strength > _RIGID) else 0
         penalty.measure(descent.here.sizes)
+        if self.futile >= (_STUCK if self.starts < _STARTS else _INFEASIBLE):
+            return self._start_again()
         if left > _SLOW:
             penalty.strength *= _STIFFEN**2 if left > _SLOWER else _STIFFEN
             descent.model.forget()
-        if self.futile >= _INFEASIBLE:
-            return Verdict(
-                "infeasible",
-                "The constraints on means look infeasible: a far stiffer penalty did not reduce their "
-                "violation. Relax them, or widen the set that the control lies in.",
-            )
-        self.solved_at, descent.count, descent.failures = descent.point, 0, 0
-        descent.settle(descent.point, self.function.require(descent.point))
-        if self.futile >= _SADDLE:
-            descent.nudge()
+        self._stand(descent.point)
+        if left > _SLOWER:  # It may be a saddle.
+            descent.leap(NUDGE * perturbation(self.function.objective.variables, descent.point, self.futile))
         return None
+
+    def _start_again(self) -> Verdict | None:
+        """From another point, with a new penalty. The last start is the point that came nearest to feasible."""
+        descent, penalty, variables = self.descent, self.penalty, self.function.objective.variables
+        if self.starts == _STARTS:
+            return Verdict("infeasible", _NONE_FOUND)
+        if self.nearest is None or self.residual < self.nearest[0]:
+            self.nearest = self.residual, descent.point
+        self.starts, self.futile, self.residual = self.starts + 1, 0, math.inf
+        if variables.policy is not None:  # Its descent is too expensive to repeat.
+            self.starts = _STARTS
+        descent.model.forget()
+        if self.starts == _STARTS:
+            self._stand(self.nearest[1])
+            return None
+        move = _BOLDER ** (self.starts - 1) * perturbation(variables, self.nearest[1], self.starts)
+        penalty.values, penalty.strength = (
+            torch.zeros_like(penalty.values),
+            self.first_strength * _STIFFEN ** (self.starts - 1),
+        )
+        descent.model.scale = 1.0
+        self._stand(self.nearest[1] if self.starts % 2 else variables.project(variables.start))
+        descent.leap(move)
+        return None
+
+    def _stand(self, point: Tensor) -> None:
+        self.solved_at, self.descent.count, self.descent.failures = point, 0, 0
+        self.descent.settle(point, self.function.require(point))
+
+    def _slopes(self) -> Tensor | None:
+        """The length of each constraint's gradient, in the descent's metric. Along the path it is that of the mean."""
+        penalty, descent, model = self.penalty, self.descent, self.function.objective.model
+        groups = torch.cat(
+            [
+                torch.arange(model.path_count).repeat(penalty.steps),
+                model.path_count + torch.arange(model.terminal_count),
+            ]
+        )
+        if (count := model.path_count + model.terminal_count) > _MOST_PROBES:
+            return None
+        slopes = torch.zeros_like(penalty.values)
+        for index in range(count):
+            members = groups == index
+            change = (
+                self.function.probe(descent.point, descent.here.multipliers + members / members.sum()).gradient
+                - descent.here.gradient
+            )
+            slopes[members] = math.sqrt(float(change @ descent.model.precondition(change)))
+        return slopes.nan_to_num(0.0, 0.0)
 
     def carry_over(self) -> None:
         """Start a new sample from this one's multipliers."""

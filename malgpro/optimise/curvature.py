@@ -107,7 +107,10 @@ def _comb(variables: Variables, values: Tensor, group: slice, reach: float) -> T
     signs = torch.cos(math.pi * torch.arange(values.shape[1], dtype=values.dtype))
     signs = torch.where(values == 0, signs, values.sign()) if type(constraint) in (Box, type(None)) else signs
     moves = [sign * reach * signs.expand_as(values) for sign in (1, -1)]
-    if isinstance(constraint, Budget | Box):
+    if (bounds := variables.bounds()) is not None:
+        low, high = bounds[:, : math.prod(variables.table or ())].view(2, len(values), -1)[..., group]
+        moves = [(values + move).clamp(low, high) - values for move in moves]
+    elif isinstance(constraint, Budget | Box):
         box = constraint.box if isinstance(constraint, Budget) else constraint
         low, high = (bound.expand(variables.model.control_dim)[group] for bound in (box.low, box.high))
         moves = [(values + move).clamp(low, high) - values.clamp(low, high) for move in moves]

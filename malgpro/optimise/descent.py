@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from malgpro.optimise.line_search import LineSearch, Trial
 from malgpro.optimise.objective import Estimate
-from malgpro.optimise.quasi_newton import Map, QuasiNewton
+from malgpro.optimise.quadratic import Map
+from malgpro.optimise.quasi_newton import QuasiNewton
 
 _FAILURES = 2  # The first failure clears the model, so the second is that of a plain gradient step.
 _VANISHING = 1e-6  # A step that is cut to this share of its direction has met a kink.
 _ASTRAY = 0.25  # Of a path's spread. On hundreds of paths, good steps do not raise the cost by this much in all.
-_NUDGE = 1e-3  # Of the point's size: far above rounding, and too little to lose a good point.
+_LEAPS = (1.0, -1.0, 0.1, -0.1, 0.01)  # Shares of a move to try.
 
 
 class Descent:
@@ -21,6 +21,7 @@ class Descent:
     def __init__(self, function: Callable[[Tensor], Estimate], project: Map, start: Tensor, search: LineSearch) -> None:
         self.function, self.project, self.search = function, project, search
         self.model = QuasiNewton(len(start))
+        self.bounds: Callable[[], Tensor | None] = lambda: None  # The same set as (2, size), if it is a box.
         self.point = start
         self.latest: Estimate | None = None
         self.best: Estimate | None = None  # The lowest since the function last changed, and its point.
@@ -42,7 +43,7 @@ class Descent:
         self.point, self.latest = self.best_point, self.best = point, estimate
 
     def direction(self) -> Tensor:
-        return self.model.direction(self.point, self.here.gradient, self.project)
+        return self.model.direction(self.point, self.here.gradient, self.project, self.bounds())
 
     def advance(self, direction: Tensor) -> None:
         here = self.here
@@ -62,11 +63,10 @@ class Descent:
             self.model.scale *= max(1.0, float(step.norm() / direction.norm()))
         self._keep_best()
 
-    def nudge(self) -> None:
-        """Step off what may be a saddle, unevenly, so that no symmetry is left to hold the point."""
-        shape = torch.linspace(1, 2, len(self.point), dtype=torch.float64)
-        for sign in (1, -1):
-            point = self.project(self.point + sign * _NUDGE * (float(self.point.abs().max()) or 1.0) * shape)
+    def leap(self, move: Tensor) -> None:
+        """Go this far, or else as far the other way, or else less far, so long as the objective is finite there."""
+        for share in _LEAPS:
+            point = self.project(self.point + share * move)
             if not point.equal(self.point) and (estimate := self.function(point)).finite:
                 self.settle(point, estimate)
                 return

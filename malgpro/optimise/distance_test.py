@@ -75,8 +75,8 @@ class DistanceTest:
         if self.last_paths and stuck:
             return Verdict(
                 "stalled",
-                "No step improves the objective, yet its gradient is not zero. A kink can do this, and so can an "
-                "unbounded slope such as that of sqrt(x) near 0. Smooth it, as in sqrt(x + 1e-4).",
+                "No step improves the objective, yet its gradient is not zero. A kink can do this, if it joins several "
+                "components or moves with x, and so can an unbounded slope. Smooth it, as in sqrt(z**2 + 1e-4) for |z|.",
             )
         if 2 * self.last_paths >= size.limit and size.exhausted and self.aim > 0:
             return Verdict(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from malgpro.errors import NumericalError
 from malgpro.optimise.objective import Estimate, difference_error
-from malgpro.optimise.quasi_newton import Map
+from malgpro.optimise.quadratic import Map
 
 _DECREASE, _FLATTENING = 1e-4, 0.9  # Wolfe's two constants, at their usual values for quasi-Newton steps.
 _OVERSHOOT = 0.8  # On a parabola, an end slope below this share of the first still means a descent (Hager and Zhang).

@@ -17,6 +17,7 @@ from malgpro.optimise.variables import Variables
 from malgpro.problems.risk import Risk
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Sample
+from malgpro.sde.schemes import RK4
 
 RICHARDSON = (-1.0, 2.0)  # Richardson extrapolation: these weights of a grid and its halving cancel a bias of order Δt.
 FINEST = (0.0, 1.0)  # The halved grid alone, for when the two disagree too much to extrapolate.
@@ -57,7 +58,9 @@ class Objective:
 
     def __init__(self, engine: Engine, variables: Variables, settings: Settings) -> None:
         self.engine, self.variables, self.settings, self.model = engine, variables, settings, engine.model
-        self.weights = grid_weights(settings.extrapolate and variables.policy is None)
+        additive = not engine.system.structure["diffusion"].depends_on
+        self.second_order = isinstance(self.model.scheme, RK4) and additive  # It leaves no bias of order Δt to cancel.
+        self.weights = grid_weights(settings.extrapolate and variables.policy is None and not self.second_order)
         self.grids = [variables.grid.refined(level + 1) for level in range(len(self.weights))]
         engine.rows_per_chunk(self.grids[-1].steps)  # It refuses a grid that is too large.
         self.epsilon = torch.finfo(self.model.dtype).eps

@@ -1,4 +1,4 @@
-"""How moves of an open-loop control are scaled and measured, and how it passes a kink at zero."""
+"""How moves of an open-loop control are scaled and measured, and how it passes a kink."""
 
 import math
 
@@ -8,13 +8,14 @@ from torch import Tensor
 
 from malgpro.optimise.curvature import design_curvature, local_curvature
 from malgpro.optimise.descent import Descent
+from malgpro.optimise.kinks import Kinks
 from malgpro.optimise.objective import Estimate
 from malgpro.optimise.sampled import Sampled
 from malgpro.optimise.variables import OpenLoopVariables
-from malgpro.problems.sets import Box
 
 SETTLED = 0.3  # A gradient or a step under this share of its own noise has nothing left to say.
 _STALE = 150  # After this many steps the control has moved far enough for the curvature to be measured again.
+_KINK_STEPS = 8  # Between searches for kinks, which look only near the control and cost a few small estimates.
 _VANISHED = 1e-12  # On squares: a control that shrinks to a millionth of its largest size is measured against that.
 _SLIGHT = 0.1  # A design near zero is measured against a move that costs this share, squared, of the whole point.
 # How far the finest grid's objective may rise unsuspected, as shares of the gain, of the spread and of itself.
@@ -53,7 +54,7 @@ class OpenLoopMetric:
 
     def measure(self) -> None:
         if self.curvature is None:
-            self._hold_signs()
+            self._find_kinks()
         self.descent.model.forget()
         self.descent.model.scale = 1.0
         at = self.variables, self.descent.point, self.descent.here, self.function.probe
@@ -75,19 +76,26 @@ class OpenLoopMetric:
         if descent.count and self.objective.abandon_extrapolation(descent.here, self._finest_worsens()):
             descent.settle(descent.point, self.function.require(descent.point))
             self.measure()
+        if descent.count % _KINK_STEPS == _KINK_STEPS - 1:
+            self._find_kinks()
         if descent.count % _STALE == _STALE - 1:
             self.measure()
             descent.count += 1
 
     def cross_kinks(self) -> bool:
-        """Let entries that rest on a kink at zero cross it, where the slope on the far side leads away."""
-        signs, point = self.variables.signs, self.descent.point
-        if signs is None or not (resting := (signs != 0) & (point.abs() <= self.variables.margin)).any():
-            return False
-        crossing = resting & (self.function.probe(torch.where(resting, -point, point)).gradient * signs > 0)
+        """Let entries that rest on a kink cross it, where the slope on the far side leads away.
+
+        A descent that is stuck may have met a kink that is not yet known. The answer is whether anything has changed.
+        """
+        variables, descent = self.variables, self.descent
+        found = descent.stuck and self._find_kinks()
+        if variables.kinks is None or not (sides := self.resting()).any():
+            return found
+        beyond = descent.point - 2 * sides * variables.clearance_at(descent.point)
+        crossing = self.function.probe(beyond).gradient * sides > 0
         if crossing.any():
-            self._set_signs(torch.where(crossing, -signs, signs))
-        return bool(crossing.any())
+            self._find_kinks(torch.where(crossing, beyond, descent.point), torch.where(crossing, -sides, sides))
+        return found or bool(crossing.any())
 
     def signal(self, estimate: Estimate) -> float:
         """The size of the projected gradient, as a multiple of its noise."""
@@ -107,10 +115,10 @@ class OpenLoopMetric:
         """Their joint size relative to the point: weighted by curvature, and for the control and each design."""
         point, largest, diagonal = (part.numpy() for part in (self.descent.point, self.largest, self.diagonal))
         count, squares = self.variables.count, np.square(moves.numpy()).reshape(-1, len(point)).sum(0)
-        whole = max(diagonal @ point**2, _VANISHED * diagonal @ largest**2)
-        plain = max(point[:count] @ point[:count], _VANISHED * largest[:count] @ largest[:count])
+        whole = max((diagonal * point**2).sum(), _VANISHED * (diagonal * largest**2).sum())
+        plain = max(np.square(point[:count]).sum(), _VANISHED * np.square(largest[:count]).sum())
         sizes = np.append([whole, plain], np.maximum(point[count:] ** 2, _SLIGHT**2 * whole / diagonal[count:]))
-        moved = np.append([diagonal @ squares, squares[:count].sum()], squares[count:])
+        moved = np.append([(diagonal * squares).sum(), squares[:count].sum()], squares[count:])
         with np.errstate(divide="ignore"):
             return math.sqrt((moved / np.where(moved > 0, sizes, 1.0)).max())
 
@@ -121,33 +129,25 @@ class OpenLoopMetric:
         rise = _RISE_BY_GAIN * self.descent.gain + _RISE_BY_SPREAD * here.spread + _RISE_BY_SIZE * abs(here.finest)
         return self.function.penalty is None and here.finest > self.lowest + rise
 
-    def _hold_signs(self) -> None:
-        """Find the components whose slope is discontinuous at zero, and hold each of their entries on its side."""
-        variables, point, box = self.variables, self.descent.point, self.objective.model.constraint
-        switches = any("u" in part.switches_on for part in self.objective.engine.system.structure.values())
-        if not switches or type(box) not in (Box, type(None)):
-            return
-        above, below = (
-            self.function.probe(
-                variables.project(
-                    torch.cat(
-                        [point.new_full((variables.count,), sign * variables.margin), variables.designs.of(point)]
-                    )
-                )
-            ).gradient
-            for sign in (1, -1)
-        )
-        kinked = variables.values((above - below).abs() > self.descent.search.rounding * above.abs()).any(0)
-        if isinstance(box, Box):
-            kinked &= (box.low < 0) & (box.high > 0)
-        if kinked.any():
-            downhill = torch.where(point == 0, -self.descent.here.gradient, point)
-            self._set_signs(
-                torch.where(downhill < 0, -1, 1)
-                * torch.cat([kinked.repeat(variables.table[0]).to(point), 0 * variables.designs.start])
-            )
+    def resting(self) -> Tensor:
+        """+1 for an entry that rests just above a kink, −1 for one just below, and otherwise 0."""
+        variables, point = self.variables, self.descent.point
+        if variables.kinks is None or variables.box is None:
+            return torch.zeros_like(point)
+        inside = (variables.kinks > variables.box[0]) & (variables.kinks < variables.box[1])
+        above, below = (inside & ((point - variables.kinks).abs() < 2 * variables.clearance_at(point))).double()
+        return above - below
 
-    def _set_signs(self, signs: Tensor) -> None:
-        self.variables.signs = signs
-        point = self.variables.project(self.descent.point)
-        self.descent.settle(point, self.function.require(point))
+    def _find_kinks(self, point: Tensor | None = None, sides: Tensor | None = None) -> bool:
+        """Hold each entry of the point between the kinks next to it. The answer is whether any is new."""
+        variables, descent, search = self.variables, self.descent, Kinks(self.objective)
+        if not search.methods or variables.box is None:
+            return False
+        point, sides = descent.point if point is None else point, self.resting() if sides is None else sides
+        known = variables.kinks
+        variables.kinks = kinks = search.around(point, torch.where(sides != 0, sides, -descent.here.gradient))
+        if not (point := variables.project(point)).equal(descent.point):
+            descent.settle(point, self.function.require(point))
+        if kinks is None or known is None:
+            return kinks is not None
+        return bool((kinks.isfinite() & ~kinks.isclose(known, variables.clearance, 0)).any())

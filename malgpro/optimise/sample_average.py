@@ -22,6 +22,8 @@ from malgpro.optimise.objective import Estimate, Objective
 from malgpro.optimise.open_loop import OpenLoopMetric
 from malgpro.optimise.sample_size import Effort, SampleSize
 from malgpro.optimise.sampled import Sampled
+from malgpro.optimise.starts import NUDGE, perturbation
+from malgpro.optimise.variables import OpenLoopVariables
 
 _OPEN_LOOP = Effort(seconds=0.1, growth=32)
 _FEEDBACK = Effort(seconds=1.0, growth=8)  # Many more parameters need more paths not to fit their noise.
@@ -48,7 +50,7 @@ class SampleAverage:
         else:
             self.stopping = GainTest(function, descent, self.constraints)
             self.metric = FeedbackMetric(function, descent, self.stopping.negligible)
-        descent.model.precondition = self.metric.precondition
+        descent.model.precondition, descent.bounds = self.metric.precondition, variables.bounds
         self.fresh = True  # Whether the sample is still unused.
         self.parts: dict[str, Part] = {
             "loop": self,
@@ -97,16 +99,25 @@ class SampleAverage:
         descent, previous, self.fresh = self.descent, self.descent.latest, False
         descent.settle(descent.point, self.function.require(descent.point))
         if previous is None:
-            if not descent.here.gradient.any():  # It may be a saddle, as zero often is.
-                descent.nudge()
+            stationary = not descent.here.gradient.any()
+            self._leave_saddle()
             self.metric.measure()
             if self.constraints:
-                self.constraints.begin(self.metric.curvature)
+                self.constraints.begin(self.metric.curvature, stationary)
         growth = self.stopping.validate()
         descent.origin, descent.gain = descent.point, 0.0
         if growth is None:
             self.metric.renew(previous)
         return growth
+
+    def _leave_saddle(self) -> None:
+        """Nudge each component that has no gradient at all. It may be on a saddle, as zero often is."""
+        variables, descent = self.function.objective.variables, self.descent
+        still = torch.full(descent.point.shape, not descent.here.gradient.any())
+        if isinstance(variables, OpenLoopVariables):
+            variables.values(still)[:] = ~variables.values(descent.here.gradient).any(0)
+        if still.any():
+            descent.leap(NUDGE * still * perturbation(variables, descent.point, 0))
 
     def _follow(self, outcome: Verdict | float | None) -> Verdict | None:
         """A number asks for a new sample that is this many times larger."""

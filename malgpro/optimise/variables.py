@@ -1,5 +1,6 @@
 """A control and the problem's designs as one flat vector, the point that an optimiser moves."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -11,11 +12,12 @@ from malgpro.controls.conversion import from_steps
 from malgpro.controls.policies import Policy
 from malgpro.engines.base import Sums
 from malgpro.optimise.designs import Designs
-from malgpro.problems.sets import project
+from malgpro.problems.sets import Box, project
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 
 _SMALL_STEP, _STEP_FROM_ZERO = 1e-3, 1e-12  # Short enough, beside the point, to meet only the bounds that it is on.
+_CLEARANCE = 0.55  # This power of the dtype's epsilon is far above rounding, and far below any tolerance.
 
 
 class Variables(ABC):
@@ -33,6 +35,7 @@ class Variables(ABC):
     def __init__(self, model: Model, grid: TimeGrid) -> None:
         self.model, self.grid, self.designs = model, grid, Designs(model)
         self.margin = torch.finfo(model.dtype).tiny ** 0.4  # As good as zero, yet its square still has a root.
+        self.clearance = torch.finfo(model.dtype).eps ** _CLEARANCE  # Likewise, relative to any other number.
 
     @abstractmethod
     def coefficients(self, point: Tensor, factor: int = 1) -> Tensor:
@@ -50,6 +53,10 @@ class Variables(ABC):
         """The control in true time."""
         return self.control(point)
 
+    def accept(self, point: Tensor) -> Tensor:
+        """A point that an earlier release stored, in today's layout."""
+        return point
+
     def design(self, point: Tensor) -> dict[str, Tensor]:
         return self.designs.values(point)
 
@@ -59,6 +66,10 @@ class Variables(ABC):
     def project(self, points: Tensor) -> Tensor:
         """The nearest feasible points (..., size)."""
         return self.designs.project(points)
+
+    def bounds(self) -> Tensor | None:
+        """The lowest and the highest point, as (2, size), if the feasible set is all that lies between them."""
+        return None
 
     def norm(self, gradient: Tensor) -> float:
         """The L² norm of the L² gradient."""
@@ -72,7 +83,7 @@ class Variables(ABC):
 class OpenLoopVariables(Variables):
     """`values` has a row for each piece of the control, which is held for a whole number of the grid's steps."""
 
-    STATE = ("signs", "linear")
+    STATE = ("kinks", "linear")
     table: tuple[int, int]
 
     def __init__(self, model: Model, grid: TimeGrid, values: Tensor, linear: bool) -> None:
@@ -80,15 +91,40 @@ class OpenLoopVariables(Variables):
         self.pieces, self.linear = grid._replace(steps=len(values)), linear
         self.table, self.count = (len(values), model.control_dim), values.numel()
         self.kind = "piecewise linear" if linear else "piecewise constant"
-        # With a kink at zero, as in abs(u), each entry is held just to one side of it (+1 or −1), where all is smooth.
-        self.signs: Tensor | None = None
+        self.box = self._box()
+        self.kinks = None
         self.start = self.project(torch.cat([values.flatten(), self.designs.start]))
         self.duration = torch.ones_like(self.start)
         self.duration[: self.count] = self.pieces.dt
 
     @property
+    def kinks(self) -> Tensor | None:
+        """The kinks below and above each entry, (2, size). It is held just clear of them, where all is smooth."""
+        return self._kinks
+
+    @kinks.setter
+    def kinks(self, kinks: Tensor | None) -> None:
+        self._kinks, self._bounds = kinks, self.box
+        if kinks is not None and self.box is not None:
+            inwards = self.clearance_at(kinks.nan_to_num(0.0, 0.0, 0.0)) * kinks.new_tensor([[1], [-1]])
+            self._bounds = (kinks + inwards).clamp(*self.box)
+
+    def clearance_at(self, values: Tensor) -> Tensor:
+        return self.clearance * values.abs() + self.margin
+
+    def bounds(self) -> Tensor | None:
+        return self._bounds
+
+    def _box(self) -> Tensor | None:
+        box = self.model.constraint or Box(-math.inf, math.inf)
+        if type(box) is not Box:
+            return None
+        ends = torch.stack([end.expand(self.table).flatten() for end in (box.low, box.high)])
+        return torch.cat([ends, torch.stack([self.designs.low, self.designs.high])], 1)
+
+    @property
     def constrained(self) -> bool:
-        return self.model.constraint is not None or self.signs is not None or self.designs.size > 0
+        return self.model.constraint is not None or self.kinks is not None or self.designs.size > 0
 
     def values(self, points: Tensor) -> Tensor:
         """The control's part, as (..., pieces, k)."""
@@ -111,12 +147,12 @@ class OpenLoopVariables(Variables):
         return from_steps(self.values(point), self.horizon(point), self.model.constraint, self.linear)
 
     def project(self, points: Tensor) -> Tensor:
-        if self.signs is not None:
-            points = torch.where(self.signs * points < self.margin * self.signs.abs(), self.margin * self.signs, points)
-        if self.model.constraint is not None:
-            values = project(self.model.constraint, self.values(points), self.pieces.dt).flatten(-2)
-            points = torch.cat([values, self.designs.of(points)], -1) if self.designs.size else values
-        return self.designs.project(points)
+        if not self.constrained:
+            return points
+        if self._bounds is not None:
+            return points.clamp(*self._bounds)
+        values = project(self.model.constraint, self.values(points), self.pieces.dt).flatten(-2)
+        return self.designs.project(torch.cat([values, self.designs.of(points)], -1))
 
     def projected(self, point: Tensor, gradients: Tensor) -> Tensor:
         largest = float(self.values(gradients).abs().max()) if self.constrained else 0.0

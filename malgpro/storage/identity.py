@@ -39,7 +39,7 @@ def changes(stored: Identity, current: Identity, defaulted: Collection[str]) -> 
     A setting or attribute that `stored` lacks counts only if it is not `defaulted`, so releases can add new ones.
     """
     for part in ("given", "start"):
-        if found := differences(stored[part], current[part], _ROUNDING, defaulted):
+        if stored[part] and (found := differences(stored[part], current[part], _ROUNDING, defaulted)):
             return found
     return [
         f"{name} gives other values, so its code or something that it reads has changed"

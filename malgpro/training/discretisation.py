@@ -16,7 +16,6 @@ from malgpro.optimise.variables import OpenLoopVariables, Variables
 # For each way to combine grids, the change from halving Δt once more, scaled by the order of the method.
 BIAS_WEIGHTS = {(1.0,): (-2.0, 2.0), FINEST: (0.0, -2.0, 2.0), RICHARDSON: (4 / 3, -4.0, 8 / 3)}
 _NOISE = 4  # Variances that are taken off a squared move: two standard errors.
-_LAYER = 0.01  # A control that moves by this share may have a layer thinner than a step.
 
 
 class Change(NamedTuple):
@@ -24,6 +23,7 @@ class Change(NamedTuple):
 
     objective: float = 0.0  # Extrapolated to Δt = 0, with the worth of the constraints' change.
     violation: float = 0.0  # The largest, relative to its constraint's size.
+    worse: bool = False  # Whether the objective rises.
     control: float = 0.0  # How far the optimum would move, relative to its size,
     spread_out: float = 0.0  # the same in the L¹ norm, in which a switch that moves by a step counts little,
     worth: float = 0.0  # and what the objective would gain by it.
@@ -78,8 +78,8 @@ class Halving:
             if self.constraints.met:
                 multipliers = self.constraints.descent.here.multipliers
                 shift = max(shift, float((multipliers @ (means - before.means)).abs() - multipliers.abs() @ noise))
-        order = 2 if self.objective.weights == RICHARDSON else 1
-        return Change(max(0.0, shift) / (1 - 0.5**order), max(0.0, violation))
+        order = 2 if self.objective.weights == RICHARDSON or self.objective.second_order else 1
+        return Change(max(0.0, shift) / (1 - 0.5**order), max(0.0, violation), after.objective > before.objective)
 
 
 def _move(metric: OpenLoopMetric, halved: OpenLoopVariables, before: Estimate, after: Estimate) -> dict[str, float]:
@@ -89,15 +89,34 @@ def _move(metric: OpenLoopMetric, halved: OpenLoopVariables, before: Estimate, a
     coarse, fine = (torch.cat([estimate.gradient[None], estimate.deviations]) for estimate in (before, after))
     halves = halved.values(fine).unflatten(1, (variables.pieces.steps, -1))
     changes = torch.cat([halves.sum(2).flatten(1), halved.designs.of(fine)], 1) - coarse
+    free = metric.resting() == 0  # On a kink, the slope changes with the slightest move.
+    changes, halves = changes * free, halves * variables.values(free)[:, None]
     shifts = metric.shifts(changes)
-    squared = metric.relative(shifts[0]) ** 2 - _NOISE * metric.relative(shifts[1:]) ** 2
-    squared, worth = squared if 0 < squared < math.inf else 0.0, float(shifts[0] @ changes[0]) / 2
-    if squared >= _LAYER**2 and variables.linear:
+    weights = metric.diagonal.sqrt()
+    real = _real_share(shifts * weights)
+    squared, worth = real * metric.relative(shifts[0]) ** 2, real * float(shifts[0] @ changes[0]) / 2
+    squared = squared if squared < math.inf else 0.0
+    moved = math.sqrt(real) * float((shifts[0] * weights).abs().sum())
+    if variables.linear:
         # A thin layer shows mostly in the difference between a step's halves, where curvature is local.
-        steps = ((halves - halves.flip(2)) / variables.values(metric.diagonal)[:, None]).flatten(1)
-        moves = halved.project(halved.start - torch.nn.functional.pad(steps, (0, halved.designs.size))) - halved.start
-        shares = moves.square().sum(1) / halved.values(halved.start).square().sum()
-        squared += max(0.0, float(shares[0] - _NOISE * shares[1:].sum()))
-    weights = variables.values(metric.diagonal).sqrt()
-    lengths = [float((variables.values(part) * weights).abs().sum()) for part in (shifts[0], metric.descent.point)]
-    return {"control": math.sqrt(squared), "spread_out": lengths[0] / (lengths[1] or math.inf), "worth": worth}
+        local = variables.values(metric.diagonal)[:, None]
+        steps = torch.nn.functional.pad(((halves - halves.flip(2)) / local).flatten(1), (0, halved.designs.size))
+        moves = halved.values(halved.project(halved.start - steps) - halved.start).unflatten(1, (-1, 2))
+        weighted = moves * local.sqrt()
+        real = _real_share(weighted.flatten(1))
+        squared += real * float(
+            moves[0].square().sum() / halved.values(halved.start).square().sum().clamp(min=variables.margin)
+        )
+        moved += math.sqrt(real) * float(weighted[0].abs().sum()) / 2
+        worth += real * float(weighted[0].square().sum()) / 4
+    size = float((metric.descent.point * weights).abs().sum())
+    return {"control": math.sqrt(squared), "spread_out": moved / (size or math.inf), "worth": worth}
+
+
+def _real_share(rows: Tensor) -> float:
+    """The share of the first row's squared length that its noise, in the other rows, leaves. In doubt, 0."""
+    products = rows @ rows.T
+    noise = products[1:, 1:]
+    real = float(products[0, 0] - noise.trace())
+    variance = 4 * products[0, 1:].square().sum() + 2 * (noise.square().sum() - noise.diagonal().square().sum())
+    return real / float(products[0, 0]) if real > math.sqrt(_NOISE * variance.clamp(min=0)) else 0.0

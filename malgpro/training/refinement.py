@@ -23,7 +23,8 @@ _TARGET = 0.005  # The relative error that the grid may leave in the objective o
 _VIOLATION = 1e-3  # And in a constraint, relative to its size.
 _GROSS = 20  # Times these targets: an error that counts before the control has settled, and on a grid that was given.
 _SPREAD_SHARE, _FIRST_SHARE = 0.1, 1e-5  # An objective near zero is measured against its spread, or against its start.
-_WORTHWHILE, _WORTH_A_WARNING = 1e-5, 1e-4  # A move of the control that gains a smaller share of the objective is idle.
+_FLAT = 0.1  # A relative move m gains about m² of the objective. One that gains under this share of that is idle.
+_WORTH_A_WARNING = 1e-4  # The share of the objective that a move must gain to cast doubt on the result.
 _FIRST_CHECK = 50  # Iterations on one grid. Most fits are over by then; longer ones are checked at each doubling.
 _PATHS, _PATH_SHARE = 128, 16  # Both grids share their noise, so few paths, or this share of the fit's, show the error.
 _LARGE_SAMPLE = 4096  # Before a sample of this size, a check costs far less than it may save.
@@ -125,16 +126,23 @@ class Refinement:
         assert isinstance(variables, OpenLoopVariables)
         self.paths = getattr(parts.get("size"), "paths", history[-1].batch_size)
         self._measure_scale(history)
-        halving, halved = self._halving(fit), fit.regridded(2 * fit.grid.steps, fit.optimiser.point)
+        halving, leniency = self._halving(fit), 1 if settled and self.settings.dt is None else _GROSS
+        # Runge-Kutta is used on sensitive plants, where one quasi-Newton step says little about the move.
+        movable = settled and not fit.model.has_mean_constraints and fit.model.scheme.name != "rk4"
+        halved = fit.regridded(2 * fit.grid.steps, fit.optimiser.point)
         assert isinstance(halved, OpenLoopVariables)
-        movable = settled and isinstance(metric, OpenLoopMetric) and not fit.model.has_mean_constraints
-        self.change = halving.of_control(halved, metric if movable else None)  # type: ignore[arg-type]
-        leniency = 1 if settled and self.settings.dt is None else _GROSS
-        if self._excess(self.change, leniency, settled) <= 1:
+        change = halving.of_control(halved, metric if movable and isinstance(metric, OpenLoopMetric) else None)
+        self.change = change
+        if self._excess(change, leniency, settled) <= 1:
             return None
-        change, own = self.change, halving.of_steps()
-        if variables.linear and self.settings.interpolation == "auto" and change.control <= _TARGET * leniency:
-            # The line through the steps is at fault, and not the steps. A sensitive plant is best given them as they are.
+        own = halving.of_steps()
+        harmed = self._excess(Change(change.objective * change.worse, change.violation), leniency, settled)
+        if (
+            variables.linear
+            and self.settings.interpolation == "auto"
+            and harmed > max(1, _BETTER * self._excess(own, leniency, settled))
+        ):
+            # The line through the steps is at fault, and not the steps. A sensitive plant needs them as they are.
             variables.linear = not final
             change = self.change = own
         return self._remedy(change, own, leniency, settled)
@@ -145,13 +153,14 @@ class Refinement:
         scheme, steps = fit.discretisation
         if excess <= 1:
             return None
-        if self.settings.scheme == "auto" and (own_excess := self._excess(own, leniency, settled)) > 1:
+        if self.settings.scheme == "auto" and self._excess(own, leniency, settled) > 1:
             if find_stiffness(fit.objective.engine.system, fit.grid, fit.variables.coefficients(fit.optimiser.point)):
                 return self._successor("implicit", steps)
             if scheme == "euler" and (rival := self._successor("rk4", steps)):
                 before, after = (self._excess(self._halving(one).of_steps(), 1) for one in (fit, rival))
-                if _BETTER * after < before and (own_excess * _BETTER > excess or self.settings.dt is not None):
-                    return rival
+                if _BETTER * after < before:
+                    # A control that has exploited the scheme's error leads nowhere.
+                    return self._successor("rk4", steps, afresh=True) if own.objective > self.scale else rival
         if self.settings.dt is not None or 2 * steps > MOST_STEPS:
             return None
         # The error is taken to be of second order. Far from that regime it is larger than it will turn out to be.
@@ -159,8 +168,8 @@ class Refinement:
         return self._successor(scheme, steps * 2 ** min(doublings, 3))
 
     def _excess(self, change: Change, leniency: float, settled: bool = True) -> float:
-        """The largest error, as a multiple of what is allowed. A grid that was given must still keep the constraints."""
-        moved = min(change.control, change.spread_out) if change.worth > _WORTHWHILE * self.scale else 0.0
+        """The largest error, as a multiple of what is allowed. A given grid must still keep constraints."""
+        moved = min(change.control, change.spread_out, math.sqrt(max(0.0, change.worth) / (_FLAT * self.scale)))
         moved *= self.settings.dt is None
         errors = max(change.objective / self.scale, moved) / (_TARGET * leniency)
         return max(errors, change.violation / (_VIOLATION * (1 if settled else _GROSS)))
@@ -181,8 +190,8 @@ class Refinement:
             constraints if isinstance(constraints, AugmentedLagrangian) else None,
         )
 
-    def _successor(self, scheme: str, steps: int) -> Transcription | None:
+    def _successor(self, scheme: str, steps: int, afresh: bool = False) -> Transcription | None:
         try:
-            return self.fit.successor(Discretisation(scheme, steps))
+            return self.fit.successor(Discretisation(scheme, steps), afresh)
         except InputError:  # It does not fit in memory, or this solver or engine cannot take it.
             return None

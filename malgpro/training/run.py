@@ -17,12 +17,13 @@ from malgpro.problems.base import Problem
 from malgpro.problems.design import with_design
 from malgpro.sde.bounds import obeying
 from malgpro.sde.grid import TimeGrid
+from malgpro.sde.stiffness import StiffnessError
 from malgpro.solvers.base import Estimator, Solver
 from malgpro.training.assessment import Assessment, assess
 from malgpro.training.reference import ControlError
 from malgpro.training.refinement import Refinement, resumed
 from malgpro.training.result import Record, Result
-from malgpro.training.transcription import Transcription
+from malgpro.training.transcription import Discretisation, Transcription
 
 _IDLE_STEPS = 100  # Steps in a row with no estimate. They escape max_iterations, and no sound optimiser needs as many.
 _STOPPED = Verdict("stopped", "A callback stopped the fit.")
@@ -115,7 +116,7 @@ class Run:
             load_state(self._transcription.parts, state["memory"])
             self._verdict = state["verdict"] and Verdict(*state["verdict"])
         else:  # Another optimiser wrote it.
-            self._optimiser.warm_start(state["point"], state["multipliers"])
+            self._optimiser.warm_start(self._variables.accept(state["point"]), state["multipliers"])
         self._estimator.load_state_dict(copy.deepcopy(state["estimator"]))
         self.history, self._state = list(history[: state["iterations"]]), state
         self._training_seconds = state["training_seconds"]
@@ -153,7 +154,14 @@ class Run:
     def _train(self) -> Verdict:
         idle = 0
         while self._verdict is None:
-            verdict = self._optimiser.step()
+            try:
+                verdict = self._optimiser.step()
+            except StiffnessError:  # Only the noise leads there, or else it would have been seen at the start.
+                if self.settings["scheme"] != "auto" or self.scheme == "implicit":
+                    raise
+                self._record()
+                self._adopt(self._transcription.rebuilt(Discretisation("implicit", self.steps), self._optimiser.point))
+                continue
             idle = 0 if self._pending else idle + 1
             if idle >= _IDLE_STEPS:
                 verdict = Verdict("stalled", "The optimiser found no step to try. Fit from another start.")

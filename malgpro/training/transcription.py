@@ -97,8 +97,10 @@ class Transcription:
         system = System(with_scheme(self.model, discretisation.scheme), variables.policy)
         return Transcription(system, variables, self.solver, self.settings, self.monitor, first=False)
 
-    def successor(self, discretisation: Discretisation) -> "Transcription":
-        """Another, whose optimiser takes over from this one's."""
+    def successor(self, discretisation: Discretisation, afresh: bool = False) -> "Transcription":
+        """Another, whose optimiser takes over from this one's, or else starts where this one did."""
+        if afresh:
+            return self.rebuilt(discretisation, self.variables.start)
         other, latest = self.rebuilt(discretisation, self.optimiser.point), self.optimiser.latest
         assert latest is not None
         old, new, multipliers = self.optimiser.parts, other.optimiser.parts, None
