@@ -76,7 +76,7 @@ class DistanceTest:
             return Verdict(
                 "stalled",
                 "No step improves the objective, yet its gradient is not zero. A kink can do this, if it joins several "
-                "components or moves with x, and so can an unbounded slope. Smooth it, as in sqrt(z**2 + 1e-4) for |z|.",
+                "components or moves with x, and so can an unbounded slope. Smooth |z| to sqrt(z**2 + 1e-4).",
             )
         if 2 * self.last_paths >= size.limit and size.exhausted and self.aim > 0:
             return Verdict(

@@ -100,8 +100,10 @@ def _move(metric: OpenLoopMetric, halved: OpenLoopVariables, before: Estimate, a
     if variables.linear:
         # A thin layer shows mostly in the difference between a step's halves, where curvature is local.
         local = variables.values(metric.diagonal)[:, None]
-        steps = torch.nn.functional.pad(((halves - halves.flip(2)) / local).flatten(1), (0, halved.designs.size))
-        moves = halved.values(halved.project(halved.start - steps) - halved.start).unflatten(1, (-1, 2))
+        level = halves[:1].mean(2, keepdim=True)  # It presses both halves against any bound that binds.
+        steps = torch.cat([level.expand_as(halves[:1]), level + halves - halves.flip(2)]) / local
+        targets = halved.project(halved.start - torch.nn.functional.pad(steps.flatten(1), (0, halved.designs.size)))
+        moves = halved.values(targets[1:] - targets[0]).unflatten(1, (-1, 2))
         weighted = moves * local.sqrt()
         real = _real_share(weighted.flatten(1))
         squared += real * float(

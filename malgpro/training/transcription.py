@@ -68,9 +68,9 @@ class Transcription:
 
     @classmethod
     def begin(
-        cls, problem: Problem, control: object, solver: Solver, settings: Settings, monitor: Monitor
+        cls, problem: Problem, control: object, solver: Solver, settings: Settings, monitor: Monitor, time: float = 0.0
     ) -> "Transcription":
-        model, grid = prepare(starting_from(problem, control), settings)
+        model, grid = prepare(starting_from(problem, control), settings, time)
         variables = make_variables(model, grid, control, settings)
         if settings.control_dt is not None:
             variables = _held(variables, count_pieces(model, settings.control_dt))
@@ -123,9 +123,9 @@ class Transcription:
         return OpenLoopVariables(self.model, grid, old.control(point)(pieces.midpoints), old.linear)
 
 
-def prepare(problem: Problem, settings: Settings) -> tuple[Model, TimeGrid]:
+def prepare(problem: Problem, settings: Settings, time: float = 0.0) -> tuple[Model, TimeGrid]:
     """The model with the scheme that was asked for, or Euler's, and a grid on which the control changes at steps."""
-    model = make_model(problem, settings)
+    model = make_model(problem, settings, time)
     if settings.scheme != "auto":
         model = with_scheme(model, settings.scheme)
     if settings.control_dt is None:

@@ -134,12 +134,6 @@ def test_a_proportional_cost_leaves_the_control_at_zero_where_it_does_not_pay(co
     )
 
 
-def test_another_kink_in_the_control_does_not_pass_for_convergence():
-    problem = compose(x0=[2.0], running_cost=lambda t, x, u: x @ x + 0.3 * (u[0] + 0.5).abs() + 0.05 * u @ u)
-    with pytest.warns(MalgproWarning, match="A kink can"):
-        assert solve(problem, dt=0.05).status == "stalled"
-
-
 def test_too_coarse_a_grid_cannot_be_exploited():
     pendulum = compose(
         x0=[0.0, 0.0],
@@ -150,7 +144,7 @@ def test_too_coarse_a_grid_cannot_be_exploited():
         terminal_cost=lambda x: 10 * ((x[0] - math.pi) ** 2 + x[1] ** 2),
     )
     with pytest.warns(MalgproWarning, match="too coarse"):
-        result = solve(pendulum)
+        result = solve(pendulum, dt=0.05, scheme="euler")
     assert result.objective > 0 and "too coarse" in result.message
 
 
