@@ -63,8 +63,9 @@ def test_a_grid_that_misses_the_control_is_reported():
 
 
 def test_unstable_dynamics_on_a_coarse_grid_are_reported():
+    problem = compose(horizon=7.0, drift=lambda t, x, u: x + u, diffusion=lambda t, x, u: 0 * x)
     with pytest.warns(MalgproWarning, match="too coarse"):
-        malgpro.solve(compose(horizon=7.0, drift=lambda t, x, u: x + u, diffusion=lambda t, x, u: 0 * x))
+        malgpro.solve(problem, dt=0.07, scheme="euler")
 
 
 def test_the_projected_gradient_vanishes_on_an_active_bound_but_not_short_of_the_optimum():
