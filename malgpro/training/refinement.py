@@ -126,6 +126,8 @@ class Refinement:
         assert isinstance(variables, OpenLoopVariables)
         self.paths = getattr(parts.get("size"), "paths", history[-1].batch_size)
         self._measure_scale(history)
+        # Across a discontinuity a few paths show only a gross error. The final checks see the rest.
+        settled = settled and not fit.objective.model.discontinuous
         halving, leniency = self._halving(fit), 1 if settled and self.settings.dt is None else _GROSS
         # Runge-Kutta is used on sensitive plants, where one quasi-Newton step says little about the move.
         movable = settled and not fit.model.has_mean_constraints and fit.model.scheme.name != "rk4"
