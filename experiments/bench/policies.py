@@ -18,7 +18,7 @@ from experiments.report import Table
 # By how much a cost may exceed the optimum. A hedge's least cost is a small remainder, so a share of it is little.
 _ALLOWED = {"regulator": 0.005, "hedge": 0.05, "savings": 0.01}
 # The peer's width, batch, learning rate and iterations, from the `policy_tuning` section.
-_RECIPES = {"regulator": (16, 32, 0.03, 450), "hedge": (16, 32, 0.03, 3417), "savings": (16, 32, 0.03, 300)}
+_RECIPES = {"regulator": (16, 32, 0.03, 450), "hedge": (16, 128, 0.03, 1012), "savings": (8, 32, 0.03, 300)}
 _WIDTHS, _BATCHES, _RATES = (16, 8), (32, 128), (0.03, 0.1)
 _LADDER = [round(200 * 1.5**rung) for rung in range(9)]
 _JUDGED_PATHS, _QUICK_ITERATIONS = 20_000, 5

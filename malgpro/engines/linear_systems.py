@@ -53,10 +53,11 @@ def _solve_keeping_factors(matrix: Symbol, right: Symbol, left: bool, _: bool) -
     return [solve(matrix, right), matrix, matrix.like(np.array(ZERO))]
 
 
-def _solve_with_factors(factors: Symbol, pivots: Symbol, right: Symbol, left: bool, adjoint: bool) -> list[Symbol]:
+def _solve_with_factors(factors: Symbol, pivots: Symbol, right: Symbol, left: bool, _: bool) -> list[Symbol]:
+    """The way back solves with the transpose, whichever of the two a version of PyTorch has factorised."""
     if not left or (pivots.ids != ZERO).any():
         raise NotImplementedError
-    return [solve(factors.like(factors.ids.T) if adjoint else factors, right)]
+    return [solve(factors.like(factors.ids.T), right)]
 
 
 def _invert(matrix: Symbol, _: bool) -> list[Symbol]:

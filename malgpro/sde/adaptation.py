@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_map_only
 
 from malgpro import checks
 from malgpro.problems import base
-from malgpro.sde.arrays import Operand, Table
+from malgpro.sde.arrays import Deferring, Operand, Table
 from malgpro.sde.inner import taping
 from malgpro.sde.leniency import Differentiating, Lenient, Writable, assemble
 from malgpro.sde.screening import call_batched
@@ -71,12 +71,14 @@ class Adapted:
                 modes.append(Differentiating(tape := stack.enter_context(taping())))
                 arguments = [tape.watch(argument) for argument in arguments]
             if level >= Help.NUMPY:
-                arguments = [argument.as_subclass(Operand) for argument in arguments]
+                modes.append(deferring := Deferring())
+                with deferring:
+                    arguments = [argument.view(argument.shape) for argument in arguments]
             with contextlib.ExitStack() as active:
                 for mode in modes:
                     active.enter_context(mode)
                 value = self.function(*arguments)
-            value = tree_map_only(Operand, lambda part: part.as_subclass(Tensor), value)
+            value = tree_map_only(Operand, lambda part: part.view(part.shape), value)
             return tree_map_only(Tensor, tape.release, value) if level >= Help.AUTOGRAD else value
 
     def _shaped(self, value: Any) -> Any:

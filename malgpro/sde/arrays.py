@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from malgpro.sde.dispatch import tensors_in
 
 # Functions that mean the same in both libraries, by NumPy's name. Any other is refused.
 _TWINS = {
@@ -24,6 +27,8 @@ _TWINS = {
 class Operand(Tensor):
     """A tensor that NumPy's operators and functions defer to, as in x @ A and np.sin(x)."""
 
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if method != "__call__" or kwargs:
             return NotImplemented
@@ -38,6 +43,17 @@ class Operand(Tensor):
         if not isinstance(value, np.ndarray):
             return value
         return torch.tensor(value, dtype=self.dtype if value.dtype.kind == "f" else None, device=self.device)
+
+
+class Deferring(TorchFunctionMode):
+    """Every new tensor is an Operand. Its class is changed, since as_subclass cannot be traced on PyTorch 2.4."""
+
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for tensor in tensors_in(result):
+            if type(tensor) is Tensor and not any(tensor is given for given in tensors_in(args)):
+                tensor.__class__ = Operand
+        return result
 
 
 class Table(np.ndarray):

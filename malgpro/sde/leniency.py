@@ -1,5 +1,6 @@
 """Run model code with its plain meaning, where PyTorch would refuse it or lose a derivative."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,9 +36,14 @@ class Lenient(TorchFunctionMode):
             made = assemble(data, self.dtype, self.device, entries=True)
             wanted = kwargs.get("dtype") or made.dtype
             return made.to(self.dtype if wanted.is_floating_point else wanted, copy="as" not in name)
+        if name == "new_tensor":  # PyTorch 2.4 refuses it under vmap.
+            return torch.tensor(args[1], **{"dtype": args[0].dtype, "device": self.device} | kwargs)
         if name in _FROM_DATA | _FROM_NOTHING:
             made = func(*args, **kwargs)
             return func(*args, **kwargs | {"dtype": self.dtype}) if made.is_floating_point() else made
+        if name == "getitem" and all(map(_is_position, parts := args[1] if type(args[1]) is tuple else args[1:])):
+            # PyTorch 2.4 reads a scalar index as a Python number, even under vmap.
+            return functools.reduce(lambda table, i: table[i] if type(i) is int else table[i[None]][0], parts, args[0])
         if "training" in kwargs:
             kwargs["training"] = False
 
@@ -105,7 +111,11 @@ class Differentiating(TorchFunctionMode):
         return self._variable(result) if kwargs.get("requires_grad") else result
 
     def _variable(self, tensor: Tensor) -> Tensor:
-        return self.tape.watch(tensor.as_subclass(Tensor)).clone().as_subclass(type(tensor))
+        return self.tape.watch(tensor).clone()
+
+
+def _is_position(index: object) -> bool:
+    return type(index) is int or (isinstance(index, Tensor) and index.ndim == 0 and index.dtype == torch.int64)
 
 
 def assemble(value: Any, dtype: torch.dtype, device: torch.device, entries: bool = False) -> Tensor:
