@@ -25,9 +25,10 @@ _MOVED = 0.01  # An update that moves the point by this share is getting somewhe
 _RIGID = 1e60  # unless the penalty is already this strong.
 _STUCK, _INFEASIBLE = 2, 3  # Futile updates in a row before another start, and after the last before giving up.
 _STARTS, _BOLDER = 5, 1.5  # Starts after the first, and how much further out each is than the one before.
-_RETENTION = 0.9  # A penalty stiffens a few directions. Steps in the others must not shrink, and pass for convergence.
+_RETENTION = 0.7  # A penalty stiffens a few directions. Steps in the others must not shrink, and pass for convergence.
 _MOST_PROBES = 20  # More constraints than this are measured by their sizes alone.
-_NEGLIGIBLE = 0.01  # A constraint that needs this share of all the mending that is needed holds already.
+_UNEVEN = 100  # A constraint that looks this many times harder to mend than the typical one is on a saddle.
+_PATIENCE = 12  # Steps after which λ becomes μ anyway. A curved valley is quicker to follow with good multipliers.
 _NONE_FOUND = (
     "No control that meets the constraints on means was found, from any start that was tried. They may be infeasible: "
     "relax them, or widen the set that the control lies in. If they are not, pass a rough solution as `control`."
@@ -157,9 +158,9 @@ class AugmentedLagrangian:
         cost, sizes = min(cost, abs(here.value) + here.spread), here.sizes
         if self.function.objective.variables.policy is None and (slopes := self._slopes()) is not None:
             # One that happens to hold at the start has no size. It takes what mending the others would do to it.
-            distances = (here.means.maximum(self.penalty.floors).abs() / slopes)[slopes > 0]
-            if len(distances := distances[distances > _NEGLIGIBLE * distances.sum()]):
-                distance = float(distances.median())
+            missed = here.means.maximum(self.penalty.floors).abs()
+            if len(distances := (missed / slopes)[(slopes > 0) & (missed > 0)]):
+                distance = float(distances.max().clamp(max=_UNEVEN * distances.quantile(0.75, interpolation="lower")))
                 cost, sizes = max(cost, stationary * distance**2 / 2), sizes.maximum(distance * slopes)
         self.penalty.strength = self.first_strength = _FIRST_STRENGTH * (cost or _NO_COST)
         self.penalty.measure(sizes)
@@ -181,6 +182,17 @@ class AugmentedLagrangian:
         if left > _SLOWER:  # It may be a saddle.
             descent.leap(NUDGE * perturbation(self.function.objective.variables, descent.point, self.futile))
         return None
+
+    def refresh(self) -> None:
+        """Before each step. A policy's steps are too expensive for the estimate that this takes."""
+        descent = self.descent
+        if (
+            descent.count % _PATIENCE == _PATIENCE - 1
+            and self.function.objective.variables.policy is None
+            and not self.met
+        ):
+            self.penalty.values, descent.count = descent.here.multipliers, descent.count + 1
+            descent.settle(descent.point, self.function.require(descent.point))
 
     def _start_again(self) -> Verdict | None:
         """From another point, with a new penalty. The last start is the point that came nearest to feasible."""

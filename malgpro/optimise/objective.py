@@ -22,6 +22,7 @@ from malgpro.sde.schemes import RK4
 RICHARDSON = (-1.0, 2.0)  # Richardson extrapolation: these weights of a grid and its halving cancel a bias of order Δt.
 FINEST = (0.0, 1.0)  # The halved grid alone, for when the two disagree too much to extrapolate.
 _LINEAR_RANGE = 0.25  # A correction over this share of the objective shows that the bias is not yet linear in Δt.
+_RK4_COST = 4  # In Euler's steps, which the engines' formula counts: one for each stage.
 _NONE = torch.zeros(0, dtype=torch.float64)
 
 
@@ -71,7 +72,8 @@ class Objective:
     @property
     def nanoseconds(self) -> float:
         """The rough cost of one path's gradient."""
-        return sum(self.engine.nanoseconds(grid.steps) for grid in self.grids)
+        stages = _RK4_COST if isinstance(self.model.scheme, RK4) else 1
+        return stages * sum(self.engine.nanoseconds(grid.steps) for grid in self.grids)
 
     def sample(self, paths: int, stream: int, keep: bool = False) -> Sample:
         return Sample(self.model, self.grids[-1].steps, paths, self.settings.sampling, self.settings.seed, stream, keep)

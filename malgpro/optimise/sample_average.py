@@ -75,6 +75,8 @@ class SampleAverage:
         self.metric.refresh()
         if self.fresh:
             return self._follow(self._open())
+        if self.constraints:
+            self.constraints.refresh()
         direction = self.descent.direction()
         if not self.descent.stuck and not self.stopping.solved(direction):
             self.descent.advance(direction)
