@@ -8,12 +8,13 @@ import math
 from torch import Tensor
 
 from malgpro.optimise.objective import Estimate, Objective
-from malgpro.optimise.settings import ACCEPTABLE, SIGNIFICANT, Stream
+from malgpro.optimise.settings import ACCEPTABLE, AIM, SIGNIFICANT, Stream
 
-AIM = 2e-3  # The default tolerance for a network.
+_NETWORK_AIM = 2e-3  # The default tolerance for a network, whose last tenth of a percent would double the fit.
 _FIRST_CHECK, _CHECKS_PER_DOUBLING = 32, 3
 _PATIENCE = 128  # Beyond this many steps, the default tolerance grows with their square.
-_PATHS_PER_BATCH = 16  # A check then costs about as much as four steps.
+_PATHS_PER_BATCH = 32  # A check then costs about as much as five steps. On fewer, its noise would prolong the fit.
+_EXPENSIVE, _EXPENSIVE_SHARE = 1e7, 4  # A step of this many nanoseconds has many states, whose noise averages out.
 _HOLDOUT = Stream.GRADIENT - 1  # The last of the training streams, which no fit reaches.
 _GAIN_SHARE = 5  # An objective counts for at most this many times its improvement, or a constant in it would hide all.
 _SPREAD_SHARE, _SIZE_SHARE = (
@@ -27,7 +28,9 @@ class HoldoutTest:
 
     def __init__(self, objective: Objective, batch: int) -> None:
         self.objective, self.tolerance_given = objective, objective.settings.tolerance
-        self.sample = objective.sample(_PATHS_PER_BATCH * batch, _HOLDOUT, keep=True)
+        paths = _PATHS_PER_BATCH * batch // (_EXPENSIVE_SHARE if batch * objective.nanoseconds > _EXPENSIVE else 1)
+        self.sample = objective.sample(paths, _HOLDOUT, keep=True)
+        self.aim = _NETWORK_AIM if objective.engine.system.shared else AIM
         self.first = math.nan  # The objective at the start.
         self.lanes: list[Tensor] = []  # The replicates of the cost at each check.
         self.due = _FIRST_CHECK
@@ -36,7 +39,7 @@ class HoldoutTest:
     def tolerance(self, steps: int) -> float:
         if self.tolerance_given is not None:
             return self.tolerance_given
-        return min(ACCEPTABLE, AIM * max(1.0, steps / _PATIENCE) ** 2)
+        return min(ACCEPTABLE, _NETWORK_AIM * (steps / _PATIENCE) ** 2) if steps > _PATIENCE else self.aim
 
     def begin(self, point: Tensor) -> Estimate:
         estimate = self.estimate(point)
@@ -51,7 +54,7 @@ class HoldoutTest:
         gain, noise = _difference(self.best_lanes, here.lanes)
         if here.finite and not gain < 0:
             self.best, self.best_lanes = point, here.lanes
-        return not here.finite or -gain > SIGNIFICANT * noise + AIM * self._scale(here)
+        return not here.finite or -gain > SIGNIFICANT * noise + self.aim * self._scale(here)
 
     def error(self, here: Estimate) -> float:
         """After a check: what is left to gain, relative to the objective."""

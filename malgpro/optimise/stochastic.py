@@ -16,7 +16,7 @@ from malgpro.errors import NumericalError
 from malgpro.messages import percent
 from malgpro.optimise.base import Monitor, Part, Verdict
 from malgpro.optimise.coordinates import FeedbackCoordinates, ModuleCoordinates
-from malgpro.optimise.holdout_test import AIM, HoldoutTest
+from malgpro.optimise.holdout_test import HoldoutTest
 from malgpro.optimise.objective import Estimate, Objective
 from malgpro.optimise.policy_variables import PolicyVariables
 from malgpro.optimise.scaling import Scaling
@@ -35,7 +35,7 @@ _CLIP, _CLIP_MEMORY = (
 _RETREAT, _MOST_RETREATS = 0.4, 12  # What a setback leaves of the rate, and how many end the fit.
 _DIVERGED = 1e100
 # Up to these sizes, quasi-Newton steps on one sample are quicker and more exact: a module's, and a gain's at one time.
-_FEW_PARAMETERS, _FEW_GAINS = 100, 400
+_FEW_PARAMETERS, _FEW_GAINS = 100, 25
 
 
 def suits(objective: Objective) -> bool:
@@ -143,8 +143,8 @@ class Stochastic:
         if not error < self.stopping.tolerance(self.count):
             return None
         message = f"On paths that it was not trained on, about {percent(error)} is left to gain."
-        if error > AIM and self.objective.settings.tolerance is None:
-            message += f" Reaching {percent(AIM)} would take many more steps; set tolerance to insist."
+        if error > self.stopping.aim and self.objective.settings.tolerance is None:
+            message += f" Reaching {percent(self.stopping.aim)} would take many more steps; set tolerance to insist."
         return Verdict("converged", message, error)
 
     def _retreat(self, point: Tensor) -> Verdict | None:

@@ -1,3 +1,7 @@
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 
@@ -64,3 +68,23 @@ def test_the_network_depends_on_its_seed_alone():
 def test_a_policy_that_cannot_work_is_refused(build, message):
     with pytest.raises(malgpro.InputError, match=message):
         build()
+
+
+def test_networks_built_on_several_threads_are_the_same():
+    with ThreadPoolExecutor(4) as pool:
+        policies = list(pool.map(lambda _: malgpro.NeuralFeedback(Everything(), hidden=[300] * 4), range(4)))
+    assert all(policy.features[6].weight.equal(policies[0].features[6].weight) for policy in policies)
+
+
+def test_an_exported_policy_runs_without_malgpro(tmp_path):
+    policy, x = (
+        scrambled(malgpro.NeuralFeedback(Everything(constraint=malgpro.Box(-2, 3)))).requires_grad_(False),
+        tensor([0.1, -0.2, 0.3]),
+    )
+    torch.export.save(torch.export.export(policy, (tensor(0.0), x * 0)), tmp_path / "policy.pt2")
+    script = (
+        "import sys, torch; sys.modules['malgpro'] = None; policy = torch.export.load(sys.argv[1]).module();"
+        "print(*policy(torch.tensor(0.93).double(), torch.tensor([0.1, -0.2, 0.3]).double()).tolist())"
+    )
+    printed = subprocess.run([sys.executable, "-c", script, tmp_path / "policy.pt2"], capture_output=True, check=True)
+    assert list(map(float, printed.stdout.split())) == pytest.approx(policy(0.93, x).tolist(), abs=1e-5)
