@@ -34,7 +34,7 @@ def check_designs(problem: Problem, system: System) -> None:
         )
     functions = {method: function for method, function in system.functions.items() if method != "policy"}
     unused = dict(model.designs)
-    point = model.tensor(0.0), model.tensor(model.start), model.tensor(model.rest)
+    point = model.tensor(model.time), model.tensor(model.start), model.tensor(model.rest)
     for method, function in functions.items():
         with torch.enable_grad():
             used = [leaf for leaf in checks.leaves(function(*point)) if isinstance(leaf, Design)]
