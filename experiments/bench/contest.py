@@ -13,7 +13,7 @@ from experiments.report import Target
 
 METHOD = (
     "Imports are not timed. Cold is the first solve in a new process with an empty kernel cache, with tracing and "
-    "compiling. Warm is the median of the next solves, with other seeds. Both sides end with an assessment on fresh "
+    "compiling. Warm is the mean of the next two, with other seeds. Both sides end with an assessment on fresh "
     "paths. The error is the worst of all solves."
 )
 
@@ -25,12 +25,12 @@ class Solve(NamedTuple):
 
 def in_new_process(contestant: Callable[..., list[Solve]], effort: Effort, *arguments: Any) -> list[Solve]:
     """`contestant(seeds, *arguments)` gives one solve for each seed."""
-    return isolated(_with_empty_cache, contestant, range(2 if effort.quick else 4), *arguments).value
+    return isolated(_with_empty_cache, contestant, range(2 if effort.quick else 3), *arguments).value
 
 
 def rows(name: str, allowed: float, ours: list[Solve], theirs: list[Solve], peer: str) -> list[dict[str, object]]:
     (cold, warm), (peer_cold, peer_warm) = times = [
-        (solves[0].seconds, statistics.median(solve.seconds for solve in solves[1:])) for solves in (ours, theirs)
+        (solves[0].seconds, statistics.fmean(solve.seconds for solve in solves[1:])) for solves in (ours, theirs)
     ]
     found: list[dict[str, object]] = [
         {

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -96,6 +96,6 @@ def _peer(seeds: range, name: str, recipe: tuple[int, int, float, int]) -> list[
     return _judged(name, found)
 
 
-def _judged(name: str, found: list[tuple[float, optima.Law]]) -> list[Solve]:
+def _judged(name: str, found: Sequence[tuple[float, optima.Law]]) -> list[Solve]:
     excess = referee(name)
     return [Solve(seconds, excess(law)) for seconds, law in found]

@@ -21,7 +21,7 @@ def scaling(effort: Effort) -> list[Table]:
                 for size, (steps, count) in sizes.items()
             }
             interleaved(calls, 1, 0.0)  # Compiles.
-            times = interleaved(calls, 1 if effort.quick else 5)
+            times = interleaved(calls, 1 if effort.quick else 3)
             base = times.pop("base")
             ratios = {size: Target(time / base, "≤", 12) for size, time in times.items()}
             growth.append({"Problem": name, "Engine": engine, "Milliseconds": 1e3 * base, **ratios})

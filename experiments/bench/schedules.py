@@ -23,7 +23,7 @@ _LONGEST = 20.0  # Seconds after which the peer is stopped, and its error shown 
 _PROBLEMS = {"scalar_nonlinear": ScalarNonlinear, "vector_nonlinear": VectorNonlinear, "lqr": LQR}
 # The peer's batch and learning rate, from the `tuning` section. On lqr one antithetic pair gives the exact gradient.
 _RECIPES = {"scalar_nonlinear": (1024, 0.5), "vector_nonlinear": (2048, 0.04), "lqr": (2, None)}
-_CANDIDATES = {
+_CANDIDATES: dict[str, list[tuple[int, float | None]]] = {
     "scalar_nonlinear": [(512, 0.3), (1024, 0.2), (1024, 0.5), (1024, 1.0), (2048, 0.5), (16384, None)],
     "vector_nonlinear": [(1024, 0.04), (2048, 0.02), (2048, 0.04), (2048, 0.08), (4096, 0.04)],
     "lqr": [(2, None), (2, 0.2)],

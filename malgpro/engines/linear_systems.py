@@ -33,7 +33,7 @@ def _eliminate(symbol: Callable[[Ids], Symbol], rows: Ids) -> Ids:
     """Gaussian elimination with partial pivoting on [A | B]. Zeros cost nothing, so a banded A takes O(n)."""
     n = len(rows)
     for k in range(n):
-        for i in k + 1 + np.flatnonzero(rows[k + 1 :, k]):
+        for i in (k + 1 + np.flatnonzero(rows[k + 1 :, k])).tolist():
             swap = symbol(rows[i, k]).call("fabs") > symbol(rows[k, k]).call("fabs")
             rows[[k, i], k:] = where(swap, symbol(rows[[i, k], k:]), symbol(rows[[k, i], k:])).ids
         pivot_row = symbol(rows[k, k + 1 :]) * (1 / symbol(rows[k, k]))

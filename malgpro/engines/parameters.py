@@ -77,7 +77,7 @@ class Lifting(TorchFunctionMode):
         kept = 2 if name == "setitem" else int(writes_in_place(full_name))
         args = *args[:kept], *(lift(value, name in _ARITHMETIC) for value in args[kept:])
         kwargs = {key: lift(value, name in _ARITHMETIC and key != "alpha") for key, value in kwargs.items()}
-        if name == "getitem" and (found := look_up(*args, self.watcher.knows)) is not None:
+        if name == "getitem" and (found := look_up(args[0], args[1], self.watcher.knows)) is not None:
             return found
         if func in LAYERS and (found := LAYERS[func](*args, **kwargs)) is not None:
             return found
