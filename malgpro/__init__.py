@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from malgpro.controls.schedules import PiecewiseConstant as PiecewiseConstant
     from malgpro.controls.schedules import PiecewiseLinear as PiecewiseLinear
     from malgpro.data.series import TimeSeries as TimeSeries
+    from malgpro.decisions.receding import RecedingHorizon as RecedingHorizon
     from malgpro.decisions.sensitivity import sensitivities as sensitivities
     from malgpro.errors import InputError as InputError
     from malgpro.errors import MalgproError as MalgproError
@@ -54,6 +55,7 @@ _EXPORTS = {
     "controls.policies": ["LinearFeedback", "NeuralFeedback"],
     "controls.schedules": ["PiecewiseConstant", "PiecewiseLinear"],
     "data.series": ["TimeSeries"],
+    "decisions.receding": ["RecedingHorizon"],
     "decisions.sensitivity": ["sensitivities"],
     "errors": ["InputError", "MalgproError", "MalgproWarning", "NumericalError"],
     "problems.base": ["Problem"],

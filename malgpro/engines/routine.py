@@ -16,6 +16,7 @@ from malgpro.engines.graph import COMPARISONS, Graph, Ids, Node, Tier
 Values = dict[Node, Tensor]
 Reader = Callable[[Values], Tensor]
 
+_LONG_RUN = 100  # Ids in runs of this length are quicker to slice than to gather one by one.
 _FEW = 4  # Copying this many numbers too many costs less than a call to leave them out.
 
 
@@ -53,6 +54,10 @@ class Routine:
         ids, owners = ids.ravel(), self.graph.owners(ids)
         if not owners:
             return lambda _: self.like.new_zeros(0, 1)
+        runs = np.split(ids, np.flatnonzero(np.diff(ids) != 1)[: len(ids) // _LONG_RUN + 1] + 1)
+        if 1 < len(runs) <= len(ids) // _LONG_RUN:
+            pieces = [self.reader(run) for run in runs]
+            return lambda values: join([read(values) for read in pieces])
         if len(owners) == 1:
             (node,), index = owners, ids - owners[0].start
             if np.array_equal(index, np.arange(index[0], index[0] + len(index))):

@@ -60,4 +60,6 @@ def load_state(parts: Mapping[str, Part], state: Mapping[str, Any]) -> None:
     for name, part in parts.items():
         for key in part.STATE:
             value = state[f"{name}.{key}"]
-            setattr(part, key, Estimate(*value) if key in ("latest", "best") and isinstance(value, tuple | list) else value)
+            setattr(
+                part, key, Estimate(*value) if key in ("latest", "best") and isinstance(value, tuple | list) else value
+            )

@@ -14,7 +14,7 @@ _NETWORK_AIM = 2e-3  # The default tolerance for a network, whose last tenth of 
 _FIRST_CHECK, _CHECKS_PER_DOUBLING = 32, 3
 _PATIENCE = 128  # Beyond this many steps, the default tolerance grows with their square.
 _PATHS_PER_BATCH = 32  # A check then costs about as much as five steps. On fewer, its noise would prolong the fit.
-_EXPENSIVE, _EXPENSIVE_SHARE = 1e7, 4  # A step of this many nanoseconds has many states, whose noise averages out.
+_SMOOTHER = 4  # Two linear policies differ far less from path to path, so they need this many times fewer.
 _HOLDOUT = Stream.GRADIENT - 1  # The last of the training streams, which no fit reaches.
 _GAIN_SHARE = 5  # An objective counts for at most this many times its improvement, or a constant in it would hide all.
 _SPREAD_SHARE, _SIZE_SHARE = (
@@ -28,9 +28,9 @@ class HoldoutTest:
 
     def __init__(self, objective: Objective, batch: int) -> None:
         self.objective, self.tolerance_given = objective, objective.settings.tolerance
-        paths = _PATHS_PER_BATCH * batch // (_EXPENSIVE_SHARE if batch * objective.nanoseconds > _EXPENSIVE else 1)
-        self.sample = objective.sample(paths, _HOLDOUT, keep=True)
-        self.aim = _NETWORK_AIM if objective.engine.system.shared else AIM
+        network = bool(objective.variables.policy and objective.variables.policy.shared())
+        self.sample = objective.sample(_PATHS_PER_BATCH * batch // (1 if network else _SMOOTHER), _HOLDOUT, keep=True)
+        self.aim = _NETWORK_AIM if network else AIM
         self.first = math.nan  # The objective at the start.
         self.lanes: list[Tensor] = []  # The replicates of the cost at each check.
         self.due = _FIRST_CHECK

@@ -23,7 +23,7 @@ from malgpro.optimise.scaling import Scaling
 from malgpro.optimise.soap import Soap
 from malgpro.sde.noise import Sample
 
-_BATCH_NANOSECONDS, _LARGEST_FIRST_BATCH = 2e6, 1024  # The paths of a step should take about as long as the rest of it.
+_BATCH_NANOSECONDS, _LARGEST_FIRST_BATCH = 2e6, 256  # The paths of a step should take about as long as the rest of it.
 _STEADY_STEPS = 400  # From here on, the batch doubles with the number of steps.
 _WARM_UP, _COOLING = 10, 150  # The rate rises over the first steps, and has halved by the second.
 _DESIGN_RATE = 0.05  # Of its size.
