@@ -71,7 +71,7 @@ class Rig:
         def one_path(increments):
             x, cost, penalty = problem.x0, 0, 0
             for j, increment in enumerate(increments):
-                t, t_next = (x.new_tensor(i * dt) for i in (j, j + 1))
+                t, t_next = (torch.tensor(i * dt, dtype=torch.float64) for i in (j, j + 1))
                 u = rows[j] if policy is None else policy.act(rows[j], t, x)
                 diffusion = problem.diffusion(t, x, u)
                 diffusion = diffusion.diag() if problem.noise == "diagonal" else diffusion

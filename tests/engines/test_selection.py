@@ -29,8 +29,9 @@ def test_an_unsupported_operation(caplog):
     assert_falls_back(Rig(compose(terminal_cost=lambda x: torch.lgamma(9 + x[0]))), "lgamma", caplog)
 
 
-def test_a_scalar_index_that_changes_with_time(caplog):
-    assert_falls_back(Rig(compose(drift=lambda t, x, u: torch.arange(3)[(2 * t).long()] * u)), "as an index", caplog)
+def test_a_table_that_is_too_long_to_look_up_by_the_state(caplog):
+    table = torch.linspace(0, 1, 500).double()
+    assert_falls_back(Rig(compose(drift=lambda t, x, u: table[(10 * x).long()] * u)), "operation index", caplog)
 
 
 @pytest.mark.parametrize(
