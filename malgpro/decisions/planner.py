@@ -96,7 +96,7 @@ class Planner:
             paths *= _TAIL_GROWTH
         steps = objective.grids[-1].steps
         self.scenarios = _Scenarios(model, steps, paths, settings.sampling, settings.seed, 0, keep=True)
-        optimiser.function._sample = self.scenarios
+        objective.sample = lambda *_, **__: self.scenarios  # type: ignore[method-assign]
         self._parts = {**optimiser.parts, "objective": objective, "variables": variables}
         self._blank = state_of(self._parts)
 

@@ -56,6 +56,12 @@ def test_the_law_of_a_linear_problem_in_a_few_steps(x0):
     assert controller.plan(0.5).item() == pytest.approx(-math.sinh(0.5) / math.cosh(1), rel=0.02)
 
 
+def test_a_plant_without_noise():
+    controller = RecedingHorizon(malgpro.problems.LQR(A=[[0.0]], B=[[1.0]], R=1.0, Sigma=0.0), dt=0.05)
+    for x in (1.0, -2.0, 0.5):
+        assert controller(0.0, [x]).item() == pytest.approx(-x * math.tanh(1), rel=5e-3)
+
+
 def test_it_reads_the_true_time_and_takes_a_new_forecast(monkeypatch):
     problem = Follow([5.0, 10.0], [5, 10])
     controller = RecedingHorizon(problem, dt=0.1)
