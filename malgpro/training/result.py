@@ -76,6 +76,8 @@ class Result:
     def __post_init__(self) -> None:
         if self.design:  # So that evaluating the control, or starting from it, uses the design that it was found with.
             self.control.design = self.design  # type: ignore[assignment]
+        if self.scheme != "euler":  # Likewise.
+            self.control.scheme = self.scheme  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         rows = {

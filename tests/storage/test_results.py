@@ -62,7 +62,14 @@ def schedule(linear=True):
 def result_of(control, **changes):
     numbers = {field.name: 1 / (3 + i) for i, field in enumerate(dataclasses.fields(malgpro.Result))}
     history = [Record(i, 1 / i, np.float64(0.1), None, 128, 0.5 * i, {"bsde_residual": 0.25}) for i in (1, 2, 3)]
-    words = {"problem": "Wärme", "solver": "MalGPro", "engine": "torch", "status": "converged", "message": "Done."}
+    words = {
+        "problem": "Wärme",
+        "scheme": "euler",
+        "solver": "MalGPro",
+        "engine": "torch",
+        "status": "converged",
+        "message": "Done.",
+    }
     others = {
         "converged": True,
         "iterations": 3,
