@@ -25,12 +25,32 @@ class Table(NamedTuple):
     values: nn.Parameter
 
 
+class _SlopeOnly(torch.autograd.Function):
+    """Zero, with the derivative of the identity."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return 0 * x
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        """The derivative needs nothing."""
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return gradient
+
+
 class Policy(nn.Module):
     """Called as control(t, x) with x of shape (n,) or (..., n). The result lies in the problem's constraint set.
 
     For the engines a policy has two parts: `coefficients`, the numbers that depend on time alone, and `act`, which
     turns those of one step and one state into a control. Their gradient is pulled back to the parameters once a step.
     """
+
+    leak: float | None = None  # The share of the gradient that training lets through where the set cuts a path off.
 
     def __init__(self, constraint: ConstraintSet | Budget | None) -> None:
         super().__init__()
@@ -64,7 +84,10 @@ class Policy(nn.Module):
 
     def act(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         u = self.propose(coefficients, t, x)
-        return u if self.constraint is None else self.constraint.project(u)
+        if self.constraint is None:
+            return u
+        inside = self.constraint.project(u)
+        return inside if self.leak is None else inside + self.leak * _SlopeOnly.apply(u - inside)
 
     def forward(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
         if x is None:

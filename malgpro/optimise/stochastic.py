@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from malgpro.controls.policies import LinearFeedback, NeuralFeedback
+from malgpro.engines.selection import choose_engine
 from malgpro.errors import NumericalError
 from malgpro.messages import percent
 from malgpro.optimise.base import Monitor, Part, Verdict
@@ -27,6 +28,7 @@ _BATCH_NANOSECONDS, _LARGEST_FIRST_BATCH = 2e6, 256  # The paths of a step shoul
 _STEADY_STEPS = 400  # From here on, the batch doubles with the number of steps.
 _WARM_UP, _COOLING = 10, 150  # The rate rises over the first steps, and has halved by the second.
 _DESIGN_RATE = 0.05  # Of its size.
+_LEAK, _LEAK_HALF_LIFE, _LEAKY_STEPS = 0.3, 24, 120  # A leak biases the gradient, so it fades once the shape is found.
 _RECENT = 8  # The average reaches back over about one in this many of the steps.
 _CLIP, _CLIP_MEMORY = (
     4.0,
@@ -85,6 +87,7 @@ class Stochastic:
             self._begin()
             return None
         self.count += 1
+        self._set_leak()
         growth = 2 ** max(0, (self.count // _STEADY_STEPS).bit_length())
         paths = min(self.batch * growth, self.objective.settings.max_batch_size or 2**62)
         self.monitor(paths, False)
@@ -110,6 +113,16 @@ class Stochastic:
         here = self.stopping.estimate(self.point)
         self.stopping.worse(self.point, here)
         self.point = self.iterate = self.stopping.best = self.scaling.settle(self.point, self.stopping.best, here)
+
+    def _set_leak(self) -> None:
+        """A region of states that saturates at the wrong bound has no gradient of its own to bring it back."""
+        policy, objective = self.variables.policy, self.objective
+        leak = _LEAK / 2 ** (self.count // _LEAK_HALF_LIFE) if self.count < _LEAKY_STEPS else 0.0
+        if policy.leak not in (None, leak):
+            policy.leak = leak  # It is one of the kernel's inputs, so the engine only has to read it.
+            objective.engine = choose_engine(
+                objective.settings.engine, objective.engine.estimator, self.variables.grid, False
+            )
 
     def _sample(self, paths: int) -> Sample:
         """Sobol points would take as long to make as so small a batch to run, and were not seen to save any steps."""
@@ -140,7 +153,7 @@ class Stochastic:
         if setback:
             return self._retreat(self.stopping.best)
         self.iterate = self.scaling.adapt(self.iterate, here)
-        if not error < self.stopping.tolerance(self.count):
+        if self.variables.policy.leak or not error < self.stopping.tolerance(self.count):
             return None
         message = f"On paths that it was not trained on, about {percent(error)} is left to gain."
         if error > self.stopping.aim and self.objective.settings.tolerance is None:

@@ -17,13 +17,16 @@ _POINTS, _WIDENINGS = 64, (1.0, 3.0)  # The paths spread out as the policy learn
 _ROUNDING = 1e-9
 
 
-@torch.enable_grad()
 def meets_bounds_gently(system: System, paths: Paths | None) -> bool:
     """Whether the policy is a network of a few states, under costs that are convex in x near the paths."""
-    model = system.model
-    if paths is None or not isinstance(system.policy, NeuralFeedback) or model.state_dim > _MOST_STATES:
+    if paths is None or not isinstance(system.policy, NeuralFeedback) or system.model.state_dim > _MOST_STATES:
         return False
-    index = torch.arange(_POINTS)
+    return has_convex_costs(system, paths)
+
+
+@torch.enable_grad()
+def has_convex_costs(system: System, paths: Paths) -> bool:
+    model, index = system.model, torch.arange(_POINTS)
     path, step = index % len(paths.states), index * (len(paths.times) - 1) // _POINTS
     t, seen, u = paths.times[step + 1], paths.states[path, step + 1], paths.controls[path, step]
     for method in {"running_cost", "terminal_cost"} & set(system.functions):

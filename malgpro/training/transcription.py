@@ -25,6 +25,7 @@ from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.optimise.whitening import standardise
 from malgpro.problems.base import Problem
 from malgpro.problems.design import with_design
+from malgpro.sde.convexity import has_convex_costs
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.schemes import SCHEMES
@@ -78,7 +79,8 @@ class Transcription:
         check_designs(problem, system)
         system = stabilised(system, grid, coefficients, settings)
         if isinstance(variables.policy, NeuralFeedback):
-            standardise(variables.policy, pilot(system, grid, coefficients))
+            standardise(variables.policy, paths := pilot(system, grid, coefficients))
+            variables.policy.leak = None if model.constraint is None or has_convex_costs(system, paths) else 0.0
         return cls(system, variables, solver, settings, monitor)
 
     @property

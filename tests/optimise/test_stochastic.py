@@ -80,10 +80,19 @@ def test_a_network_reaches_the_optimum_of_dynamic_programming(make, states, cont
     assert "pathwise" not in caplog.text  # Savings is bounded, and its diffusion is controlled.
 
 
-def test_under_a_concave_cost_a_bounded_network_keeps_the_pathwise_gradient(caplog):
-    problem = compose(diffusion=lambda t, x, u: u, terminal_cost=lambda x: x[0].cos(), constraint=malgpro.Box(0.2, 1))
-    solve(problem, control=NeuralFeedback(problem), dt=0.25, callbacks=[lambda run: run.stop()])
+def test_a_policy_that_switches_between_its_bounds_twice(caplog):
+    """Without the leak it ends 9% above the optimum, and with Mal-GPro's term 10%."""
+    problem = compose(
+        x0=[0.0],
+        drift=lambda t, x, u: 0 * x,
+        diffusion=lambda t, x, u: u,
+        running_cost=None,
+        terminal_cost=lambda x: 2 + torch.sin(3 * x[0] + 0.5),
+        constraint=malgpro.Box(0.2, 1),
+    )
+    result = solve(problem, control=NeuralFeedback(problem), dt=0.04, extrapolate=False, scheme="euler")
     assert "pathwise" in caplog.text
+    assert result.objective < 1.03 * optimum(problem, 25, torch.linspace(-4, 4, 601), torch.linspace(0.2, 1, 9))
 
 
 def test_the_units_do_not_matter():
