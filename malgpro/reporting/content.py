@@ -14,6 +14,8 @@ class Fan(NamedTuple):
     band: np.ndarray  # (3, T, c)
     samples: np.ndarray  # (paths, T, c)
     components: int  # How many there are in all.
+    walls: np.ndarray | None = None  # (2, c): the lower and the upper one, or ±inf.
+    absorbed: float = 0.0  # The share of paths. Such a one's sample is NaN after its exit.
 
 
 class Curves(NamedTuple):
@@ -50,5 +52,9 @@ class Summary(NamedTuple):
 
 
 def band(values: np.ndarray) -> np.ndarray:
-    """The lower edge of the band, the median and the upper edge, over paths: (paths, ...) to (3, ...)."""
-    return np.quantile(values, [BAND[0], 0.5, BAND[1]], axis=0, method="nearest")
+    """The lower edge of the band, the median and the upper edge, over paths: (paths, ...) to (3, ...).
+
+    A NaN stands for a path that has ended, and does not count.
+    """
+    ranks = np.multiply.outer([BAND[0], 0.5, BAND[1]], (~np.isnan(values)).sum(0) - 1).round().astype(int)
+    return np.take_along_axis(np.sort(values, 0), ranks.clip(0), 0)

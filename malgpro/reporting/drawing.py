@@ -17,6 +17,7 @@ _BULK, _OUTLIER = (0.1, 0.9), 2  # Objectives this many widths from the middle o
 _PADDING = 0.05  # The share of an axis that is left free at each end.
 _FAN = f"median, {BAND[0]:.0%} to {BAND[1]:.0%} and some paths"
 _DASHED: dict[str, Any] = {"color": "black", "linestyle": (0, (4, 3)), "linewidth": 0.9}
+_WALL: dict[str, Any] = {"linestyle": (0, (1, 1)), "linewidth": 2}
 _VEIL = 0.55  # The opacity of the white over the states that paths rarely visit.
 _BAR_ROOM, _BAR_GAP, _BAR_WIDTH = 0.55, 0.08, 0.12  # Inches. The room includes the labels.
 
@@ -107,6 +108,13 @@ def _draw_fan(axes: Axes, fan: Fan, symbol: str) -> None:
         axes.fill_between(fan.times, low, high, color=colour, alpha=0.15, linewidth=0)
         axes.plot(fan.times, fan.samples[..., index].T, color=colour, alpha=0.4, linewidth=0.5)
         axes.plot(fan.times, median, color=colour, linewidth=2, label=f"{symbol}{index}")
+        for level in () if fan.walls is None else fan.walls[np.isfinite(fan.walls[:, index]), index]:
+            axes.axhline(level, color=colour, **_WALL, label=f"wall of {symbol}{index}")
+    if fan.absorbed:
+        lengths = (~np.isnan(fan.samples[..., 0])).sum(1)
+        ended = np.flatnonzero(lengths < len(fan.times))
+        exits = fan.times[lengths[ended] - 1], fan.samples[ended, lengths[ended] - 1]
+        axes.plot(*exits, "kx", markersize=5)[0].set_label(f"absorbed: {fan.absorbed:.0%} of paths")
 
 
 def _draw_map(axes: Axes, shown: PolicyMap) -> None:

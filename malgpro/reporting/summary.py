@@ -14,7 +14,12 @@ from malgpro.controls.schedules import PiecewiseConstant, Schedule
 from malgpro.data.writing import write_atomically
 from malgpro.engines import threads
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem, check_class
+from malgpro.problems.base import Problem, check_class, defines
+from malgpro.problems.boundaries import Absorbing
+from malgpro.problems.design import with_design
+from malgpro import checks
+from malgpro.sde.bounds import obeying
+from malgpro.sde.schemes import SCHEMES
 from malgpro.reporting import renderer
 from malgpro.reporting.content import ControlView, Curves, Fan, PolicyMap, Summary, band
 from malgpro.reporting.policy_maps import policy_maps
@@ -30,13 +35,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_LINES = 10  # As many as matplotlib has colours.
-_MAX_FANS, _SAMPLE_PATHS = 3, 5  # More would hide each other.
+_MAX_FANS, _SAMPLE_PATHS, _ABSORBED_PATHS = 3, 5, 3  # More would hide each other.
 _REFERENCE_POINTS = 200  # Enough for a curve to look smooth.
 _CURVES = ("objective", "gradient_norm", "control_error")
 
 
 def plot(problem: Problem, result: Result, path: str | os.PathLike[str] | None = None) -> "Figure":
-    """Draw the objective, the convergence, the control beside its reference, and a fan of state paths.
+    """Draw the objective, the convergence, the control beside its reference, and a fan of state paths with any walls.
 
     A feedback policy also gets up to three maps of u over (t, x), which are pale where paths rarely go. Each varies
     one state, and holds the others at their medians.
@@ -74,8 +79,13 @@ def save_png(problem: Problem, result: Result, path: Path) -> None:
 
 def control_image(problem: Problem, control: nn.Module, steps: int) -> np.ndarray:
     """The control's panels alone, as pixels (height, width, 3)."""
-    paths, maps = (None, []) if isinstance(control, Schedule) else _simulate(problem, control, steps)
+    problem = with_design(problem, getattr(control, "design", {}))
+    paths, maps = (None, []) if _same_on_all_paths(problem, control) else _simulate(problem, control, steps)
     return renderer.render("control_pixels", _view(problem, control, paths, maps))
+
+
+def _same_on_all_paths(problem: Problem, control: nn.Module) -> bool:
+    return isinstance(control, Schedule) and not defines(problem, "control_bounds")
 
 
 def _write(path: Path, image: bytes) -> None:
@@ -87,12 +97,13 @@ def _summary(problem: Problem, result: Result) -> Summary:
     check_class(problem)
     if not isinstance(result, Result):
         raise InputError(f"plot takes a problem and then the Result of its fit; got {type(result).__name__}.")
-    if type(problem).__name__ != result.problem or not np.isclose(result.dt * result.steps, problem.horizon):
+    problem = with_design(problem, result.design) if type(problem).__name__ == result.problem else problem
+    if type(problem).__name__ != result.problem or not np.isclose(result.dt * result.steps, _horizon(problem)):
         raise InputError(
             f"The result is for {result.problem} with the horizon {result.dt * result.steps:g}; got "
-            f"{type(problem).__name__} with {problem.horizon:g}. Pass the problem that was solved."
+            f"{type(problem).__name__} with {_horizon(problem):g}. Pass the problem that was solved."
         )
-    paths, maps = _simulate(problem, result.control, result.steps)
+    paths, maps = _simulate(problem, result.control, result.steps, result.scheme)
     verdict = "converged" if result.converged else "NOT CONVERGED"
     heading = (
         f"{result.problem} by {result.solver}: objective {result.objective:.6g} ± {result.objective_stderr:.2g}, "
@@ -101,38 +112,61 @@ def _summary(problem: Problem, result: Result) -> Summary:
     steps = [record for record in result.history if not record.probe]
     history = {name: np.array([getattr(record, name) for record in steps], dtype=float) for name in _CURVES}
     view = _view(problem, result.control, paths, maps)
-    return Summary(heading, result.objective, history, view, _fan(paths.times, paths.states))
+    return Summary(heading, result.objective, history, view, _state_fan(problem, paths))
+
+
+def _horizon(problem: Problem) -> float:
+    return checks.real("horizon", problem.horizon)
 
 
 @threads.session()
 @torch.no_grad()
-def _simulate(problem: Problem, control: nn.Module, steps: int) -> tuple[Paths, list[PolicyMap]]:
+def _simulate(problem: Problem, control: nn.Module, steps: int, scheme: str = "euler") -> tuple[Paths, list[PolicyMap]]:
     """In this process alone: `Trainer.evaluate` would wait for the other ranks, which draw nothing."""
     cpu = torch.device("cpu")
-    model, grid = Model(problem, torch.float64, cpu), TimeGrid(problem.horizon, steps)
+    model, grid = Model(problem, torch.float64, cpu, SCHEMES[scheme]), TimeGrid(_horizon(problem), steps)
     found = interpret(cast(control, torch.float64, cpu), grid.horizon, model.control_dim, None, linear=False)
     if isinstance(found, Policy):
         paths = pilot(System(model, found), grid, found.coefficients(grid.times[:-1]))
-        return paths, policy_maps(found, paths)
+        return paths, policy_maps(obeying(found, model.original), paths)
     return pilot(System(model), grid, found(grid.midpoints)), []
 
 
 def _view(problem: Problem, control: nn.Module, paths: Paths | None, maps: list[PolicyMap]) -> ControlView:
     applied: Curves | Fan
-    if isinstance(control, Schedule):
+    if isinstance(control, Schedule) and _same_on_all_paths(problem, control):
         held = isinstance(control, PiecewiseConstant)
-        times = TimeGrid(problem.horizon, len(control.values)).times if held else torch.as_tensor(control.times).cpu()
+        times = TimeGrid(_horizon(problem), len(control.values)).times if held else torch.as_tensor(control.times).cpu()
         applied = _curves(times, control(times), held)
     else:
         assert paths is not None
-        applied = _fan(paths.times[:-1], paths.controls)
-    times = torch.linspace(0, problem.horizon, _REFERENCE_POINTS, dtype=torch.float64)
+        applied = _fan(paths.times[:-1], paths.controls.masked_fill(_absorbed(problem, paths)[:, :-1, None], torch.nan))
+    times = torch.linspace(0, _horizon(problem), _REFERENCE_POINTS, dtype=torch.float64)
     best = reference(problem, times)
     return ControlView(applied, None if best is None else _curves(times, best, held=False), maps)
 
 
 def _curves(times: Tensor, values: Tensor, held: bool) -> Curves:
     return Curves(times.numpy(), values[:, :_MAX_LINES].detach().cpu().numpy(), held, values.shape[1])
+
+
+def _absorbed(problem: Problem, paths: Paths) -> Tensor:
+    """(paths, times)"""
+    if not isinstance(walls := problem.boundary, Absorbing):
+        return torch.zeros(paths.states.shape[:2], dtype=torch.bool)
+    return ((paths.states <= walls.low) | (paths.states >= walls.high)).any(-1)
+
+
+def _state_fan(problem: Problem, paths: Paths) -> Fan:
+    """The band counts an absorbed path where it stopped. Some of the paths that are drawn are absorbed, if any are."""
+    fan, absorbed = _fan(paths.times, paths.states), _absorbed(problem, paths)
+    if problem.boundary is None:
+        return fan
+    walls = torch.stack([side.expand(fan.components) for side in (problem.boundary.low, problem.boundary.high)])
+    ended = absorbed[:, -1].nonzero()[:_ABSORBED_PATHS, 0]
+    chosen = torch.cat([torch.arange(min(len(absorbed), _SAMPLE_PATHS)), ended]).unique()
+    samples = paths.states.masked_fill(absorbed.cumsum(1)[..., None] > 1, torch.nan)[chosen, :, :_MAX_FANS]
+    return fan._replace(samples=samples.numpy(), walls=walls.numpy(), absorbed=float(absorbed[:, -1].double().mean()))
 
 
 def _fan(times: Tensor, values: Tensor) -> Fan:

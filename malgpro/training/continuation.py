@@ -31,6 +31,7 @@ _SOFTER = 0.2  # What each stage leaves of both.
 _FEW_PATHS = 128  # Enough for the size of a gradient.
 _PATHS = 8192  # The exact and the smoothed problem share their noise, so these show a small difference.
 _AGREEMENT = 3  # In tolerances: a difference between the two, or between two stages, that is not worth another stage.
+_VANISHED = 0.1  # An objective near zero is measured against this share of what the fit has gained.
 _SAME_PROBLEM = 15  # Times that difference. Beyond it two stages may agree only because both are far off.
 _UNSETTLED = (
     "The smoothed problem that the fit solves still differs from the exact one, so the control may rest on the edge "
@@ -73,6 +74,7 @@ class Continuation:
         self.widths, self.shifts = (None, None) if self.first is None else (self.first.widths, self.first.shifts)
         self.origin = objective.variables.start  # Where this stage began.
         self.ranges = control_ranges(objective.engine.system, self._pilot(self.origin)) if soft else None
+        self._design_bounds = objective.variables.designs.low, objective.variables.designs.high
         self.worth = 0.0  # What moving the control across its range changes the objective by, roughly.
         if self.ranges is not None:
             self._build()
@@ -152,6 +154,10 @@ class Continuation:
         objective.model = engine.model.smoothed(self.smoothing, self.softness)
         estimator = type(engine.estimator)(engine.system.updated(objective.model))
         objective.engine = choose_engine(settings.engine, estimator, objective.variables.grid, announce=False)
+        # Until the control has learnt to use the room between its bounds, a Design that sets them would only close it.
+        designs = objective.variables.designs
+        held = self.ranges is not None and not self.stage
+        designs.low, designs.high = (designs.start, designs.start) if held else self._design_bounds
         if not self.stage:
             most = min(_FIRST_GROWTH * settings.batch_size, settings.max_batch_size or checks.MAX_PATHS)
             settings = dataclasses.replace(settings, tolerance=ACCEPTABLE, max_batch_size=most)
@@ -171,7 +177,8 @@ class Continuation:
         true, seen = estimate(exact, self.point), estimate(smooth, self.point)
         share = _AGREEMENT * self.settings.aim
         # A constant in the cost says nothing of the precision that is needed.
-        small = share * min(abs(true.objective), abs(true.objective - first.objective) + true.spread)
+        gain = abs(true.objective - first.objective)
+        small = share * min(abs(true.objective) + _VANISHED * gain, gain + true.spread)
         gap, allowed = abs(true.value - seen.value), max(small, SIGNIFICANT * difference_error(true, seen))
         if penalty is not None:
             lowest = floors(smooth.model, smooth.variables.grid.steps)
