@@ -55,7 +55,7 @@ def needs_smoothing(system: System) -> bool:
 
 @torch.enable_grad()
 def first_smoothing(system: System, paths: Paths) -> Smoothing:
-    """For a system that is not smoothed yet."""
+    """For a system that is not smoothed yet. It is narrow enough for the gradient on these paths to be accurate."""
     model, probes = system.model, _probes(system, paths)
     continuous = _continuous(system, probes)
     chosen = [_quiet_walls(system, probes, continuous)]
@@ -69,10 +69,11 @@ def first_smoothing(system: System, paths: Paths) -> Smoothing:
                 chosen.append(moves.flatten())
     scored = "jump_rate" in comparisons or (model.sources > 0 and _moves_rates(system, probes, continuous))
     widths = model.tensor(torch.cat(chosen))
-    smoothing = Smoothing(continuous, comparisons, widths, torch.zeros_like(widths), scored)
+    smoothing = Smoothing(continuous, comparisons, widths, torch.zeros_like(widths), widths, scored)
     spread = measure(system, paths, smoothing)
-    widths = widths * _FIRST_WIDTH * torch.where(spread.size > 0, spread.size, 1.0)
-    smoothing = smoothing._replace(widths=widths, shifts=_CLEARANCE * spread.atoms)
+    widest = widths * _FIRST_WIDTH * torch.where(spread.size > 0, spread.size, 1.0)
+    widths = torch.where(spread.deviation > 0, widths * spread.deviation * (_RESOLVED / _LEAST_CUT), widest / _MOST_CUT)
+    smoothing = _with_widths(smoothing._replace(widest=widest), widths, spread)
     _check_logic(system, smoothing, probes)
     return smoothing
 
@@ -83,15 +84,20 @@ def is_resolved(smoothing: Smoothing, spread: Spread) -> bool:
 
 
 def narrowed(smoothing: Smoothing, spread: Spread, alone: bool) -> Smoothing:
-    """The next, extrapolated smoothing. The widths that the noise does not cover shrink.
+    """The next smoothing. The widths that the noise does not cover shrink.
 
     If there are none, all do, provided that they `alone` can be at fault.
     """
     widths, covered = smoothing.widths, _RESOLVED * spread.deviation
     if alone and smoothing.extrapolated and is_resolved(smoothing, spread):
         covered = widths / _LEAST_CUT
-    widths = covered.clamp(widths / _MOST_CUT, widths * (1 if smoothing.extrapolated else _MOST_CUT))
-    return smoothing._replace(widths=widths, shifts=_CLEARANCE * spread.atoms, extrapolated=True)
+    return _with_widths(smoothing, covered.clamp(widths / _MOST_CUT, widths * (1 if smoothing.extrapolated else _MOST_CUT)), spread)
+
+
+def _with_widths(smoothing: Smoothing, widths: Tensor, spread: Spread) -> Smoothing:
+    """Where noise does not spread the paths, a fit would put them all on an extrapolated indicator's overshoot."""
+    spreads = bool((widths <= _LEAST_CUT * _RESOLVED * spread.deviation).all())
+    return smoothing._replace(widths=widths, shifts=_CLEARANCE * spread.atoms, extrapolated=spreads)
 
 
 @torch.no_grad()
@@ -231,5 +237,5 @@ def _check_logic(system: System, smoothing: Smoothing, probes: Points) -> None:
         if agree.double().mean() < _AGREEMENT:
             raise InputError(
                 f"{system.label(method)} has an indicator that cannot be smoothed. Combine comparisons with &, |, ~ "
-                "and torch.where, and turn them into numbers with .double()."
+                "and torch.where, whose branches must both be finite, and turn them into numbers with .double()."
             )

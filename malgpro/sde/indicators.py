@@ -86,13 +86,6 @@ def _is_real(value: object) -> bool:
 
 
 def _blend(chance: Tensor, yes: Tensor | float, no: Tensor | float) -> Tensor:
-    """A branch that is not finite here, such as a logarithm on the wrong side, takes the other's value."""
-    if isinstance(yes, Tensor) and isinstance(no, Tensor):
-        no = torch.where(no.abs() < torch.inf, no, yes)
-    elif isinstance(no, Tensor):
-        return _blend(1 - chance, no, yes)
-    if isinstance(yes, Tensor):
-        yes = torch.where(yes.abs() < torch.inf, yes, no)
     return chance * yes + (1 - chance) * no
 
 

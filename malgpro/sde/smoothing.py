@@ -20,6 +20,7 @@ class Smoothing(NamedTuple):
     comparisons: dict[str, list[Comparison | None]]
     widths: Tensor  # One for each absorbing wall, then those of the comparisons. Zero stands for no smoothing.
     shifts: Tensor
+    widest: Tensor  # The widths that a fit begins with.
     scored: bool  # Whether the control moves a rate of jumps.
     extrapolated: bool = False  # As for an `Indicator`. Far from its threshold, such a one pulls the wrong way.
 

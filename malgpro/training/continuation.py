@@ -33,6 +33,7 @@ _PATHS = 8192  # The exact and the smoothed problem share their noise, so these 
 _AGREEMENT = 3  # In tolerances: a difference between the two, or between two stages, that is not worth another stage.
 _VANISHED = 0.1  # An objective near zero is measured against this share of what the fit has gained.
 _SAME_PROBLEM = 15  # Times that difference. Beyond it two stages may agree only because both are far off.
+_SETTLED = "A narrower smoothing no longer changes the objective."
 _UNSETTLED = (
     "The smoothed problem that the fit solves still differs from the exact one, so the control may rest on the edge "
     "of a discontinuity. Move that threshold by a small margin, or smooth it yourself with torch.sigmoid."
@@ -65,13 +66,14 @@ class _Linear(NamedTuple):
 class Continuation:
     """Each stage is a whole run of another optimiser. The first only has to get near, so its tolerance is loose."""
 
-    STATE = ("stage", "widths", "shifts", "worth", "origin")
+    STATE = ("stage", "widths", "shifts", "extrapolated", "converged", "worth", "origin")
 
     def __init__(self, make: Factory, objective: Objective, monitor: Monitor, soft: bool) -> None:
         """`soft` asks for `control_bounds` to be rounded off."""
         self.make, self.objective, self.monitor, self.settings = make, objective, monitor, objective.settings
         self.first, self.stage = objective.model.smoothing, 0
-        self.widths, self.shifts = (None, None) if self.first is None else (self.first.widths, self.first.shifts)
+        self.widths, self.shifts = (None, None) if self.first is None else (self.first.widest, self.first.shifts)
+        self.extrapolated = self.converged = False  # The second is about the last stage.
         self.origin = objective.variables.start  # Where this stage began.
         self.ranges = control_ranges(objective.engine.system, self._pilot(self.origin)) if soft else None
         self._design_bounds = objective.variables.designs.low, objective.variables.designs.high
@@ -89,7 +91,7 @@ class Continuation:
     def smoothing(self) -> Smoothing | None:
         if self.first is None or self.widths is None or self.shifts is None:
             return None
-        return self.first._replace(widths=self.widths, shifts=self.shifts, extrapolated=self.stage > 0)
+        return self.first._replace(widths=self.widths, shifts=self.shifts, extrapolated=self.extrapolated)
 
     @property
     def softness(self) -> Softness | None:
@@ -129,12 +131,14 @@ class Continuation:
             spread = measure(exact.engine.system, self._pilot(point), smoothing)
             resolved, smoothing = is_resolved(smoothing, spread), narrowed(smoothing, spread, self.ranges is None)
         if self.stage and (self._agrees(exact, resolved) if feasible else resolved):
-            return verdict
+            too_sharp = verdict.status == "stalled" and self.converged and not resolved
+            return Verdict("converged", _SETTLED) if too_sharp else verdict
         if self.stage + 1 == _STAGES:
             return Verdict("biased", _UNSETTLED) if verdict.status == "converged" else verdict
         if smoothing is not None:
-            self.widths, self.shifts = smoothing.widths, smoothing.shifts
+            self.widths, self.shifts, self.extrapolated = smoothing.widths, smoothing.shifts, smoothing.extrapolated
         self.stage, self.origin, self.worth = self.stage + 1, point, self.worth or abs(latest.objective)
+        self.converged = verdict.status == "converged"
         self._build(latest)
         self._inner.warm_start(point, latest.multipliers if feasible else None)
         return None

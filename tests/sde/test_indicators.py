@@ -1,0 +1,69 @@
+import pytest
+import torch
+from scipy.stats import norm
+
+import malgpro
+from tests.real_models import chance, deadline, steered
+
+# Each is 1 where 0.2 < x < 0.9, and 0 elsewhere.
+WINDOWS = {
+    "and": lambda x: ((x > 0.2) & (x < 0.9)).float().sum(),
+    "not or": lambda x: torch.where(~((x[0] <= 0.2) | (x[0] >= 0.9)), 1.0, 0.0),
+    "all": lambda x: (torch.cat([x, -x]) > x.new_tensor([0.2, -0.9])).all().double(),
+    "sign": lambda x: ((x - 0.2).sign() - (x - 0.9).sign()).sum() / 2,
+}
+
+
+@pytest.mark.parametrize("name", WINDOWS)
+def test_the_gradient_of_an_indicator(name):
+    window = steered(1.0, running_cost=lambda t, x, u: 0 * t, terminal_cost=WINDOWS[name])
+    gradient = malgpro.Trainer(batch_size=2**14, extrapolate=False).gradient(window, torch.full((4, 1), -1.0))
+    assert float(gradient.mean()) == pytest.approx(norm.pdf(1.2) - norm.pdf(1.9), rel=0.01)
+
+
+def test_a_deadline():
+    result = malgpro.solve(deadline(), dt=0.1)
+    assert result.converged
+    assert result.control.values.numpy() == pytest.approx(1.312554, rel=0.005)
+    assert result.objective == pytest.approx(0.696650, abs=4 * result.objective_stderr)
+
+
+def test_a_chance_constraint_holds_for_the_true_indicator():
+    result = malgpro.solve(chance(), dt=0.05, tolerance=0.005)
+    assert result.objective == pytest.approx(2.745512, rel=0.01)
+    assert result.violation < 0.003
+
+
+def test_an_indicator_that_no_noise_reaches_is_narrowed():
+    result = malgpro.solve(deadline(sigma=0.0), dt=0.1)
+    assert result.converged
+    assert 0.25 <= result.objective < 0.2525  # The least effort that arrives, and no penalty.
+
+
+def test_a_comparison_of_a_discrete_state_stays_exact():
+    regimes = steered(
+        x0=[0.0, 0.0],
+        drift=lambda t, x, u: torch.stack([torch.where(x[1] > 0.5, 3.0, 1.0) * u[0], 0 * t]),
+        diffusion=lambda t, x, u: x.new_tensor([0.5, 0.0]),
+        jump_rate=lambda t, x, u: (x[1:] < 0.5).double(),
+        jump=lambda t, x, u, z: x.new_tensor([[0.0], [1.0]]),
+        terminal_cost=lambda x: -x[0],
+    )
+    result = malgpro.solve(regimes, dt=0.05, tolerance=0.02)
+    assert float(result.control(0.5)) == pytest.approx(3 - 2 * torch.e**-0.5, rel=0.02)
+
+
+def test_logic_that_a_probability_cannot_follow_is_refused():
+    with pytest.raises(malgpro.InputError, match="terminal_cost has an indicator that cannot be smoothed"):
+        malgpro.solve(deadline(terminal_cost=lambda x: ((x[0] < 1) + (x[0] < 2)).double()), dt=0.25)
+
+
+def test_a_fit_resumes_in_a_later_stage(tmp_path):
+    def halt(run):
+        if run._optimiser.stage and len(run.history) > halt.at + 3:
+            run.stop()
+        halt.at = halt.at if run._optimiser.stage else len(run.history)
+
+    whole = malgpro.solve(deadline(), dt=0.25)
+    malgpro.solve(deadline(), dt=0.25, callbacks=[halt, malgpro.Checkpoint(tmp_path)])
+    assert malgpro.solve(deadline(), dt=0.25, resume=tmp_path).control.values.equal(whole.control.values)
