@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from malgpro import checks
 from malgpro.controls.conversion import interpret
 from malgpro.controls.policies import Policy
 from malgpro.controls.schedules import PiecewiseConstant, Schedule
@@ -17,14 +18,13 @@ from malgpro.errors import InputError
 from malgpro.problems.base import Problem, check_class, defines
 from malgpro.problems.boundaries import Absorbing
 from malgpro.problems.design import with_design
-from malgpro import checks
-from malgpro.sde.bounds import obeying
-from malgpro.sde.schemes import SCHEMES
 from malgpro.reporting import renderer
 from malgpro.reporting.content import ControlView, Curves, Fan, PolicyMap, Summary, band
 from malgpro.reporting.policy_maps import policy_maps
+from malgpro.sde.bounds import obeying
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model, cast
+from malgpro.sde.schemes import SCHEMES
 from malgpro.sde.system import Paths, System
 from malgpro.storage.archive import writing_to
 from malgpro.training.preparation import pilot

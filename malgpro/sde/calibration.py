@@ -91,7 +91,9 @@ def narrowed(smoothing: Smoothing, spread: Spread, alone: bool) -> Smoothing:
     widths, covered = smoothing.widths, _RESOLVED * spread.deviation
     if alone and smoothing.extrapolated and is_resolved(smoothing, spread):
         covered = widths / _LEAST_CUT
-    return _with_widths(smoothing, covered.clamp(widths / _MOST_CUT, widths * (1 if smoothing.extrapolated else _MOST_CUT)), spread)
+    return _with_widths(
+        smoothing, covered.clamp(widths / _MOST_CUT, widths * (1 if smoothing.extrapolated else _MOST_CUT)), spread
+    )
 
 
 def _with_widths(smoothing: Smoothing, widths: Tensor, spread: Spread) -> Smoothing:

@@ -19,7 +19,7 @@ from malgpro.sde.walls import Exits, Walls, fading, quotient
 
 # A risk measure needs paths that are either absorbed or not. In a fit, the survival probability is rounded at random
 # to 0 or 1 except within one of this many cells, which keeps it differentiable and leaves few paths in between.
-_CELLS = 16
+_CELLS = 8
 _BAND = 2  # In widths. A wall's band lies on one side of it, so it is as steep as an indicator of that width.
 _MID_STEP = 0.5  # When, on average, a jump happens.
 

@@ -45,5 +45,8 @@ def check_points(model: Model, dt: float, t: Tensor, x: Tensor, u: Tensor) -> No
 
 def _shown(vector: Tensor) -> str:
     return (
-        "(" + ", ".join(f"{value + 0:.3g}" for value in vector[:_SHOWN].tolist()) + ", ..." * (len(vector) > _SHOWN) + ")"
+        "("
+        + ", ".join(f"{value + 0:.3g}" for value in vector[:_SHOWN].tolist())
+        + ", ..." * (len(vector) > _SHOWN)
+        + ")"
     )

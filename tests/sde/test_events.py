@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.stats import norm, poisson
+from scipy.stats import foldnorm, norm, poisson
 
 import malgpro
 from malgpro.problems import Crash, Pricing, Ruin
@@ -37,7 +37,7 @@ def ruined(u, x0=0.5, sigma=0.5):
 
 def ruin_only(**parts):
     costs = {"running_cost": lambda t, x, u: 0 * t, "exit_cost": lambda t, x: 1 + 0 * t}
-    return steered(x0=[0.5], boundary=malgpro.Absorbing(0), **costs | parts)
+    return steered(**{"x0": [0.5], "boundary": malgpro.Absorbing(0)} | costs | parts)
 
 
 def arrivals(**parts):
@@ -51,20 +51,22 @@ def arrivals(**parts):
     return problem(**defaults | parts)
 
 
-@pytest.mark.parametrize(
-    ("boundary", "cost", "exact"),
-    [
-        # Both are Ornstein-Uhlenbeck from 0.5, whose law at the wall follows from its symmetry about 0.
-        (malgpro.Absorbing(0), lambda x: x[0], lambda m, s: m),
-        (malgpro.Reflecting(0), lambda x: x[0], lambda m, s: 2 * s * norm.pdf(m / s) + m * (2 * norm.cdf(m / s) - 1)),
-    ],
-    ids=["absorbing", "reflecting"],
-)
-def test_a_wall_is_of_first_order(boundary, cost, exact):
-    wall = steered(1.0, x0=[0.5], drift=lambda t, x, u: u - x, terminal_cost=cost, boundary=boundary)
-    truth = exact(0.5 / math.e, math.sqrt((1 - math.exp(-2)) / 2))
-    errors = [abs(value(wall, [[0.0]], steps, 2**18).objective - truth) for steps in (4, 8, 16)]
-    assert -np.polyfit(np.log([4, 8, 16]), np.log(errors), 1)[0] == pytest.approx(1, abs=0.25)
+def order(model, truth, steps):
+    errors = [abs(value(model, [[0.0]], count, 2**17).objective - truth) for count in steps]
+    return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def test_absorption_is_of_first_order():
+    """The logarithm of a geometric Brownian motion has a constant drift."""
+    geometric = ruin_only(x0=[1.0], diffusion=lambda t, x, u: x, boundary=malgpro.Absorbing(0.4))
+    assert order(geometric, ruined(-0.5, -math.log(0.4), 1.0), (12, 24, 48)) == pytest.approx(1, abs=0.25)
+
+
+def test_reflection_is_of_first_order():
+    """An Ornstein-Uhlenbeck process that is reflected at its centre is the absolute value of a free one."""
+    mean, deviation = 0.5 / math.e, math.sqrt((1 - math.exp(-2)) / 2)
+    truth = foldnorm.mean(mean / deviation, scale=deviation)
+    assert order(queue(drift=lambda t, x, u: u - x), truth, (4, 8, 16)) == pytest.approx(1, abs=0.25)
 
 
 def test_the_figures_of_a_fixed_control():
@@ -78,7 +80,8 @@ def test_the_gradient_of_absorption():
 
 def test_the_gradient_of_absorption_under_a_risk_measure():
     truth = difference(lambda u: ruined(u) + 2 * ruined(u) * (1 - ruined(u)), 0.3)
-    assert slope(ruin_only(risk=malgpro.MeanVariance(2)), 0.3, paths=2**18) == pytest.approx(truth, rel=0.04)
+    found = slope(ruin_only(risk=malgpro.MeanVariance(2)), 0.3, paths=2**18, extrapolate=False)
+    assert found == pytest.approx(truth, abs=0.12)  # Three standard errors. The mean's part is under half of it.
 
 
 def test_the_cost_at_a_wall_and_its_gradient():
