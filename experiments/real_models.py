@@ -42,7 +42,7 @@ def backpropagate(problem: Deadline | Ruin) -> tuple[Tensor, float]:
 
     def cost(paths: int) -> Tensor:
         noise = torch.randn(paths, _STEPS, generator=generator, dtype=u.dtype)
-        x = problem.x0 + (u * dt + _SIGMA * math.sqrt(dt) * noise).cumsum(1)
+        x = torch.as_tensor(problem.x0) + (u * dt + _SIGMA * math.sqrt(dt) * noise).cumsum(1)
         if isinstance(problem, Deadline):
             return (u**2 / 4).sum() * dt + (x[:, -1] < 1).double().mean()
         alive = (x > 0).double().cumprod(1)

@@ -175,7 +175,7 @@ def _responds(system: System, method: str, probes: Points, continuous: Tensor) -
     """For each row of a method's value, whether the control, the continuous components or a Design can change it."""
     moved = probes.x + continuous * (1 + probes.x.abs()) * torch.linspace(-1, 1, _PROBES).to(probes.x)[:, None]
     here, there = (_values(system, method, points) for points in (probes, Points(probes.t, moved, probes.u.roll(1, 0))))
-    designs = [*system.model.designs.values()]
+    designs = list[Tensor](system.model.designs.values())
     by_design = [any(slope.any() for slope in derivatives(row, designs)) for row in here.unbind(1)]
     return (here != there).any(2).any(0) | torch.tensor(by_design, device=here.device)
 
@@ -218,8 +218,10 @@ def _discontinuous_comparisons(
     for step in ends:
         # A probe that is on the threshold has no step to it, so it takes one of its own size.
         beyond = torch.where(step.any(1, keepdim=True), step, continuous * (1 + probes.x.abs()))
-        segments = (torch.cat([probes.t[:, None], probes.x - share * beyond, probes.u], 1) for share in (-0.1, math.e))
-        if is_discontinuous(along, *segments):
+        starts, stops = (
+            torch.cat([probes.t[:, None], probes.x - share * beyond, probes.u], 1) for share in (-0.1, math.e)
+        )
+        if is_discontinuous(along, starts, stops):
             return found
     return []
 

@@ -44,9 +44,9 @@ class Sample:
         self.sobol = (
             SobolModes(seed, stream, steps, model.brownian_dim, self.rows // 2) if sampling == "sobol" else None
         )
-        self.draws = model.events and DrawSample(
-            model.events.draws, steps, self.rows, seed, stream, sampling == "sobol"
-        )
+        self.draws = None
+        if model.events is not None:
+            self.draws = DrawSample(model.events.draws, steps, self.rows, seed, stream, sampling == "sobol")
         self._kept_rows = _KEPT_BYTES // (4 * LANES * steps * model.noise_dim) if keep else 0
         self._kept: dict[range, Chunk] = {}
 

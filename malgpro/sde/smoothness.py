@@ -24,6 +24,8 @@ def find_kink(system: System, paths: Paths | None) -> str | None:
     for method, part in system.structure.items():
         if method == "policy" and meets_bounds_gently(system, paths):
             continue
+        if method == "jump_rate" and not system.model.scored:  # Then it reads nothing that the noise moves.
+            continue
         if part.switches_on & system.moving:
             return system.label(method)
         for argument in sorted(part.roots_of & system.moving):

@@ -86,7 +86,8 @@ class Step:
             cost = cost + self.over(model.softness.cost, inputs.coefficients, self.u, self.dt)
         constraints = self.over(model.path_constraints, self.t_next, end, self.u) if model.path_count else None
         total = lagrangian(cost, inputs.slope, constraints, inputs.multipliers)
-        if model.events is not None and model.scored:  # `Scored` says what its weight is.
+        if model.events is not None and model.scored and inputs.curvature is not None:
+            # `Scored` says what its weight is.
             total = (
                 total + inputs.curvature * (model.events.split(end).score - model.events.split(self.x).score)[..., 0]
             )

@@ -72,7 +72,8 @@ class Continuation:
         """`soft` asks for `control_bounds` to be rounded off."""
         self.make, self.objective, self.monitor, self.settings = make, objective, monitor, objective.settings
         self.first, self.stage = objective.model.smoothing, 0
-        self.widths, self.shifts = (None, None) if self.first is None else (self.first.widest, self.first.shifts)
+        self.widths: Tensor | None = None if self.first is None else self.first.widest
+        self.shifts: Tensor | None = None if self.first is None else self.first.shifts
         self.extrapolated = self.converged = False  # The second is about the last stage.
         self.origin = objective.variables.start  # Where this stage began.
         self.ranges = control_ranges(objective.engine.system, self._pilot(self.origin)) if soft else None
