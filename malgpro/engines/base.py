@@ -16,7 +16,7 @@ from malgpro.sde.noise import Chunk
 from malgpro.solvers.base import Estimator
 
 # The nanoseconds of a compiled step of one path: to begin with, for each draw, and for each number of the model.
-_STEP_COST, _DRAW_COST, _NUMBER_COST = 3.5, 1.5, 0.1
+_STEP_COST, _DRAW_COST, _NUMBER_COST = 4.5, 1.5, 0.1
 
 
 class Job(NamedTuple):

@@ -72,7 +72,7 @@ class TracedEngine(Engine):
     def rows_per_chunk(self, steps: int) -> int:
         return self.rendering.rows_per_chunk(self, steps)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def prepare(self, job: Job) -> Task:
         rendering, program, model = self.rendering, self.rendering.program, self.model
         times, (path_multipliers, terminal_multipliers) = model.tensor(job.grid.times), job.multipliers(model)
@@ -110,7 +110,7 @@ class TracedEngine(Engine):
             by_step, overall = routine(shared | sums)
             return [to_array(by_step.expand(job.grid.steps, -1, lanes)), to_array(overall.expand(-1, lanes))]
 
-        @torch.no_grad()
+        @torch.inference_mode()
         def finish(costs: np.ndarray, by_step: np.ndarray, overall: np.ndarray) -> Sums:
             sums = _unflatten(model.tensor(by_step), program.step_sums) | _unflatten(
                 model.tensor(overall), program.overall_sums

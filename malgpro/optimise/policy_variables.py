@@ -42,12 +42,18 @@ class PolicyVariables(Variables):
         self.duration = torch.ones_like(self.start)
         for values, part in zip(timed, self.split(self.duration), strict=False):
             part.fill_(grid.horizon / len(values))
-        # From each table's knots to the grid's steps. None where they are the same, as they are by default.
-        steps = grid.times[:-1]
-        self._spreads = [
-            None if len(times) == len(steps) and torch.allclose(times, steps) else _hats(times, steps)
-            for times in (table.times.to(steps) for table in policy.tables())
-        ]
+        self._spreads_by_grid: dict[TimeGrid, list[Tensor | None]] = {}
+
+    @property
+    def _spreads(self) -> list[Tensor | None]:
+        """From each table's knots to the grid's steps. None where they are the same, as they are by default."""
+        if self.grid not in self._spreads_by_grid:
+            steps = self.grid.times[:-1]
+            self._spreads_by_grid[self.grid] = [
+                None if len(times) == len(steps) and torch.allclose(times, steps) else _hats(times, steps)
+                for times in (table.times.to(steps) for table in self.policy.tables())
+            ]
+        return self._spreads_by_grid[self.grid]
 
     def time_basis(self, times: Tensor) -> Tensor:
         """The few functions of time that a network's readout is made of, at `times`, as (times, functions)."""

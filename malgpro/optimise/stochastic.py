@@ -50,7 +50,7 @@ def suits(objective: Objective) -> bool:
     if not isinstance(variables.policy, LinearFeedback):
         return len(variables.start) > _FEW_PARAMETERS
     noisy = objective.engine.estimator.pathwise and objective.engine.system.controlled_diffusion
-    return noisy or variables.policy.gain[0].numel() > _FEW_GAINS
+    return noisy or objective.model.scored or variables.policy.gain[0].numel() > _FEW_GAINS
 
 
 class Stochastic:

@@ -54,12 +54,15 @@ class Emitter:
     def __init__(
         self, tables: Tables, places: dict[int, Place], free: dict[str, int], sums: dict[Node, str], weights: set[Node]
     ) -> None:
-        """`places` are those of the inputs, and `free` is the first unused slot of w and of f.
+        """`places` are those of the numbers that are at hand, and `free` is the first unused slot of w and of f.
 
         `sums` gives the address of each sum. Products with `weights` are taken in float32.
         """
         self.graph, self.tables, self.sums, self.weights = tables.graph, tables, sums, weights
-        self.places, self.free = dict(places), dict(free)
+        owners = [node for node in self.graph.owners(np.array(list(places))) if node.tier == Tier.PATH]
+        self.known = {node for node in owners if all(number in places for number in node.ids.tolist())}
+        self.places = {number: places[number] for node in self.known for number in node.ids.tolist()}
+        self.free = dict(free)
         self.narrow: set[Node] = set()
         self._copies: dict[tuple[int, str], int] = {}
         self._stage: dict[Node, int] = {}  # The first stage whose loop can read a node.
@@ -68,7 +71,7 @@ class Emitter:
 
     def emit(self, phase: Phase) -> str:
         roots = [phase.state, phase.cost, *(arg for node in phase.sums for arg in node.args)]
-        nodes = [node for node in self.graph.needed(roots) if node.tier == Tier.PATH and node.op != "input"]
+        nodes = [node for node in self.graph.needed(roots, self.known) if node.tier == Tier.PATH]
         order = {}
         for node in (*nodes, *phase.sums):
             if node.op == "call":

@@ -9,6 +9,7 @@ typedef struct { /* As in kernel.py. */
 } Plan;
 
 /* A phase reads the state x, and the carry on the way back. It writes the next value of one of them to `next`.
+   On the way back, the state after the step follows x in memory.
    w and f are its working memory. v_count and f_count are the numbers of vectors in the block. */
 #define PHASE(name) \
     CALLED void name(const Plan *plan, int64_t j, int f_count, int paths, const v_slot *restrict x, \

@@ -67,14 +67,14 @@ class Kernel(Rendering):
         weights = {node for node in depending(graph.nodes, trained) if node.tier == Tier.FIXED}
         free = {"w": _SLOTS.index("NOISE") + inputs["noise"].size, "f": 1}
         emitters = {
-            name: Emitter(tables, _places(program), free, sums, weights)
+            name: Emitter(tables, _places(program, name == "backward"), free, sums, weights)
             for name in ("forward", "end", "turn", "backward")
         }
         phases = {name: emitter.emit(getattr(program, name)) for name, emitter in emitters.items()}
 
         self.sizes |= {"WIDE": max(each.free["w"] for each in emitters.values()), "TIMED": len(tables.ids[Tier.TIMED])}
         self.sizes["NARROW"] = max(each.free["f"] for each in emitters.values())
-        way_back = graph.needed([program.backward.state, *program.backward.sums])
+        way_back = graph.needed([program.backward.state, *program.backward.sums], emitters["backward"].known)
         constants = self.sizes | {name: slot for slot, name in enumerate(_SLOTS)}
         constants |= {"NOISE_ON_THE_WAY_BACK": inputs["noise"] in way_back}
         definitions = [f"#define {name} {value:d}" for name, value in constants.items()]
@@ -129,9 +129,13 @@ class Kernel(Rendering):
         return _SLOT_BYTES * (sizes["WIDE"] + sizes["NARROW"] + 2 * sizes["CARRIES"] + (steps + 1) * sizes["STATES"])
 
 
-def _places(program: Program) -> dict[int, Place]:
-    """Of the inputs that differ from path to path."""
+def _places(program: Program, backwards: bool) -> dict[int, Place]:
+    """Of the inputs that differ from path to path, and on the way back of the next state, which has been kept."""
     inputs, places = program.inputs, dict[int, Place]()
+    if backwards:
+        places = {
+            number: Place("x", slot) for slot, number in enumerate(program.forward.state.tolist(), inputs["x"].size)
+        }
     homes = [("x", 0, [inputs["x"]]), ("carry", 0, program.carries)]
     homes += [("w", slot, [inputs[name.lower()]]) for slot, name in enumerate(_SLOTS) if name.lower() in inputs]
     for array, first, nodes in homes:
