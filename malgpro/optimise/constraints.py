@@ -22,11 +22,12 @@ _DEFLATED = 1e-3  # The most that a constraint's value at x0 may shrink its size
 _SLOW, _SLOWER, _FUTILE = 0.25, 0.9, 0.99  # Shares of the residual that an update leaves. The first is Powell's.
 _STIFFEN = 10  # The penalty's growth after a slow update. It is squared after a slower one.
 _MOVED = 0.01  # An update that moves the point by this share is getting somewhere, whatever the residual says,
-_RIGID = 1e60  # unless the penalty is already this strong.
+_RIGID = 1e6  # unless the penalty is already this many times stronger than at first.
 _STUCK, _INFEASIBLE = 2, 3  # Futile updates in a row before another start, and after the last before giving up.
 _STARTS, _BOLDER = 5, 1.5  # Starts after the first, and how much further out each is than the one before.
 _RETENTION = 0.7  # A penalty stiffens a few directions. Steps in the others must not shrink, and pass for convergence.
 _MOST_PROBES = 20  # More constraints than this are measured by their sizes alone.
+_LONG_DESCENT = 36  # Steps.
 _UNEVEN = 100  # A constraint that looks this many times harder to mend than the typical one is on a saddle.
 _PATIENCE = 12  # Steps after which λ becomes μ anyway. A curved valley is quicker to follow with good multipliers.
 _NONE_FOUND = (
@@ -171,7 +172,8 @@ class AugmentedLagrangian:
         descent, penalty, residual = self.descent, self.penalty, self.unmet
         left, self.residual, penalty.values = residual / self.residual, residual, descent.here.multipliers
         moved = (descent.point - self.solved_at).norm() > _MOVED * descent.point.norm()
-        self.futile = self.futile + 1 if left > _FUTILE and (not moved or penalty.strength > _RIGID) else 0
+        rigid = penalty.strength > _RIGID * self.first_strength
+        self.futile = self.futile + 1 if left > _FUTILE and (rigid or not moved) else 0
         penalty.measure(descent.here.sizes)
         if self.futile >= (_STUCK if self.starts < _STARTS else _INFEASIBLE):
             return self._start_again()
@@ -183,14 +185,15 @@ class AugmentedLagrangian:
             descent.leap(NUDGE * perturbation(self.function.objective.variables, descent.point, self.futile))
         return None
 
+    @property
+    def futile_descent(self) -> bool:
+        """Whether a descent has gone on for long with no gain in feasibility, so that it is not worth finishing."""
+        return self.descent.count >= _LONG_DESCENT and not self.met and self.unmet > _SLOWER * self.residual
+
     def refresh(self) -> None:
-        """Before each step. A policy's steps are too expensive for the estimate that this takes."""
+        """Before each step."""
         descent = self.descent
-        if (
-            descent.count % _PATIENCE == _PATIENCE - 1
-            and self.function.objective.variables.policy is None
-            and not self.met
-        ):
+        if descent.count % _PATIENCE == _PATIENCE - 1 and not self.met:
             self.penalty.values, descent.count = descent.here.multipliers, descent.count + 1
             descent.settle(descent.point, self.function.require(descent.point))
 

@@ -59,9 +59,9 @@ class Objective:
 
     def __init__(self, engine: Engine, variables: Variables, settings: Settings) -> None:
         self.engine, self.variables, self.settings, self.model = engine, variables, settings, engine.model
-        additive = not engine.system.structure["diffusion"].depends_on and self.model.events is None
-        additive = additive and self.model.events is None  # Walls and jumps are of first order under any scheme.
-        self.second_order = isinstance(self.model.scheme, RK4) and additive  # It leaves no bias of order Δt to cancel.
+        # Walls and jumps are of first order under any scheme.
+        self.additive = not engine.system.structure["diffusion"].depends_on and self.model.events is None
+        self.second_order = self.additive and isinstance(self.model.scheme, RK4)  # No bias of order Δt is left.
         self.weights = grid_weights(settings.extrapolate and variables.policy is None and not self.second_order)
         self.grids = [variables.grid.refined(level + 1) for level in range(len(self.weights))]
         engine.rows_per_chunk(self.grids[-1].steps)  # It refuses a grid that is too large.

@@ -75,7 +75,9 @@ class SampleAverage:
         self.metric.refresh()
         if self.fresh:
             return self._follow(self._open())
-        if self.constraints:
+        if self.constraints and isinstance(self.metric, OpenLoopMetric):
+            if self.constraints.futile_descent:
+                return self.constraints.update()
             self.constraints.refresh()
         direction = self.descent.direction()
         if not self.descent.stuck and not self.stopping.solved(direction):
@@ -103,6 +105,7 @@ class SampleAverage:
         if previous is None:
             stationary = not descent.here.gradient.any()
             self._leave_saddle()
+            self._shrink()
             self.metric.measure()
             if self.constraints:
                 self.constraints.begin(self.metric.curvature, stationary)
@@ -111,6 +114,13 @@ class SampleAverage:
         if growth is None:
             self.metric.renew(previous)
         return growth
+
+    def _shrink(self) -> None:
+        """A smooth problem with additive noise that shows none in its gradient needs hardly any paths."""
+        objective, descent, size = self.function.objective, self.descent, self.size
+        if objective.additive and not objective.rough and objective.model.risk is None and size.shrink(descent.here):
+            self.function.stream += 1
+            descent.settle(descent.point, self.function.require(descent.point))
 
     def _leave_saddle(self) -> None:
         """Nudge each component that has no gradient at all. It may be on a saddle, as zero often is."""

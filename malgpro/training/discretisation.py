@@ -12,10 +12,12 @@ from malgpro.optimise.objective import FINEST, RICHARDSON, Estimate, Objective, 
 from malgpro.optimise.open_loop import OpenLoopMetric
 from malgpro.optimise.settings import SIGNIFICANT, Stream
 from malgpro.optimise.variables import OpenLoopVariables, Variables
+from malgpro.problems.sets import Budget
 
 # For each way to combine grids, the change from halving Δt once more, scaled by the order of the method.
 BIAS_WEIGHTS = {(1.0,): (-2.0, 2.0), FINEST: (0.0, -2.0, 2.0), RICHARDSON: (4 / 3, -4.0, 8 / 3)}
 _NOISE = 4  # Variances that are taken off a squared move: two standard errors.
+_LEVEL_END = (1 - 2**-1.5) / 24**0.5  # A level half step misses a line by its rise / √24, and falls like Δt^1.5.
 
 
 class Change(NamedTuple):
@@ -24,6 +26,7 @@ class Change(NamedTuple):
     objective: float = 0.0  # Extrapolated to Δt = 0, with the worth of the constraints' change.
     violation: float = 0.0  # The largest, relative to its constraint's size.
     worse: bool = False  # Whether the objective rises.
+    between: float = 0.0  # The largest violation along the path halfway through a step, likewise relative.
     control: float = 0.0  # How far the optimum would move, relative to its size,
     spread_out: float = 0.0  # the same in the L¹ norm, in which a switch that moves by a step counts little,
     worth: float = 0.0  # and what the objective would gain by it.
@@ -68,18 +71,23 @@ class Halving:
         if not (before.finite and after.finite):
             return Change(math.inf)
         shift = abs(after.objective - before.objective) - SIGNIFICANT * difference_error(before, after)
-        violation = 0.0
+        violation = between = 0.0
         if self.constraints is not None:
             penalty, noise = self.constraints.penalty, SIGNIFICANT * before.errors
             path, terminal = after.means.tensor_split([2 * penalty.along])
             means = torch.cat([path.view(penalty.steps, 2, -1)[:, 1].flatten() if len(path) else path, terminal])
             missed = (means.maximum(penalty.floors) - before.means.maximum(penalty.floors)).abs() - noise
             violation = float((missed / self.constraints.scales).max())
+            if len(path) and penalty.steps > 1:  # The first step may have to mend a start that is not feasible.
+                halfway = path.view(penalty.steps, 2, -1)[:, 0].flatten() - noise[: penalty.along]
+                between = float((halfway / self.constraints.scales[: penalty.along]).view(penalty.steps, -1)[1:].max())
             if self.constraints.met:
                 multipliers = self.constraints.descent.here.multipliers
                 shift = max(shift, float((multipliers @ (means - before.means)).abs() - multipliers.abs() @ noise))
         order = 2 if self.objective.weights == RICHARDSON or self.objective.second_order else 1
-        return Change(max(0.0, shift) / (1 - 0.5**order), max(0.0, violation), after.objective > before.objective)
+        return Change(
+            max(0.0, shift) / (1 - 0.5**order), max(0.0, violation), after.objective > before.objective, between
+        )
 
 
 def _move(metric: OpenLoopMetric, halved: OpenLoopVariables, before: Estimate, after: Estimate) -> dict[str, float]:
@@ -112,7 +120,17 @@ def _move(metric: OpenLoopMetric, halved: OpenLoopVariables, before: Estimate, a
         moved += math.sqrt(real) * float(weighted[0].abs().sum()) / 2
         worth += real * float(weighted[0].square().sum()) / 4
     size = float((metric.descent.point * weights).abs().sum())
-    return {"control": math.sqrt(squared), "spread_out": moved / (size or math.inf), "worth": worth}
+    ends = _level_ends(variables, metric.descent.point)
+    worth += ends**2 * float((metric.descent.point * weights).square().sum()) / 2
+    return {"control": math.sqrt(squared + ends**2), "spread_out": moved / (size or math.inf) + ends, "worth": worth}
+
+
+def _level_ends(variables: OpenLoopVariables, point: Tensor) -> float:
+    """Under a Budget the first and last half steps are level. How much halving would change that, relatively."""
+    values = variables.values(point)
+    if not (variables.linear and isinstance(variables.model.constraint, Budget) and len(values) > 1 and values.any()):
+        return 0.0
+    return _LEVEL_END * float((values[[0, -1]] - values[[1, -2]]).norm() / values.norm())
 
 
 def _real_share(rows: Tensor) -> float:

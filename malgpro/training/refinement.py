@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from malgpro.errors import InputError
-from malgpro.messages import percent
+from malgpro.messages import percent, warn
 from malgpro.optimise.base import Verdict
 from malgpro.optimise.constraints import AugmentedLagrangian
 from malgpro.optimise.objective import FINEST
@@ -31,6 +31,7 @@ _LARGE_SAMPLE = 4096  # Before a sample of this size, a check costs far less tha
 _BETTER = 4  # Runge-Kutta must gain this factor, as Euler's extrapolated steps do by being halved.
 _MARGIN = 1.02  # A free horizon may still grow this much, and keep to the step that was given.
 _MISSED = 0.01  # A violation on fresh paths, relative to the largest constraint's size, that is too large to converge.
+_SKIPPED = 0.1  # A violation within a step, relative to the constraint's size, that suggests a leap over an obstacle.
 _SETTLED = ("converged", "noise")  # The statuses of a control that is close to this grid's optimum.
 
 
@@ -111,6 +112,11 @@ class Refinement:
         constraints, latest = self.fit.optimiser.parts.get("constraints"), self.fit.optimiser.latest
         if violation is None or latest is None or not isinstance(constraints, AugmentedLagrangian):
             return None
+        if self.change.between > _SKIPPED:
+            warn(
+                "A constraint along the path holds at the end of each step, but is far from holding in between. "
+                "Use a smaller dt, or bound the control so that one step cannot cross the forbidden region."
+            )
         share = max(_MISSED, self.settings.aim)
         if violation <= float((share * constraints.scales + 2 * SIGNIFICANT * latest.errors).max()):
             return None
@@ -163,7 +169,8 @@ class Refinement:
                 if _BETTER * after < before:
                     # A control that has exploited the scheme's error leads nowhere.
                     return self._successor("rk4", steps, afresh=True) if own.objective > self.scale else rival
-        if self.settings.dt is not None or 2 * steps > MOST_STEPS:
+        infeasible = not settled and fit.model.has_mean_constraints  # The search may go anywhere before it settles.
+        if self.settings.dt is not None or 2 * steps > MOST_STEPS or infeasible:
             return None
         # The error is taken to be of second order. Far from that regime it is larger than it will turn out to be.
         doublings = min(math.ceil(math.log(min(excess, MOST_STEPS), 4)), int(math.log2(MOST_STEPS / steps)))

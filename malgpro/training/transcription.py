@@ -18,7 +18,6 @@ from malgpro.optimise.constraints import AugmentedLagrangian
 from malgpro.optimise.fixed_step import FixedStep
 from malgpro.optimise.objective import Objective
 from malgpro.optimise.sample_average import SampleAverage
-from malgpro.optimise.sample_size import SampleSize, is_exact
 from malgpro.optimise.settings import Settings
 from malgpro.optimise.stochastic import Stochastic, suits
 from malgpro.optimise.variables import OpenLoopVariables, Variables
@@ -111,8 +110,6 @@ class Transcription:
             multipliers = regrid(latest.multipliers, share=self.grid.steps / discretisation.steps) * constraints.met
             new["penalty"].sizes = regrid(constraints.penalty.sizes)  # type: ignore[attr-defined]
         other.optimiser.warm_start(other.variables.start, multipliers)
-        if isinstance(size := new.get("size"), SampleSize) and is_exact(latest):
-            size.shrink()
         return other
 
     def regridded(self, steps: int, point: Tensor) -> Variables:
