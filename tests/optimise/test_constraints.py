@@ -5,6 +5,7 @@ from scipy import optimize
 
 import malgpro
 from malgpro import MalgproWarning, solve
+from tests.engineering import Obstacle, Slew
 from tests.problems import MeanTarget, compose
 
 
@@ -100,3 +101,42 @@ def test_a_sample_whose_gradient_leads_uphill_is_given_up():
     result = solve(problem, control=malgpro.LinearFeedback(problem), seed=11, max_iterations=200)
     assert result.converged and max(record.objective for record in result.history) < 0.5
     assert result.objective == pytest.approx(0.01 / np.expm1(0.04), rel=0.01)
+
+
+def test_a_path_goes_round_an_obstacle_from_the_saddle_through_it():
+    result, radius = solve(Obstacle()), np.sqrt(0.25)
+    length = 2 * np.sqrt(1 - radius**2) + 2 * radius * np.arcsin(radius)
+    assert result.converged and result.violation < 1e-3
+    assert result.objective == pytest.approx(length**2 / 2, rel=2e-3)
+
+
+def test_a_rate_limited_actuator():
+    result = solve(Slew(), dt=0.05)
+    assert result.converged and result.violation < 1e-3
+    assert result.control(torch.tensor([0.3, 0.9])).flatten().tolist() == pytest.approx([2, 0], abs=0.02)
+
+
+def test_another_start_leaves_a_poor_local_minimum():
+    # The violation has a local minimum at the start, and is zero only beyond |x| = 1.1.
+    problem = compose(
+        x0=[0.0],
+        drift=lambda t, x, u: u,
+        diffusion=lambda t, x, u: 0 * x,
+        running_cost=lambda t, x, u: u @ u,
+        terminal_constraints=lambda x: 0.5 + x**2 - x**4,
+    )
+    result = solve(problem, dt=0.1)
+    assert result.converged and result.objective == pytest.approx((1 + np.sqrt(3)) / 2, rel=2e-3)
+
+
+def test_a_stiff_penalty_does_not_pass_for_convergence():
+    problem = compose(
+        x0=[0.0],
+        drift=lambda t, x, u: u,
+        constraint=malgpro.Box(-10, 10),
+        running_cost=lambda t, x, u: u @ u / 2 + 10 * (x[0] - 1) ** 2,
+        path_constraints=lambda t, x, u: x - 0.4,
+        terminal_equalities=lambda x: x - 0.3,
+    )
+    result = solve(problem)
+    assert result.converged and float(result.multipliers.path_constraints[50]) == pytest.approx(12, rel=0.02)
