@@ -25,7 +25,11 @@ class Schedule(nn.Module):
 
 
 class PiecewiseConstant(Schedule):
-    """`values` (N, k), each held for one of N equal steps up to `horizon`."""
+    """`values` (N, k), each held for one of N equal steps up to `horizon`.
+
+    >>> PiecewiseConstant([[1.0], [3.0]], horizon=2.0)(1.5).tolist()
+    [3.0]
+    """
 
     def __init__(self, values: object, horizon: float) -> None:
         super().__init__(values)
@@ -40,7 +44,11 @@ class PiecewiseConstant(Schedule):
 
 
 class PiecewiseLinear(Schedule):
-    """The line through `values` (M, k) at the increasing `times` (M,)."""
+    """The line through `values` (M, k) at the increasing `times` (M,).
+
+    >>> PiecewiseLinear([0.0, 2.0], [[1.0], [3.0]])(1.5).tolist()
+    [2.5]
+    """
 
     times: Tensor
 

@@ -110,7 +110,7 @@ class QuadraticPenalty:
 class AugmentedLagrangian:
     """It adds the penalty to the function that `descent` minimises, and updates it each time that has been done."""
 
-    STATE = ("solved_at", "residual", "futile", "first_strength", "starts", "nearest")
+    STATE = ("solved_at", "residual", "futile", "first_strength", "starts", "nearest", "softened")
 
     def __init__(self, function: Sampled, descent: Descent) -> None:
         model, steps = function.objective.model, function.objective.variables.grid.steps
@@ -120,6 +120,7 @@ class AugmentedLagrangian:
         self.penalty = function.penalty = QuadraticPenalty(floors(model, steps), steps, model.path_count)
         self.solved_at, self.residual = descent.point, math.inf  # At the last update.
         self.futile, self.first_strength = 0, 0.0
+        self.softened = False
         self.starts = 0  # Those after the first.
         self.nearest: tuple[float, Tensor] | None = None  # The least residual that a start has ended with, and where.
         t, x, u = map(model.tensor, (model.time, model.start, model.rest))
@@ -196,6 +197,17 @@ class AugmentedLagrangian:
         if descent.count % _PATIENCE == _PATIENCE - 1 and not self.met:
             self.penalty.values, descent.count = descent.here.multipliers, descent.count + 1
             descent.settle(descent.point, self.function.require(descent.point))
+
+    def soften(self) -> bool:
+        """Once, for a descent that has stalled: the edge of a very stiff penalty is as bad as a kink."""
+        if self.softened or not self.penalty.strength > self.first_strength:
+            return False
+        self.softened, self.residual = True, math.inf
+        self.penalty.strength = math.sqrt(self.penalty.strength * self.first_strength) / _STIFFEN
+        self.descent.model.forget()
+        self.descent.model.scale = 1.0
+        self._stand(self.descent.point)
+        return True
 
     def _start_again(self) -> Verdict | None:
         """From another point, with a new penalty. The last start is the point that came nearest to feasible."""

@@ -134,6 +134,8 @@ class SampleAverage:
     def _follow(self, outcome: Verdict | float | None) -> Verdict | None:
         """A number asks for a new sample that is this many times larger."""
         if isinstance(outcome, Verdict):
+            if outcome.status == "stalled" and self.constraints and self.constraints.soften():
+                return None
             aim = self.size.settings.aim
             if outcome.status != "converged" or (outcome.accuracy or 0.0) <= aim:
                 return outcome

@@ -27,7 +27,7 @@ _SAMPLE_AVERAGE = {
 _OPEN_LOOP = {"metric": "curvature largest flattest lowest", "stopping": "last_paths=anchor_paths"}
 _FEEDBACK = {"metric": "curvature", "stopping": "first noisy calm"}
 _CONSTRAINED = {
-    "constraints": "solved_at residual futile first_strength=strength starts nearest",
+    "constraints": "solved_at residual futile first_strength=strength starts nearest softened",
     "penalty": "values sizes strength",
 }
 
@@ -43,6 +43,7 @@ def _from_version_1(content: Content) -> Content:
         "sides": None,
         "starts": 0,
         "nearest": None,
+        "softened": False,
         **rule,
         **(penalty or {}),
         "current": latest and tuple(latest.values()),

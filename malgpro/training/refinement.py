@@ -136,7 +136,9 @@ class Refinement:
         settled = settled and not fit.objective.model.discontinuous
         halving, leniency = self._halving(fit), 1 if settled and self.settings.dt is None else _GROSS
         # Runge-Kutta is used on sensitive plants, where one quasi-Newton step says little about the move.
-        movable = settled and not fit.model.has_mean_constraints and fit.model.scheme.name != "rk4"
+        movable = (
+            settled and not (fit.model.has_mean_constraints or fit.model.has_bounds) and fit.model.scheme.name != "rk4"
+        )
         halved = fit.regridded(2 * fit.grid.steps, fit.optimiser.point)
         assert isinstance(halved, OpenLoopVariables)
         change = halving.of_control(halved, metric if movable and isinstance(metric, OpenLoopMetric) else None)

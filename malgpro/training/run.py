@@ -73,9 +73,12 @@ class Run:
     def control(self) -> nn.Module:
         """A copy of the current control."""
         control = self._variables.returned(self._optimiser.point)
-        if design := self._variables.design(self._optimiser.point):
+        design = self._variables.design(self._optimiser.point)
+        if self._model.has_bounds:
+            control = obeying(control, with_design(self.problem, design))
+        if design:
             control.design = design  # type: ignore[assignment]
-        return obeying(control, with_design(self.problem, design)) if self._model.has_bounds else control
+        return control
 
     def stop(self) -> None:
         """End the fit before the next iteration. Its result has the status "stopped"."""

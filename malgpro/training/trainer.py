@@ -1,5 +1,6 @@
 """The Trainer."""
 
+import dataclasses
 import difflib
 import inspect
 import itertools
@@ -45,7 +46,7 @@ class Trainer:
 
     Args:
         solver: MalGPro() by default, AdSGD(), AdGPro() or your own.
-        dt: The longest time step. The default is a hundredth of the horizon.
+        dt: The longest time step. By default it starts at a hundredth of the horizon, and shrinks if it must.
         control_dt: How long the control is held between changes. By default it changes at every step.
         scheme: "euler", "rk4", "implicit", or "auto" for Euler unless that is unstable or inaccurate.
         lr: "auto" for quasi-Newton steps on a growing sample, or a number for a fixed step on fresh paths.
@@ -56,7 +57,8 @@ class Trainer:
             1e-3 and accepts up to 5% where noise is too expensive to reduce. Zero runs to `max_iterations`.
         sampling: "iid", "antithetic", or "sobol", which is antithetic too.
         extrapolate: Whether to cancel the first-order bias in dt by Richardson extrapolation from half the step.
-        interpolation: "constant" or "linear" between open-loop steps; "auto" is linear with `extrapolate`.
+        interpolation: "constant" or "linear" between open-loop steps; "auto" is linear with `extrapolate`,
+            unless that does harm.
         engine: "fused" (compiled C), "torch", or "auto" for the first where it can serve.
         device: Where the torch engine computes.
         dtype: float64 or float32.
@@ -177,6 +179,8 @@ class Trainer:
         if paths is None:
             paths = closed_loop.DEFAULT_PATHS if isinstance(control, closed_loop.Controller) else _EVALUATION_PATHS
         paths, settings = checks.whole("paths", paths, high=checks.MAX_PATHS), self._settings
+        if settings.scheme == "auto" and (fitted := getattr(control, "scheme", None)) in ("rk4", "implicit"):
+            settings = dataclasses.replace(settings, scheme=fitted)
         model, grid = prepare(starting_from(problem, control), settings)
         if isinstance(control, closed_loop.Controller):
             return closed_loop.evaluate_closed_loop(control, model, grid, settings, paths)

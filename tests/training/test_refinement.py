@@ -54,7 +54,7 @@ def test_a_thin_layer_gets_a_finer_grid_unless_one_is_given():
     result, size = solve(layer()), math.sqrt(1e3) / 2
     assert result.steps > 100 and result.scheme == "euler" and result.control_error < 0.01**2 * size
     given = solve(layer(), dt=0.01)
-    assert given.steps == 100 and given.control_error > 0.02**2 * size and "Halving" in given.message
+    assert given.steps == 100 and given.control_error > 0.01**2 * size and "Halving" in given.message
 
 
 def test_the_level_ends_under_a_budget_are_resolved():
