@@ -200,10 +200,10 @@ class AugmentedLagrangian:
 
     def soften(self) -> bool:
         """Once, for a descent that has stalled: the edge of a very stiff penalty is as bad as a kink."""
-        if self.softened or not self.penalty.strength > self.first_strength:
+        gentle = _FIRST_STRENGTH * (abs(self.descent.here.objective) + self.descent.here.spread)
+        if self.softened or not self.penalty.strength > _STIFFEN * gentle > 0:
             return False
-        self.softened, self.residual = True, math.inf
-        self.penalty.strength = math.sqrt(self.penalty.strength * self.first_strength) / _STIFFEN
+        self.softened, self.residual, self.penalty.strength = True, math.inf, gentle
         self.descent.model.forget()
         self.descent.model.scale = 1.0
         self._stand(self.descent.point)
@@ -223,13 +223,14 @@ class AugmentedLagrangian:
         if self.starts == _STARTS:
             self._stand(self.nearest[1])
             return None
-        move = _BOLDER ** (self.starts - 1) * perturbation(variables, self.nearest[1], self.starts)
+        centre = self.nearest[1] if self.starts % 2 else variables.project(variables.start)
+        move = _BOLDER ** (self.starts - 1) * perturbation(variables, centre, self.starts)
         penalty.values, penalty.strength = (
             torch.zeros_like(penalty.values),
             self.first_strength * _STIFFEN ** (self.starts - 1),
         )
         descent.model.scale = 1.0
-        self._stand(self.nearest[1] if self.starts % 2 else variables.project(variables.start))
+        self._stand(centre)
         descent.leap(move)
         return None
 

@@ -57,13 +57,14 @@ class Objective:
 
     STATE = ("weights",)
 
-    def __init__(self, engine: Engine, variables: Variables, settings: Settings) -> None:
+    def __init__(self, engine: Engine, variables: Variables, settings: Settings, split: int = 1) -> None:
+        """Each step of the variables' grid is simulated as `split` steps."""
         self.engine, self.variables, self.settings, self.model = engine, variables, settings, engine.model
         # Walls and jumps are of first order under any scheme.
         self.additive = not engine.system.structure["diffusion"].depends_on and self.model.events is None
         self.second_order = self.additive and isinstance(self.model.scheme, RK4)  # No bias of order Δt is left.
         self.weights = grid_weights(settings.extrapolate and variables.policy is None and not self.second_order)
-        self.grids = [variables.grid.refined(level + 1) for level in range(len(self.weights))]
+        self.grids = [variables.grid.refined(split * (level + 1)) for level in range(len(self.weights))]
         engine.rows_per_chunk(self.grids[-1].steps)  # It refuses a grid that is too large.
         self.epsilon = torch.finfo(self.model.dtype).eps
         parts, risk = engine.system.structure.values(), self.model.risk
@@ -151,7 +152,15 @@ class Objective:
                 along, terminal = np.split(multipliers.numpy(), [len(multipliers) - self.model.terminal_count])
                 path = np.zeros((grid.steps, self.model.path_count))
                 path[factor - 1 :: factor] = along.reshape(grid.steps // factor, -1)
-            jobs.append(Job(grid, self.variables.coefficients(point, factor), gradient, path, terminal))
+            jobs.append(
+                Job(
+                    grid,
+                    self.variables.coefficients(point, grid.steps // self.variables.grid.steps),
+                    gradient,
+                    path,
+                    terminal,
+                )
+            )
         return jobs
 
     def _pull_back(self, results: list[Sums]) -> np.ndarray:

@@ -79,7 +79,7 @@ class Design(nn.Parameter):
     def __reduce_ex__(self, protocol: Any) -> Any:
         return _rebuild, (type(self), self.detach(), self.box)
 
-    def __repr__(self, *, tensor_contents: object = None) -> str:
+    def __repr__(self, *, tensor_contents: object = None) -> str:  # type: ignore[override]
         return f"Design({self.detach().tolist()}, low={self.box.low.tolist()}, high={self.box.high.tolist()})"
 
 

@@ -1,6 +1,5 @@
 """What the time step does to a fit's objective, to its constraints and to its control."""
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -58,12 +57,11 @@ class Halving:
         change = self._change(before, after)
         if metric is None or change.objective == math.inf:
             return change
-        return change._replace(**_move(metric, halved, before, after))
+        return _with_move(change, metric, halved, before, after)
 
     def _finer(self, variables: Variables) -> Objective:
-        variables = copy.copy(variables)
-        variables.grid = self.grid
-        finer = Objective(self.objective.engine, variables, self.objective.settings)
+        split = self.grid.steps // variables.grid.steps
+        finer = Objective(self.objective.engine, variables, self.objective.settings, split)
         finer.weights = self.objective.weights
         return finer
 
@@ -90,7 +88,9 @@ class Halving:
         )
 
 
-def _move(metric: OpenLoopMetric, halved: OpenLoopVariables, before: Estimate, after: Estimate) -> dict[str, float]:
+def _with_move(
+    change: Change, metric: OpenLoopMetric, halved: OpenLoopVariables, before: Estimate, after: Estimate
+) -> Change:
     """One quasi-Newton step, from the change in the gradient."""
     variables = metric.variables
     # The first row of each is the gradient, and the others are its noise.
@@ -122,7 +122,9 @@ def _move(metric: OpenLoopMetric, halved: OpenLoopVariables, before: Estimate, a
     size = float((metric.descent.point * weights).abs().sum())
     ends = _level_ends(variables, metric.descent.point)
     worth += ends**2 * float((metric.descent.point * weights).square().sum()) / 2
-    return {"control": math.sqrt(squared + ends**2), "spread_out": moved / (size or math.inf) + ends, "worth": worth}
+    return change._replace(
+        control=math.sqrt(squared + ends**2), spread_out=moved / (size or math.inf) + ends, worth=worth
+    )
 
 
 def _level_ends(variables: OpenLoopVariables, point: Tensor) -> float:

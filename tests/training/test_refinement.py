@@ -80,6 +80,12 @@ def test_a_fit_resumes_bit_for_bit_after_a_change_of_grid(problem, iteration, tm
     assert resumed.control.values.equal(whole.control.values) and resumed.message == whole.message
 
 
+def test_a_policy_gets_a_better_scheme_too():
+    problem = LQR(A=[[0, 12], [-12, 0]], B=[[0], [1]], R=10.0, horizon=2.0)
+    result = solve(problem, control=malgpro.LinearFeedback(problem), tolerance=0.03)
+    assert result.converged and result.scheme == "rk4" and result.discretisation_error < 0.01 * result.objective
+
+
 def test_stiffness_is_met_with_the_implicit_scheme_or_named():
     problem = compose(drift=lambda t, x, u: 1e4 * (u - x), running_cost=lambda t, x, u: (x[0] - 1) ** 2 + u @ u)
     result = solve(problem)

@@ -86,7 +86,7 @@ def test_a_biased_solver_does_not_pass_for_converged():
 
 def test_a_jump_beside_the_control_does_not_pass_for_converged():
     problem = compose(running_cost=lambda t, x, u: x @ x + 0.1 * u @ u + 0.05 * (u[0] < -0.5).to(u))
-    with pytest.warns(MalgproWarning, match="jump") as caught:
+    with pytest.warns(MalgproWarning, match="discontinuity") as caught:
         assert not malgpro.solve(problem, **SMALL).converged
     assert {warning.filename for warning in caught} == {__file__}
 
