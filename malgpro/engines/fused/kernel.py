@@ -74,7 +74,9 @@ class Kernel(Rendering):
 
         self.sizes |= {"WIDE": max(each.free["w"] for each in emitters.values()), "TIMED": len(tables.ids[Tier.TIMED])}
         self.sizes["NARROW"] = max(each.free["f"] for each in emitters.values())
-        way_back = graph.needed([program.backward.state, *program.backward.sums], emitters["backward"].known)
+        way_back = graph.needed(
+            [program.backward.state, *program.backward.sums], emitters["backward"].known - {inputs["noise"]}
+        )
         constants = self.sizes | {name: slot for slot, name in enumerate(_SLOTS)}
         constants |= {"NOISE_ON_THE_WAY_BACK": inputs["noise"] in way_back}
         definitions = [f"#define {name} {value:d}" for name, value in constants.items()]
