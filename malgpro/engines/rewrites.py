@@ -6,26 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from malgpro.sde.dispatch import index_in_turn, tensors_in
+
 MAX_CHOICES = 128  # Each row of a table costs a comparison on every path,
 _MAX_ENTRIES = 2048  # and each entry a selection.
 
 
 def look_up(table: Tensor, index: Any, varies: Callable[[Tensor], bool]) -> Tensor | None:
     """table[index], or None if no index varies. PyTorch would read a scalar index as a number, and so freeze it."""
-
-    def is_varying(part: object) -> bool:
-        return isinstance(part, Tensor) and part.dtype in (torch.int32, torch.int64) and varies(part)
-
-    parts = index if isinstance(index, tuple) else (index,)
-    if not any(map(is_varying, parts)):
-        return None
-    if len(parts) == 1:
-        return _rows(table, parts[0])
-    if not all(isinstance(part, int | slice) or (isinstance(part, Tensor) and part.ndim == 0) for part in parts):
-        return None
-    for dim, part in reversed(list(enumerate(parts))):
-        table = _rows(table.movedim(dim, 0), part) if is_varying(part) else table[(*[slice(None)] * dim, part)]
-    return table
+    return index_in_turn(table, index, _rows) if any(map(varies, tensors_in(index))) else None
 
 
 def _rows(table: Tensor, index: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """A base for watching the ATen operations that a function runs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 FACTORIES = frozenset(
     "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty new_empty_strided".split()  # noqa: SIM905
 )
+_INDEX_TYPES = (torch.int32, torch.int64)
 _AUGMENTED = frozenset(f"__{name}__" for name in ("iadd", "isub", "imul", "itruediv", "idiv", "ipow", "setitem"))
 
 
@@ -35,6 +36,19 @@ def computes_nothing(func: Any) -> bool:
 def writes_in_place(name: str) -> bool:
     """Whether the Python-level function of this name changes its first argument."""
     return name in _AUGMENTED or (name.endswith("_") and not name.endswith("__"))
+
+
+def index_in_turn(table: Tensor, index: object, rows: Callable[[Tensor, Tensor], Tensor]) -> Tensor | None:
+    """table[index], where `rows(table, i)` stands for table[i] with a tensor i. None for other kinds of index."""
+    parts = index if isinstance(index, tuple) else (index,)
+    tensors = [part for part in parts if type(part) not in (int, slice)]
+    if not tensors or not all(isinstance(part, Tensor) and part.dtype in _INDEX_TYPES for part in tensors):
+        return None
+    if len(parts) > 1 and any(part.ndim for part in tensors):
+        return None
+    for dim, part in reversed(list(enumerate(parts))):
+        table = rows(table.movedim(dim, 0), part) if isinstance(part, Tensor) else table[(*[slice(None)] * dim, part)]
+    return table
 
 
 def in_custom_function() -> bool:

@@ -1,6 +1,5 @@
 """Run model code with its plain meaning, where PyTorch would refuse it or lose a derivative."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
-from malgpro.sde.dispatch import FACTORIES, storage_key, tensors_in, writes_in_place
+from malgpro.sde.dispatch import FACTORIES, index_in_turn, storage_key, tensors_in, writes_in_place
 from malgpro.sde.inner import Tape
 
 _FROM_DATA = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
@@ -41,9 +40,9 @@ class Lenient(TorchFunctionMode):
         if name in _FROM_DATA | _FROM_NOTHING:
             made = func(*args, **kwargs)
             return func(*args, **kwargs | {"dtype": self.dtype}) if made.is_floating_point() else made
-        if name == "getitem" and all(map(_is_position, parts := args[1] if type(args[1]) is tuple else args[1:])):
-            # PyTorch 2.4 reads a scalar index as a Python number, even under vmap.
-            return functools.reduce(lambda table, i: table[i] if type(i) is int else table[i[None]][0], parts, args[0])
+        # PyTorch 2.4 reads a scalar index as a Python number, even under vmap.
+        if name == "getitem" and (found := index_in_turn(args[0], args[1], lambda x, i: x[i[None]][0])) is not None:
+            return found
         if "training" in kwargs:
             kwargs["training"] = False
 
@@ -112,10 +111,6 @@ class Differentiating(TorchFunctionMode):
 
     def _variable(self, tensor: Tensor) -> Tensor:
         return self.tape.watch(tensor).clone()
-
-
-def _is_position(index: object) -> bool:
-    return type(index) is int or (isinstance(index, Tensor) and index.ndim == 0 and index.dtype == torch.int64)
 
 
 def assemble(value: Any, dtype: torch.dtype, device: torch.device, entries: bool = False) -> Tensor:
