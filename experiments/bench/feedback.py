@@ -32,8 +32,13 @@ def regulator(effort: Effort) -> list[Table]:
 
 def hjb(effort: Effort) -> list[Table]:
     row, gigabytes = isolated(_solve_hjb, effort)
+    above = gigabytes - isolated(_import_only).gigabytes
     note = "The objective is on fresh paths. At n = 100 the optimum is 4.5902, and doing nothing costs 4.6002."
-    return [Table("LinearFeedback on hjb", [{**row, "Peak GB": Target(gigabytes, "≤", 2)}], note)]
+    return [Table("LinearFeedback on hjb", [{**row, "Peak GB above the import": Target(above, "≤", 1)}], note)]
+
+
+def _import_only() -> None:
+    """Its process has imported this module, and nothing more."""
 
 
 def _solve_hjb(effort: Effort) -> dict[str, object]:

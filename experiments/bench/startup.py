@@ -1,4 +1,4 @@
-"""The whole command, from an empty kernel cache, against importing PyTorch."""
+"""The whole command, with an empty kernel cache and with a warm one, against importing PyTorch."""
 
 import os
 import tempfile
@@ -8,24 +8,25 @@ from experiments.report import Table, Target
 
 
 def startup(effort: Effort) -> list[Table]:
-    def train() -> None:
+    def train(cache: str | None = None) -> None:
         with tempfile.TemporaryDirectory() as folder:
-            environment = {**os.environ, "MALGPRO_CACHE": f"{folder}/cache"}
+            environment = {**os.environ, "MALGPRO_CACHE": cache or f"{folder}/cache"}
             python("train.py", "problem=lqr", "solver=malgpro", f"hydra.run.dir={folder}/run", environment=environment)
 
-    calls = {
-        "import": lambda: python("-c", "import torch"),
-        "train": train,
-        "help": lambda: python("train.py", "--help"),
-    }
-    times = interleaved(calls, 1 if effort.quick else 3)
+    with tempfile.TemporaryDirectory() as kept:
+        train(kept)
+        calls = {
+            "import": lambda: python("-c", "import torch"),
+            "cold": train,
+            "warm": lambda: train(kept),
+            "help": lambda: python("train.py", "--help"),
+        }
+        times = interleaved(calls, 1 if effort.quick else 3)
+    job, unit = "`python train.py problem=lqr solver=malgpro`", times["import"]
     rows: list[dict[str, object]] = [
-        {"Command": '`python -c "import torch"`', "Seconds": times["import"]},
-        {
-            "Command": "`python train.py problem=lqr solver=malgpro`",
-            "Seconds": times["train"],
-            "Ratio": Target(times["train"] / times["import"], "≤", 5),
-        },
-        {"Command": "`python train.py --help`", "Seconds": times["help"], "Ratio": times["help"] / times["import"]},
+        {"Command": '`python -c "import torch"`', "Seconds": unit},
+        {"Command": f"{job}, empty cache", "Seconds": times["cold"], "Ratio": Target(times["cold"] / unit, "≤", 5)},
+        {"Command": f"{job}, warm cache", "Seconds": times["warm"], "Ratio": Target(times["warm"] / unit, "≤", 2)},
+        {"Command": "`python train.py --help`", "Seconds": times["help"], "Ratio": times["help"] / unit},
     ]
-    return [Table("Start to finish", rows, "Medians of interleaved processes, each with an empty kernel cache.")]
+    return [Table("Start to finish", rows, "Medians of interleaved processes. The cache holds compiled kernels.")]
