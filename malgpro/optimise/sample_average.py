@@ -120,7 +120,7 @@ class SampleAverage:
         objective, descent, size = self.function.objective, self.descent, self.size
         if objective.additive and not objective.rough and objective.model.risk is None and size.shrink(descent.here):
             self.function.stream += 1
-            descent.settle(descent.point, self.function.require(descent.point))
+            descent.settle(descent.point, self.function.require(descent.point, probe=True))
 
     def _leave_saddle(self) -> None:
         """Nudge each component that has no gradient at all. It may be on a saddle, as zero often is."""

@@ -32,8 +32,8 @@ class Sampled:
         self.monitor(self.sample.paths, True)
         return self.objective.estimate(point, self.sample, self.penalty if multipliers is None else multipliers)
 
-    def require(self, point: Tensor) -> Estimate:
+    def require(self, point: Tensor, probe: bool = False) -> Estimate:
         """The estimate at a point where it has to be finite."""
-        if not (estimate := self(point)).finite:
+        if not (estimate := self.probe(point) if probe else self(point)).finite:
             raise self.objective.explain(point, self.sample)
         return estimate

@@ -200,7 +200,7 @@ def test_a_loosened_tolerance_is_stated():
 
 def test_probes_are_marked_and_leave_the_control_still():
     history = solve(LQR(dim=3), dt=0.1).history
-    assert [record.iteration for record in history if record.probe] == [3, 4, 5]
+    assert [record.iteration for record in history if record.probe] == [2, 3, 4, 5]
     assert len({record.objective for record in history[:4]}) == 1
 
 
