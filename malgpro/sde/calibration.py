@@ -15,10 +15,11 @@ from malgpro.sde.bounds import limits
 from malgpro.sde.discontinuities import is_discontinuous
 from malgpro.sde.indicators import margins
 from malgpro.sde.smoothing import Comparison, Smoothing
-from malgpro.sde.steps import derivative, derivatives, jacobian
+from malgpro.sde.steps import derivative, derivatives, jacobian, over_points
 from malgpro.sde.system import Paths, System
 
 SMOOTHED = ("running_cost", "path_constraints", *TERMINAL, "exit_cost", "jump_rate")
+_INEQUALITIES = ("path_constraints", "terminal_constraints")
 _PROBES = 64
 _TIMES = 20  # Margins are measured at this many times.
 _FIRST_WIDTH = 0.3  # Of a margin's root mean square, so that a threshold pulls on paths however far from it they start.
@@ -72,6 +73,11 @@ def first_smoothing(system: System, paths: Paths) -> Smoothing:
     smoothing = Smoothing(continuous, comparisons, widths, torch.zeros_like(widths), widths, scored)
     spread = measure(system, paths, smoothing)
     widest = widths * _FIRST_WIDTH * torch.where(spread.size > 0, spread.size, 1.0)
+    for method in set(comparisons) & set(_INEQUALITIES):
+        if _holds(system, paths, method):
+            entries = torch.cat([part.entries.flatten() for part in comparisons[method] if part])
+            near = _FIRST_WIDTH * spread.deviation[entries]
+            widest[entries] = torch.where(near > 0, near.minimum(widest[entries]), widest[entries])
     widths = torch.where(spread.deviation > 0, widths * spread.deviation * (_RESOLVED / _LEAST_CUT), widest / _MOST_CUT)
     smoothing = _with_widths(smoothing._replace(widest=widest), widths, spread)
     _check_logic(system, smoothing, probes)
@@ -142,6 +148,13 @@ def _spread(values: Tensor, counted: Tensor) -> Spread:
     deviation = _NORMAL_RATIO * (values - values.nanmedian(0).values).abs().nanmean((0, 1)).nan_to_num()
     atoms = ((values == 0).to(size).mean((0, 1)) > _ATOM) & (deviation > 0)
     return Spread(size, deviation, atoms.to(size))
+
+
+def _holds(system: System, paths: Paths, method: str) -> bool:
+    """Whether a constraint is met already. It then needs no pull from afar, which would only make it far stricter."""
+    t = paths.times[1:].expand(len(paths.states), -1)
+    means = over_points(2)(system.functions[method], t, paths.states[:, 1:], paths.controls).mean(0)
+    return bool(((means[-1] if method in TERMINAL else means) <= 0).all())
 
 
 def _probes(system: System, paths: Paths) -> Points:

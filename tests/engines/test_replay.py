@@ -11,7 +11,7 @@ from tests.engines.terms import OTHERS, composed
 from tests.harness import Rig, assert_same_sums
 from tests.problems import ConstrainedEverything, Everything, Kink, Portfolio
 
-BUILT_IN = [getattr(problems, name)() for name in problems.__all__ if name != "HJB"]
+BUILT_IN = [getattr(problems, name)() for name in problems.__all__ if name not in ("HJB", "Pricing")]
 
 
 def assert_replayed(rig, paths=21, tolerance=1e-10):

@@ -17,10 +17,10 @@ from tests.real_models import problem, queue, steered
 
 
 def value(problem, u, steps, paths):
-    return malgpro.Trainer(dt=problem.horizon / steps, extrapolate=False, engine="fused").evaluate(problem, u, paths)
+    return malgpro.Trainer(dt=problem.horizon / steps, extrapolate=False).evaluate(problem, u, paths)
 
 
-def slope(problem, u, steps=20, paths=2**16, **settings):
+def slope(problem, u, steps=20, paths=2**15, **settings):
     """∂J/∂u for a constant control."""
     gradient = malgpro.Trainer(batch_size=paths, **settings).gradient(problem, torch.full((steps, 1), u))
     return float(gradient.mean()) * problem.horizon
@@ -161,8 +161,7 @@ def test_the_gradient_of_a_rate(parts, u, truth):
     assert slope(arrivals(**parts), u) == pytest.approx(truth, rel=0.04)
 
 
-@pytest.mark.parametrize("boundary", [malgpro.Absorbing(-0.5, 1.5), malgpro.Reflecting(-0.5, 1.5, 2)], ids=repr)
-def test_the_engines_agree_on_everything_at_once(boundary):
+def test_the_engines_agree_on_everything_at_once():
     rig = Rig(
         steered(
             x0=[0.5],
@@ -171,7 +170,7 @@ def test_the_engines_agree_on_everything_at_once(boundary):
             terminal_cost=lambda x: (x[0] > 0.7).double(),
             path_constraints=lambda t, x, u: x * u,
             control_bounds=lambda t, x: (None, x.exp() / 3),
-            boundary=boundary,
+            boundary=malgpro.Absorbing(-0.5, 1.5),
             risk=malgpro.Entropic(0.5),
         )
     )

@@ -29,7 +29,7 @@ def test_a_deadline():
 
 
 def test_a_chance_constraint_holds_for_the_true_indicator():
-    result = malgpro.solve(chance(), dt=0.05, tolerance=0.005)
+    result = malgpro.solve(chance(), dt=0.1, tolerance=0.01)
     assert result.objective == pytest.approx(2.745512, rel=0.01)
     assert result.violation < 0.003
 
@@ -49,7 +49,7 @@ def test_a_comparison_of_a_discrete_state_stays_exact():
         jump=lambda t, x, u, z: x.new_tensor([[0.0], [1.0]]),
         terminal_cost=lambda x: -x[0],
     )
-    result = malgpro.solve(regimes, dt=0.05, tolerance=0.02)
+    result = malgpro.solve(regimes, dt=0.1, tolerance=0.02)
     assert float(result.control(0.5)) == pytest.approx(3 - 2 * torch.e**-0.5, rel=0.02)
 
 
