@@ -123,7 +123,7 @@ class AugmentedLagrangian:
         self.softened = False
         self.starts = 0  # Those after the first.
         self.nearest: tuple[float, Tensor] | None = None  # The least residual that a start has ended with, and where.
-        t, x, u = map(model.tensor, (model.time, model.start, model.rest))
+        t, x, u = map(model.tensor, (model.time, model.extended(model.start), model.rest))
         with torch.no_grad():
             at_start = torch.cat([model.path_constraints(t, x, u).repeat(steps), model.terminal_constraints(x)])
         self.at_start = at_start.to("cpu", torch.float64).abs().nan_to_num(0.0)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq
 from scipy.stats import foldnorm, norm, poisson
 
 import malgpro
@@ -204,3 +205,11 @@ def test_a_high_rate_refines_the_default_grid():
 def test_errors(attempt, message):
     with pytest.raises(malgpro.InputError, match=message):
         attempt()
+
+
+def test_a_limit_on_the_chance_of_ruin():
+    limited = steered(x0=[0.5], boundary=malgpro.Absorbing(0), terminal_constraints=lambda x: (x <= 0).double() - 0.1)
+    result = malgpro.solve(limited, dt=0.25, tolerance=0.05)
+    assert result.converged
+    assert result.violation < 0.01
+    assert result.objective < brentq(lambda u: ruined(u) - 0.1, 0, 1) ** 2 / 2  # A constant control does worse.
