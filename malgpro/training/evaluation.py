@@ -28,6 +28,7 @@ from malgpro.sde.system import Paths
 _SAMPLES = 4
 _LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _SHOWN_PATHS = 1000  # Enough for a fan chart. Their states are kept at every step.
+_FEW_VALUES, _UNSEEN_STEPS = 8, 2  # Costs of few values, as of an indicator, get Agresti and Coull's pseudo-counts.
 _PATH_BYTES = 40  # A path's cost on one grid, and the copies that summing it makes.
 
 
@@ -121,6 +122,10 @@ class Evaluation:
         self._sums = model.sign * np.bincount(groups, np.asarray(self._weights) @ values.numpy())
 
         self.objective, self.objective_stderr = self._mean(self._sums)
+        if self._spread > 0 and len(levels[-1, :_SHOWN_PATHS].unique()) <= _FEW_VALUES < len(groups) / LANES:
+            # Such a mean moves in steps, and evenly spread groups may all miss the same one.
+            step = float(values[-1].max() - values[-1].min()) / len(groups)
+            self.objective_stderr = math.hypot(self.objective_stderr, _UNSEEN_STEPS**0.5 * step)
         self.costs = model.sign * levels[-1]
         self._caution = None if model.risk is None else model.risk.caution(levels[-1])
         self.violation = None

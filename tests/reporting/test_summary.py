@@ -111,3 +111,11 @@ def test_mistakes_are_refused(result, tmp_path):
         malgpro.plot(VectorTracking(), result)
     with pytest.raises(malgpro.InputError, match="image format"):
         malgpro.plot(BlackScholes(), result, tmp_path / "figure")
+
+
+def test_walls_and_absorbed_paths_are_drawn():
+    problem = malgpro.problems.Ruin()
+    figure = malgpro.plot(problem, malgpro.solve(problem, dt=0.5, tolerance=0.05))
+    lines = {line.get_label().partition(":")[0]: line for line in figure.axes[3].lines}
+    assert list(lines["wall of x0"].get_ydata()) == [0, 0]
+    assert set(lines["absorbed"].get_ydata()) == {0}

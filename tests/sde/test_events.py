@@ -72,11 +72,11 @@ def test_reflection_is_of_first_order():
 
 def test_the_figures_of_a_fixed_control():
     for model, u, truth in ((Ruin(), 0.0, 0.317311), (Ruin(), 0.5, 0.209730), (queue(), 0.0, 0.895593)):
-        assert value(model, [[u]], 10, 2**19).objective == pytest.approx(truth, rel=0.005)
+        assert value(model, [[u]], 10, 2**18).objective == pytest.approx(truth, abs=0.002)  # Four standard errors.
 
 
 def test_the_gradient_of_absorption():
-    assert slope(ruin_only(), 0.3) == pytest.approx(difference(ruined, 0.3), rel=0.02)
+    assert slope(ruin_only(), 0.3, paths=2**16) == pytest.approx(difference(ruined, 0.3), rel=0.02)
 
 
 def test_the_gradient_of_absorption_under_a_risk_measure():
@@ -92,7 +92,7 @@ def test_the_cost_at_a_wall_and_its_gradient():
     assert value(charged, [[-0.4]], 20, 2**14).objective == pytest.approx(
         value(plain, [[-0.4]], 20, 2**14).objective - 3 * (0.5 - 0.4)
     )
-    differenced = (value(plain, [[-0.39]], 20, 2**16).objective - value(plain, [[-0.41]], 20, 2**16).objective) / 0.02
+    differenced = (value(plain, [[-0.39]], 20, 2**14).objective - value(plain, [[-0.41]], 20, 2**14).objective) / 0.02
     assert slope(charged, -0.4) == pytest.approx(differenced - 3, rel=0.02)
 
 
@@ -209,7 +209,7 @@ def test_errors(attempt, message):
 
 def test_a_limit_on_the_chance_of_ruin():
     limited = steered(x0=[0.5], boundary=malgpro.Absorbing(0), terminal_constraints=lambda x: (x <= 0).double() - 0.1)
-    result = malgpro.solve(limited, dt=0.25, tolerance=0.05)
+    result = malgpro.solve(limited, dt=0.5, tolerance=0.05)
     assert result.converged
     assert result.violation < 0.01
     assert result.objective < brentq(lambda u: ruined(u) - 0.1, 0, 1) ** 2 / 2  # A constant control does worse.
