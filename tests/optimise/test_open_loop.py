@@ -201,7 +201,8 @@ def test_a_loosened_tolerance_is_stated():
 def test_probes_are_marked_and_leave_the_control_still():
     history = solve(LQR(dim=3), dt=0.1).history
     assert [record.iteration for record in history if record.probe] == [2, 3, 4, 5]
-    assert len({record.objective for record in history[:4]}) == 1
+    assert len({record.control_error for record in history[:5]}) == 1
+    assert len({record.objective for record in history[1:5]}) == 1  # The first probe is of a smaller sample.
 
 
 def test_steps_that_take_no_estimate_cannot_loop(monkeypatch):
