@@ -1,6 +1,7 @@
 """The hidden layers of the built-in networks."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,6 +12,7 @@ from malgpro.errors import InputError
 
 _SHARPNESS = 1.5  # A first-layer unit turns over within about one standard deviation of its state,
 _REACH = 2.0  # and the units of a state turn at points up to this many deviations from its mean.
+_WALL_STRIDE, _WALL_SLOPES = 3, (2.0, 40.0)  # A wall has up to one unit in three, with slopes in this range.
 _MIXING = 0.2  # The share of random weights. More hides the states from each other, which slows learning.
 
 
@@ -34,12 +36,13 @@ def tanh_network(inputs: int, widths: Sequence[int], seed: int) -> nn.Sequential
     return nn.Sequential(*layers)
 
 
-def aligned(layers: list[Tensor], moving: Tensor) -> list[Tensor]:
+def aligned(layers: list[Tensor], moving: Tensor, walls: list[tuple[int, float]]) -> list[Tensor]:
     """Random layers, each as (weights | bias), turned so that a unit follows mainly one standardised state.
 
     Policies tend to bend along the axes of the state, at a strike or a well, and a network of random mixtures takes
     thousands of steps to find those. The first layer's inputs are the time and then the states, of which only the
-    indices `moving` vary. Later layers begin by passing their units on.
+    indices `moving` vary. Later layers begin by passing their units on. Beside a wall, given as a state and a
+    standardised place, a policy can rise very steeply, so some units turn there on ever shorter scales.
     """
     first, *later = (_MIXING * layer for layer in layers)
     units = torch.arange(len(first))
@@ -48,6 +51,11 @@ def aligned(layers: list[Tensor], moving: Tensor) -> list[Tensor]:
     rank, count = units // len(moving), -(-len(first) // len(moving))
     first[units, 1 + moving[units % len(moving)]] += _SHARPNESS
     first[:, -1] += _SHARPNESS * _REACH * (2 * (rank + 0.5) / count - 1)
+    for index, (state, place) in enumerate(walls):
+        own = units[index :: max(_WALL_STRIDE, 2 * len(walls))]
+        slopes = torch.logspace(*map(math.log10, _WALL_SLOPES), len(own), dtype=first.dtype)
+        first[own] = 0
+        first[own, 1 + state], first[own, -1] = slopes, -slopes * place
     for layer in later:
         layer[:, :-1].diagonal().add_(1)
     return [first, *later]

@@ -5,6 +5,7 @@ length 1 for the paths if they share it, so broadcasting does the rest.
 """
 
 import itertools
+import operator
 from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
@@ -27,7 +28,7 @@ class Routine:
         """`like` has the dtype and the device to compute in."""
         self.graph, self.like = graph, like
         self.nodes = [node for node in graph.needed(outputs, known) if node.op != "input"]
-        self.readers = [self.reader(output.ids if isinstance(output, Node) else output) for output in outputs]
+        self.readers = [self._operand(output.ids if isinstance(output, Node) else output) for output in outputs]
         # Each value is dropped after its last use, so that its memory is used again while it is in the cache.
         last = {source: node for node in self.nodes for source in node.sources}
         inner = set(self.nodes) - {*graph.owners(*(x.ids if isinstance(x, Node) else x for x in outputs))}
@@ -35,7 +36,7 @@ class Routine:
             (
                 node,
                 self._function(node),
-                [*map(self.reader, node.args)],
+                [*map(self._operand, node.args)],
                 [x for x in node.sources if x in inner and last[x] is node],
             )
             for node in self.nodes
@@ -48,6 +49,21 @@ class Routine:
             for source in spent:
                 del values[source]
         return [read(values) for read in self.readers]
+
+    def _operand(self, ids: Ids) -> Reader:
+        """Fixed values seldom change, and are then not gathered again."""
+        read, owners = self.reader(ids), self.graph.owners(ids)
+        if self.graph.tier(ids) > Tier.FIXED or not owners:
+            return read
+        last: list[tuple[list[Tensor], Tensor]] = [([], self.like)]
+
+        def remembering(values: Values) -> Tensor:
+            sources, (before, result) = [values[node] for node in owners], last[0]
+            if not (before and all(map(operator.is_, sources, before))):
+                last[0] = sources, (result := read(values))
+            return result
+
+        return remembering
 
     def reader(self, ids: Ids) -> Reader:
         """Gathers these ids, flat, with as few copies as it can."""

@@ -121,8 +121,16 @@ class FeedbackCoordinates:
         """For a network whose readout is still zero: its random weights, laid out for the states as they now spread."""
         parts, tables = self.variables.split(point), len(self.bases)
         layers = [torch.cat([weight, bias[:, None]], 1) for weight, bias in _pairs(parts[tables:])]
-        parts[tables:] = self._parameters(aligned(layers, self.inverse.nonzero()[:, 0]))
+        parts[tables:] = self._parameters(aligned(layers, self.inverse.nonzero()[:, 0], self._walls()))
         return torch.cat([*(part.flatten() for part in parts), self.variables.designs.of(point)])
+
+    def _walls(self) -> list[tuple[int, float]]:
+        """Those that absorb. A policy has no need to keep the paths off one that reflects."""
+        events = self.variables.model.events
+        if events is None or events.walls is None or not events.absorbing:
+            return []
+        places = [(bound.to(self.mean) - self.mean) * self.inverse for bound in (events.walls.low, events.walls.high)]
+        return [(state, place) for side in places for state, place in enumerate(side.tolist()) if math.isfinite(place)]
 
     def _parameters(self, layers: list[Tensor]) -> list[Tensor]:
         layers = [layer @ self._first_inputs() if index == 0 else layer for index, layer in enumerate(layers)]
