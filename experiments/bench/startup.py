@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 
 from experiments.bench.timing import Effort, interleaved, python
 from experiments.report import Table, Target
@@ -15,7 +16,7 @@ def startup(effort: Effort) -> list[Table]:
 
     with tempfile.TemporaryDirectory() as kept:
         train(kept)
-        calls = {
+        calls: dict[str, Callable[[], object]] = {
             "import": lambda: python("-c", "import torch"),
             "cold": train,
             "warm": lambda: train(kept),

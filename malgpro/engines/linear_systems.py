@@ -38,10 +38,10 @@ def _eliminate(symbol: Callable[[Ids], Symbol], rows: Ids) -> Ids:
             rows[[k, i], k:] = where(swap, symbol(rows[[i, k], k:]), symbol(rows[[k, i], k:])).ids
         pivot_row = symbol(rows[k, k + 1 :]) * (1 / symbol(rows[k, k]))
         rows[k, k + 1 :] = pivot_row.ids
-        for i in k + 1 + np.flatnonzero(rows[k + 1 :, k]):
+        for i in (k + 1 + np.flatnonzero(rows[k + 1 :, k])).tolist():
             rows[i, k + 1 :] = (symbol(rows[i, k + 1 :]) - symbol(rows[i, k]) * pivot_row).ids
     for k in reversed(range(n)):
-        for i in np.flatnonzero(rows[:k, k]):
+        for i in np.flatnonzero(rows[:k, k]).tolist():
             rows[i, n:] = (symbol(rows[i, n:]) - symbol(rows[i, k]) * symbol(rows[k, n:])).ids
     return rows[:, n:]
 

@@ -18,7 +18,7 @@ from malgpro.sde.inner import linearise
 
 Diffusion = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-_LAYER = 8.0  # A step from the edge of the layer moves y by ε/√_LAYER. Thinner is noisier, and thicker is more biased.
+_LAYER = 16.0  # A step from the edge of the layer moves y by ε/√_LAYER. Thinner is noisier, and thicker more biased.
 _NEAR, _FAR = 0.01, 10.0  # Probes shrink a component to this share, and move it by this many times its size.
 _GROUPS = 16  # Components are probed in this many groups at most.
 _REACHED = 0.01  # A root reaches zero if its argument falls to this share of what it is at the start and around it.

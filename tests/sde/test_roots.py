@@ -26,7 +26,7 @@ def test_a_guarded_root_changes_only_in_a_layer_that_shrinks_with_the_step(form,
     model = Rig(variance(GUARDED[form], x0), steps=1).model
     x = torch.linspace(0, 0.1, 101).double().requires_grad_()
     gaps = []
-    for dt in model.tensor([0.02, 0.01]):
+    for dt in model.tensor([0.01, 0.005]):
         values = torch.vmap(model.diffusion, (None, None, 0, None))(dt, dt, x[:, None], model.rest)[:, 0]
         assert torch.autograd.grad(values.sum(), x)[0].abs().max() * dt.sqrt() < 1
         gaps.append((values**2 - x / 4).detach().abs())
