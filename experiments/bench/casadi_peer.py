@@ -107,7 +107,7 @@ def receding(effort: Effort) -> list[Table]:
     laws |= {str(setup): ScenarioController(step, shocks, setup) for setup in setups}
 
     plant = scale * np.random.default_rng(0).standard_normal((calls, 2))
-    runs = {name: _closed_loop(law, step, np.array(problem.x0.tolist()), plant, dt) for name, law in laws.items()}
+    runs = {name: _closed_loop(law, step, torch.as_tensor(problem.x0).numpy(), plant, dt) for name, law in laws.items()}
     solve = interleaved({"solve": lambda: malgpro.solve(problem)}, 3, 0.3)["solve"]
     rows: list[dict[str, object]] = [
         {"Controller": name, "ms a call": 1e3 * seconds, "Closed-loop cost": f"{cost:.5f}"}
@@ -117,8 +117,8 @@ def receding(effort: Effort) -> list[Table]:
     rows[1]["Ratio"] = Target(min(runs[str(setup)][0] for setup in setups) / runs["malgpro"][0], "≥", 10)
     note = (
         f"`van_der_pol` in closed loop for {calls} steps of one noisy plant; the median of the calls after the first. "
-        f"All but the first row plan on the same {SCENARIOS} scenarios and {steps} Euler steps. The first ratio is to a "
-        f"warm `solve` ({1e3 * solve:.0f} ms), and the second to CasADi's quickest set-up."
+        f"All but the first row plan on the same {SCENARIOS} scenarios and {steps} Euler steps. The first ratio is to "
+        f"a warm `solve` ({1e3 * solve:.0f} ms), and the second to CasADi's quickest set-up."
     )
     return [Table("Receding horizon", rows, note)]
 
@@ -214,7 +214,8 @@ def deterministic(effort: Effort) -> list[Table]:
     for name, (problem, equations, goal) in list(cases.items())[effort.quick :]:
         start = time.perf_counter()
         peer = Shooting(problem, equations, goal, STEPS)
-        controls, first = {"CasADi": peer()}, {"CasADi": time.perf_counter() - start}
+        controls: dict[str, Any] = {"CasADi": peer()}
+        first = {"CasADi": time.perf_counter() - start}
         start = time.perf_counter()
         controls["malgpro"], first["malgpro"] = malgpro.solve(problem).control, time.perf_counter() - start
         warm = interleaved(
@@ -225,8 +226,8 @@ def deterministic(effort: Effort) -> list[Table]:
             for side, control in controls.items()
         ]
     note = (
-        f"malgpro has its default settings. CasADi uses multiple shooting on {STEPS} RK4 steps, with the exact Hessian. "
-        "The first solve includes building or compiling; both start from the same guess again in the next. "
+        f"malgpro has its defaults. CasADi uses multiple shooting on {STEPS} RK4 steps, with the exact Hessian. "
+        "The first solve includes building or compiling; the next starts afresh. "
         f"The cost and the miss are those of {_FINE_STEPS:,} RK4 steps under each side's control."
     )
     return [Table("Problems without noise", rows, note)]

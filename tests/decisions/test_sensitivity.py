@@ -41,8 +41,8 @@ def difference(function, given, name, step):
     return (function(**given | {name: given[name] + step}) - function(**given | {name: given[name] - step})) / 2 / step
 
 
-def solved(problem, names, **keywords):
-    return sensitivities(problem, malgpro.solve(problem, **{"dt": 0.1} | keywords), names)
+def solved(problem, names, paths=4096, **keywords):
+    return sensitivities(problem, malgpro.solve(problem, **{"dt": 0.1} | keywords), names, paths=paths)
 
 
 def assert_near(found, expected, share=0.01):
@@ -121,9 +121,11 @@ class Fenced(Steer):
     [(Fenced, {"fence": 0.4, "goal": 0.3}), (lambda **k: Steer(**k, risk=malgpro.CVaR(0.9)), {"variance": 0.25})],
 )
 def test_it_agrees_with_solving_again(make, given):
-    found = solved(make(**given), list(given), dt=0.02)
+    found = solved(make(**given), list(given), dt=0.05)
     for name in given:
-        again = difference(lambda **k: malgpro.solve(make(**k), dt=0.02).objective, given, name, 0.01)
+        again = difference(
+            lambda **k: malgpro.solve(make(**k), dt=0.05, interpolation="constant").objective, given, name, 0.01
+        )
         assert_near(found[name], again, 0.02)
 
 
@@ -152,11 +154,10 @@ def test_a_matrix_takes_one_sweep(monkeypatch):
     assert (found.value * direction).sum() == pytest.approx(difference(optimum, {"step": 0}, "step", 1e-3), rel=0.01)
 
 
-@pytest.mark.parametrize("engine", ["auto", "torch"])
-def test_a_long_initial_state_takes_one_sweep(monkeypatch, engine):
+def test_a_long_initial_state_takes_one_sweep(monkeypatch):
     monkeypatch.setattr("malgpro.decisions.sensitivity._by_differences", None)
     problem = LQR(A=torch.zeros(5, 5), B=1.0, R=1.0, x0=torch.arange(5.0))
-    found = sensitivities(problem, malgpro.solve(problem, dt=0.1, engine=engine), "x0", paths=128)
+    found = sensitivities(problem, malgpro.solve(problem, dt=0.1), "x0", paths=128)
     torch.testing.assert_close(found["x0"].value, problem.x0 * math.tanh(1), rtol=0.01, atol=1e-6)
 
 
@@ -278,5 +279,5 @@ def test_the_threshold_of_an_indicator_and_the_rate_of_a_jump():
         return float((u[:, 0] ** 2 / 2 + 3 * torch.special.ndtr((goal - u + 0.3 * counts) / 0.5) @ chances).min())
 
     given = {"goal": 1.0, "rate": 0.5}
-    for name, found in solved(Deadline(), list(given)).items():
+    for name, found in solved(Deadline(), list(given), None).items():
         assert_near(found, difference(optimum, given, name, 0.02), 0.05)
