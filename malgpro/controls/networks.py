@@ -12,7 +12,7 @@ from malgpro.errors import InputError
 
 _SHARPNESS = 1.5  # A first-layer unit turns over within about one standard deviation of its state,
 _REACH = 2.0  # and the units of a state turn at points up to this many deviations from its mean.
-_WALL_STRIDE, _WALL_SLOPES = 3, (2.0, 40.0)  # A wall has up to one unit in three, with slopes in this range.
+_WALL_STRIDE, _GENTLEST, _STEEPEST = 3, 2.0, 40.0  # A wall has up to one unit in three, with slopes in this range.
 _MIXING = 0.2  # The share of random weights. More hides the states from each other, which slows learning.
 
 
@@ -53,7 +53,7 @@ def aligned(layers: list[Tensor], moving: Tensor, walls: list[tuple[int, float]]
     first[:, -1] += _SHARPNESS * _REACH * (2 * (rank + 0.5) / count - 1)
     for index, (state, place) in enumerate(walls):
         own = units[index :: max(_WALL_STRIDE, 2 * len(walls))]
-        slopes = torch.logspace(*map(math.log10, _WALL_SLOPES), len(own), dtype=first.dtype)
+        slopes = torch.linspace(math.log(_GENTLEST), math.log(_STEEPEST), len(own)).exp().to(first)
         first[own] = 0
         first[own, 1 + state], first[own, -1] = slopes, -slopes * place
     for layer in later:

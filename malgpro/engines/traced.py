@@ -40,9 +40,8 @@ class Rendering:
         timed = [node for node in graph.needed(self.shared) if node.tier == Tier.TIMED]
         self.fixed = _below(Tier.TIMED, [*self.shared, *(source for node in timed for source in node.sources)])
         # Most fixed values stay the same through a fit. Those that depend on parameters or multipliers do not.
-        self.moving = {
-            node: name for name, node in program.inputs.items() if name == "terminal_multipliers" or name[0] == "shared"
-        }  # type: ignore[index]
+        shared_inputs = (name for name in program.inputs if isinstance(name, tuple) and name[0] == "shared")
+        self.moving = {program.inputs[name]: name for name in ("terminal_multipliers", *shared_inputs)}
         nodes = graph.needed(self.fixed)
         moved = depending(nodes, self.moving)
         self.constant = [node for node in nodes if node not in moved]

@@ -36,6 +36,9 @@ from malgpro.training.design_checks import check_designs
 from malgpro.training.preparation import make_engine, make_grid, make_model, make_variables
 
 _ROUNDING = 1e-6  # A horizon may have passed through float32.
+# The best policy rises as one over the distance to an absorbing wall, and a network that is held for a long step learns
+# a flatter one. With many more steps than these, the noise of the gradient at the wall takes back the gain.
+_STEPS_BESIDE_A_WALL = 200
 
 
 class Discretisation(NamedTuple):
@@ -71,6 +74,9 @@ class Transcription:
         cls, problem: Problem, control: object, solver: Solver, settings: Settings, monitor: Monitor, time: float = 0.0
     ) -> "Transcription":
         model, grid = prepare(starting_from(problem, control), settings, time)
+        absorbing = model.events is not None and model.events.absorbing
+        if absorbing and settings.dt is None and isinstance(control, NeuralFeedback):
+            grid = grid._replace(steps=max(grid.steps, _STEPS_BESIDE_A_WALL))
         variables = make_variables(model, grid, control, settings)
         if settings.control_dt is not None:
             variables = _held(variables, count_pieces(model, settings.control_dt))
