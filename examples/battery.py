@@ -46,7 +46,7 @@ def main(days: int = 4) -> tuple[malgpro.Result, dict[str, malgpro.Evaluation]]:
     # The steps are the model's own decisions, and not an approximation. So a shorter one is neither used nor wanted.
     warnings.filterwarnings("ignore", ".*The grid is too coarse")
     settings: dict[str, Any] = {"dt": DT, "scheme": "euler", "extrapolate": False, "tolerance": 0.03}
-    sizing = Battery(malgpro.Design(1.0, low=0.5))  # The smallest on sale.
+    sizing = Battery(malgpro.Design(1.0, low=0.0))
     schedule = malgpro.solve(sizing, **settings)
     capacity = schedule.design["capacity"].item()
     print(f"A battery of {capacity:.2f} MWh earns {schedule.objective:.2f} EUR a day on a schedule, after its rent")

@@ -38,7 +38,7 @@ def test_the_heating_plan_is_the_optimum_of_the_mean_dynamics():
     best = minimize(cost, np.ones(24), bounds=[(0, 4)] * 24, constraints=warm, tol=1e-12)
 
     problem = runpy.run_path(str(FOLDER / "plan.py"))["Heating"]()
-    result = malgpro.solve(problem, dt=1.0, extrapolate=False)
+    result = malgpro.solve(problem, dt=1.0, extrapolate=False, scheme="euler")
     assert result.converged
     assert np.linalg.norm(result.control.values.flatten().numpy() - best.x) < 1e-3 * np.linalg.norm(best.x)
 

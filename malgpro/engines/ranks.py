@@ -2,11 +2,14 @@
 
 import atexit
 import os
+import time
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 import torch.distributed as distributed
+
+_LINGER = 0.1  # Seconds. Gloo's threads need the GIL to free a tensor, and PyTorch 2.4 holds it while it joins them.
 
 
 def join() -> None:
@@ -14,7 +17,13 @@ def join() -> None:
     launched = "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
     if launched and not distributed.is_initialized():
         distributed.init_process_group("gloo")
-        atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+        atexit.register(_leave)
+
+
+def _leave() -> None:
+    if distributed.is_initialized():
+        time.sleep(_LINGER)
+        distributed.destroy_process_group()
 
 
 def size() -> int:

@@ -115,6 +115,12 @@ class OpenLoopVariables(Variables):
     def bounds(self) -> Tensor | None:
         return self._bounds
 
+    def limit_designs(self, low: Tensor, high: Tensor) -> None:
+        """Give the designs these bounds in place of their own."""
+        self.designs.low, self.designs.high = low, high
+        self.box = self._box()
+        self.kinks = self.kinks
+
     def _box(self) -> Tensor | None:
         box = self.model.constraint or Box(-math.inf, math.inf)
         if type(box) is not Box:

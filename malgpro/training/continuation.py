@@ -160,9 +160,9 @@ class Continuation:
         estimator = type(engine.estimator)(engine.system.updated(objective.model))
         objective.engine = choose_engine(settings.engine, estimator, objective.variables.grid, announce=False)
         # Until the control has learnt to use the room between its bounds, a Design that sets them would only close it.
-        designs = objective.variables.designs
-        held = self.ranges is not None and not self.stage
-        designs.low, designs.high = (designs.start, designs.start) if held else self._design_bounds
+        if self.ranges is not None and isinstance(variables := objective.variables, OpenLoopVariables):
+            start = variables.designs.start
+            variables.limit_designs(*(self._design_bounds if self.stage else (start, start)))
         if not self.stage:
             most = min(_FIRST_GROWTH * settings.batch_size, settings.max_batch_size or checks.MAX_PATHS)
             settings = dataclasses.replace(settings, tolerance=ACCEPTABLE, max_batch_size=most)

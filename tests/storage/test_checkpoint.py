@@ -99,7 +99,7 @@ def test_every_solver_resumes_bit_for_bit(tmp_path, solver, lr):
 )
 def test_feedback_resumes_bit_for_bit(tmp_path, make, lr):
     problem = compose(x0=torch.distributions.Normal(torch.ones(1), 0.5))
-    assert_resumes(tmp_path, problem, control=make(problem), lr=lr)
+    assert_resumes(tmp_path, problem, control=make(problem), lr=lr, max_iterations=45 if lr == "auto" else 6)
 
 
 @pytest.mark.parametrize("feedback", [False, True])
