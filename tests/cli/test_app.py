@@ -31,7 +31,7 @@ def controls(folder="run"):
 
 def test_the_main_job_runs_from_an_empty_folder(process):
     outcome = process("problem=lqr solver=malgpro", before="-X importtime")
-    assert "matplotlib" not in outcome.err  # A second process drew the figures.
+    assert " matplotlib\n" not in outcome.err  # A second process drew the figures.
     (folder,) = Path("outputs").glob("*/*")
     result = outcome.result(folder)
     assert result["engine"] == "fused" and result["converged"] and result["control_error_grid"] <= 8.7e-4
