@@ -81,7 +81,7 @@ def test_an_exported_policy_runs_without_malgpro(tmp_path):
         scrambled(malgpro.NeuralFeedback(Everything(constraint=malgpro.Box(-2, 3)))).requires_grad_(False),
         tensor([0.1, -0.2, 0.3]),
     )
-    torch.export.save(torch.export.export(policy, (tensor(0.0), x * 0)), tmp_path / "policy.pt2")
+    torch.export.save(torch.export.export(policy, (tensor(0.0), x * 0), strict=False), tmp_path / "policy.pt2")
     script = (
         "import sys, torch; sys.modules['malgpro'] = None; policy = torch.export.load(sys.argv[1]).module();"
         "print(*policy(torch.tensor(0.93).double(), torch.tensor([0.1, -0.2, 0.3]).double()).tolist())"
