@@ -5,7 +5,6 @@ import functools
 import inspect
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +17,7 @@ from malgpro.engines.base import Engine, Sums
 from malgpro.engines.program import survey
 from malgpro.engines.selection import updated_engine
 from malgpro.errors import InputError
-from malgpro.optimise.objective import FINEST, RICHARDSON, Estimate, Objective, overshoots
+from malgpro.optimise.objective import FINEST, RICHARDSON, Estimate, LinearPenalty, Objective, overshoots
 from malgpro.optimise.settings import Settings, Stream
 from malgpro.optimise.variables import Variables
 from malgpro.problems.base import Problem
@@ -64,18 +63,6 @@ class _Held(Variables):
         raise NotImplementedError
 
 
-class _Multipliers(NamedTuple):
-    """The term λ · E c, as a penalty."""
-
-    values: Tensor
-
-    def multipliers(self, means: Tensor) -> Tensor:
-        return self.values
-
-    def __call__(self, means: Tensor) -> float:
-        return float(self.values @ means)
-
-
 class Lagrangian:
     """Values have the sign of the problem's own objective, and every one is estimated on the same noise."""
 
@@ -95,7 +82,7 @@ class Lagrangian:
         self._still, self._multipliers = torch.zeros_like(self._tables[1]), None
         if result.multipliers is not None:
             path, *terminal = result.multipliers
-            self._multipliers = _Multipliers(torch.cat([path.flatten() * grid.dt, *terminal]))
+            self._multipliers = LinearPenalty(torch.cat([path.flatten() * grid.dt, *terminal]))
 
         self._smooth = self._new_engine(model, self._policy)  # For gradients. Values are those of the exact model.
         self.engine, self.discontinuous = exact_engine(self._smooth, grid, settings), self._smooth.model.discontinuous

@@ -52,6 +52,18 @@ class Penalty(Protocol):
     def __call__(self, means: Tensor) -> float: ...
 
 
+class LinearPenalty(NamedTuple):
+    """The term λ · E c, which makes an estimate's value the Lagrangian."""
+
+    values: Tensor
+
+    def multipliers(self, means: Tensor) -> Tensor:
+        return self.values
+
+    def __call__(self, means: Tensor) -> float:
+        return float(self.values @ means)
+
+
 class Objective:
     """A policy is trained on the grid itself: it could exploit the negative weight of an extrapolation."""
 

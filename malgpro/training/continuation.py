@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from malgpro.engines.eager import pilot
 from malgpro.engines.selection import choose_engine
 from malgpro.optimise.base import Monitor, Optimiser, Part, Verdict, load_state, state_of
 from malgpro.optimise.constraints import floors
-from malgpro.optimise.objective import Estimate, Objective, difference_error
+from malgpro.optimise.objective import Estimate, LinearPenalty, Objective, difference_error
 from malgpro.optimise.settings import ACCEPTABLE, SIGNIFICANT, Stream
 from malgpro.optimise.variables import OpenLoopVariables
 from malgpro.sde.bounds import Softness
@@ -49,18 +48,6 @@ def continued(make: Factory, objective: Objective, monitor: Monitor) -> Optimise
         objective.settings = dataclasses.replace(settings, batch_size=paths)
     soft = model.has_bounds and objective.variables.policy is None
     return Continuation(make, objective, monitor, soft) if smoothed or soft else make(objective, monitor)
-
-
-class _Linear(NamedTuple):
-    """The penalty that makes an estimate's value the Lagrangian."""
-
-    values: Tensor
-
-    def multipliers(self, means: Tensor) -> Tensor:
-        return self.values
-
-    def __call__(self, means: Tensor) -> float:
-        return float(self.values @ means)
 
 
 class Continuation:
@@ -173,7 +160,7 @@ class Continuation:
         """Whether a narrower smoothing would leave the exact objective and constraints as they are."""
         assert self.latest is not None
         smooth, multipliers = self.objective, self.latest.multipliers
-        exact.weights, penalty = smooth.weights, _Linear(multipliers) if len(multipliers) else None
+        exact.weights, penalty = smooth.weights, LinearPenalty(multipliers) if len(multipliers) else None
 
         def estimate(objective: Objective, point: Tensor) -> Estimate:
             return objective.estimate(point, objective.sample(_PATHS, Stream.PILOT + 1), penalty, gradient=False)
