@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from malgpro import problems as problems
+    from malgpro.analysis.sensitivity import sensitivities as sensitivities
     from malgpro.controls.policies import LinearFeedback as LinearFeedback
     from malgpro.controls.policies import NeuralFeedback as NeuralFeedback
     from malgpro.controls.schedules import PiecewiseConstant as PiecewiseConstant
     from malgpro.controls.schedules import PiecewiseLinear as PiecewiseLinear
     from malgpro.data.series import TimeSeries as TimeSeries
-    from malgpro.decisions.receding import RecedingHorizon as RecedingHorizon
-    from malgpro.decisions.sensitivity import sensitivities as sensitivities
     from malgpro.errors import InputError as InputError
     from malgpro.errors import MalgproError as MalgproError
     from malgpro.errors import MalgproWarning as MalgproWarning
     from malgpro.errors import NumericalError as NumericalError
+    from malgpro.mpc.receding import RecedingHorizon as RecedingHorizon
     from malgpro.problems.base import Problem as Problem
     from malgpro.problems.boundaries import Absorbing as Absorbing
     from malgpro.problems.boundaries import Reflecting as Reflecting
@@ -55,8 +55,8 @@ _EXPORTS = {
     "controls.policies": ["LinearFeedback", "NeuralFeedback"],
     "controls.schedules": ["PiecewiseConstant", "PiecewiseLinear"],
     "data.series": ["TimeSeries"],
-    "decisions.receding": ["RecedingHorizon"],
-    "decisions.sensitivity": ["sensitivities"],
+    "mpc.receding": ["RecedingHorizon"],
+    "analysis.sensitivity": ["sensitivities"],
     "errors": ["InputError", "MalgproError", "MalgproWarning", "NumericalError"],
     "problems.base": ["Problem"],
     "problems.boundaries": ["Absorbing", "Reflecting"],

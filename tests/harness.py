@@ -9,10 +9,10 @@ from malgpro.engines.eager import EagerEngine, simulate
 from malgpro.engines.runner import run
 from malgpro.engines.selection import choose_engine
 from malgpro.engines.traced import TracedEngine
+from malgpro.inspection.kinks import find_kink
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.noise import Sample
-from malgpro.sde.smoothness import find_kink
 from malgpro.sde.system import System
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import malgpro
 from malgpro import checks
+from malgpro.analysis.sensitivity import sensitivities, variations_of
 from malgpro.cli import build, folder, summary, sweep, terminal
 from malgpro.cli.folder import Setup
 from malgpro.data.writing import write_atomically
-from malgpro.decisions.sensitivity import sensitivities, variations_of
 from malgpro.errors import InputError
 from malgpro.reporting.summary import save_png
 

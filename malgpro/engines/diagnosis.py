@@ -6,10 +6,10 @@ import torch
 from malgpro.engines.base import Engine, Job
 from malgpro.engines.eager import simulate
 from malgpro.errors import NumericalError
+from malgpro.inspection.stiffness import StiffnessError, stiffness_along
 from malgpro.problems.base import TERMINAL
 from malgpro.sde.noise import Sample
 from malgpro.sde.steps import over_points
-from malgpro.sde.stiffness import StiffnessError, stiffness_along
 from malgpro.sde.system import Paths, System
 
 _DOMAIN = (

@@ -9,7 +9,7 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.engines.base import NOTHING, Engine, Job, Task, lane_sums, risk_weights, to_array, unpack
 from malgpro.errors import InputError
-from malgpro.sde.faults import check_points
+from malgpro.inspection.faults import check_points
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model

@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 
 from malgpro.engines.graph import Tier
 from malgpro.engines.rewrites import LAYERS, look_up
-from malgpro.sde.dispatch import (
+from malgpro.frontend.dispatch import (
     Observer,
     computes_nothing,
     in_custom_function,

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from malgpro.sde.dispatch import index_in_turn, tensors_in
+from malgpro.frontend.dispatch import index_in_turn, tensors_in
 
 MAX_CHOICES = 128  # Each row of a table costs a comparison on every path,
 _MAX_ENTRIES = 2048  # and each entry a selection.

@@ -15,7 +15,7 @@ from malgpro.engines.graph import ZERO, Graph, Ids, Node, Tier, Unsupported
 from malgpro.engines.linear_systems import LINEAR_SYSTEMS
 from malgpro.engines.operations import AFFINE, MOVING, POINTWISE, TENSOR
 from malgpro.engines.symbols import Symbol
-from malgpro.sde.dispatch import Observer, computes_nothing, operation_name, storage_key, tensors_in
+from malgpro.frontend.dispatch import Observer, computes_nothing, operation_name, storage_key, tensors_in
 
 
 class Call(NamedTuple):

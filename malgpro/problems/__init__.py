@@ -1,19 +1,19 @@
 """The built-in problems: the paper's five, and applied ones."""
 
-from malgpro.problems.black_scholes import BlackScholes
-from malgpro.problems.cart_pole import CartPole
-from malgpro.problems.crash import Crash
-from malgpro.problems.execution import Execution
-from malgpro.problems.goal import Goal
-from malgpro.problems.hjb import HJB
-from malgpro.problems.lqr import LQR
-from malgpro.problems.merton import Merton
-from malgpro.problems.pricing import Pricing
-from malgpro.problems.ruin import Ruin
-from malgpro.problems.scalar_nonlinear import ScalarNonlinear
-from malgpro.problems.van_der_pol import VanDerPol
-from malgpro.problems.vector_nonlinear import VectorNonlinear
-from malgpro.problems.vector_tracking import VectorTracking
+from malgpro.problems.builtin.black_scholes import BlackScholes
+from malgpro.problems.builtin.cart_pole import CartPole
+from malgpro.problems.builtin.crash import Crash
+from malgpro.problems.builtin.execution import Execution
+from malgpro.problems.builtin.goal import Goal
+from malgpro.problems.builtin.hjb import HJB
+from malgpro.problems.builtin.lqr import LQR
+from malgpro.problems.builtin.merton import Merton
+from malgpro.problems.builtin.pricing import Pricing
+from malgpro.problems.builtin.ruin import Ruin
+from malgpro.problems.builtin.scalar_nonlinear import ScalarNonlinear
+from malgpro.problems.builtin.van_der_pol import VanDerPol
+from malgpro.problems.builtin.vector_nonlinear import VectorNonlinear
+from malgpro.problems.builtin.vector_tracking import VectorTracking
 
 __all__ = [
     "HJB",

@@ -23,7 +23,7 @@ class Linearisation(NamedTuple):
 
     value: Tensor
     slope: Tensor
-    curvature: Tensor  # φ″(C). `Scored` puts its own weight here.
+    curvature: Tensor  # φ″(C). `LikelihoodRatio` puts its own weight here.
 
 
 class Risk(ABC):
@@ -116,7 +116,7 @@ class CVaR(Risk):
 
 
 @dataclass
-class Scored(Risk):
+class LikelihoodRatio(Risk):
     """The mean, or a measure, where the control moves the probabilities of jumps.
 
     The gradient is then E[φ′(C) ∇C + (φ(C) − b) ∇log p]. The baseline b is the mean over the other paths. No estimator

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from malgpro import checks
 from malgpro.controls.conversion import interpret
+from malgpro.controls.fitted import obeying
 from malgpro.controls.policies import Policy
 from malgpro.controls.schedules import PiecewiseConstant, Schedule
 from malgpro.data.writing import write_atomically
@@ -21,7 +22,6 @@ from malgpro.problems.design import with_design
 from malgpro.reporting import renderer
 from malgpro.reporting.content import ControlView, Curves, Fan, PolicyMap, Summary, band
 from malgpro.reporting.policy_maps import policy_maps
-from malgpro.sde.bounds import obeying
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model, cast
 from malgpro.sde.schemes import SCHEMES

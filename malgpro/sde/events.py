@@ -14,8 +14,8 @@ from malgpro.problems.boundaries import Absorbing, Reflecting
 from malgpro.problems.sets import clip, project
 from malgpro.sde.draws import Draws
 from malgpro.sde.jumps import Jumped, Scoring, jump
-from malgpro.sde.smoothing import Smoothing
 from malgpro.sde.walls import Exits, Walls, fading, quotient
+from malgpro.smoothing.base import Smoothing
 
 # A risk measure needs paths that are either absorbed or not. In a fit, the survival probability is rounded at random
 # to 0 or 1 except within one of this many cells, which keeps it differentiable and leaves few paths in between.

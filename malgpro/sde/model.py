@@ -11,19 +11,19 @@ from torch.distributions import Distribution
 
 from malgpro import checks
 from malgpro.errors import InputError
+from malgpro.frontend.adaptation import adapt
+from malgpro.frontend.optional import screen_optional
+from malgpro.frontend.screening import screen
 from malgpro.problems import base
 from malgpro.problems.design import Design, designs_of
-from malgpro.problems.risk import Scored
+from malgpro.problems.risk import LikelihoodRatio
 from malgpro.problems.sets import project
-from malgpro.sde.adaptation import adapt
-from malgpro.sde.bounds import Softness, within
 from malgpro.sde.events import Events
-from malgpro.sde.indicators import smoothly
-from malgpro.sde.optional import screen_optional
-from malgpro.sde.roots import Roots
 from malgpro.sde.schemes import Euler, Scheme
-from malgpro.sde.screening import screen
-from malgpro.sde.smoothing import Smoothing
+from malgpro.smoothing.base import Smoothing
+from malgpro.smoothing.bounds import SoftBounds, within
+from malgpro.smoothing.indicators import smoothly
+from malgpro.smoothing.roots import Roots
 
 _GLOBAL_GENERATOR = threading.Lock()
 
@@ -36,7 +36,7 @@ class Model:
     """
 
     smoothing: Smoothing | None = None  # A fit's model may have these two. Without them everything is exact.
-    softness: Softness | None = None
+    soft_bounds: SoftBounds | None = None
 
     def __init__(
         self,
@@ -87,7 +87,7 @@ class Model:
         self.events = Events(self, self.sources) if self.sources or self.problem.boundary is not None else None
         self.state_dim = len(self.start) if self.events is None else sum(self.events.sizes)
         self.noise_dim = self.brownian_dim + (0 if self.events is None else self.events.draws.size)
-        self.risk = Scored(self.original.risk) if self.scored else self.original.risk
+        self.risk = LikelihoodRatio(self.original.risk) if self.scored else self.original.risk
 
     def __copy__(self) -> "Model":
         model = object.__new__(type(self))
@@ -95,10 +95,10 @@ class Model:
         model._extend()  # Its events must call the copy.
         return model
 
-    def smoothed(self, smoothing: Smoothing | None, softness: Softness | None = None) -> "Model":
+    def smoothed(self, smoothing: Smoothing | None, soft_bounds: SoftBounds | None = None) -> "Model":
         """A copy with these. With None it is the exact model."""
         model = copy.copy(self)
-        model.smoothing, model.softness = smoothing, softness
+        model.smoothing, model.soft_bounds = smoothing, soft_bounds
         model._extend()
         return model
 
@@ -147,7 +147,7 @@ class Model:
 
     def bounded(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """The control that is applied when u is asked for."""
-        return within(self.problem, t, x, u, self.softness) if self.has_bounds else u
+        return within(self.problem, t, x, u, self.soft_bounds) if self.has_bounds else u
 
     def clock(self, time: Tensor) -> Tensor:
         """The true value of a time or a step of the grid. A free horizon stretches the grid, which keeps `horizon`."""

@@ -6,8 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from malgpro.sde.dispatch import unwrapped
-from malgpro.sde.inner import linearise
+from malgpro.frontend.dispatch import unwrapped
+from malgpro.frontend.inner import linearise
 
 # The share of a step at which its last stage is taken. An input that switches where the step ends is the next step's.
 _JUST_BEFORE_THE_END = 1 - 1e-6

@@ -54,11 +54,11 @@ class Step:
         return jacobian(self.next_state, self.noise)
 
     @functools.cached_property
-    def arrival(self) -> "Arrival":
+    def charges(self) -> "Charges":
         """The trapezoid rule and the path constraints charge part of a step at the state where it ends."""
         end = self.next_state.detach().requires_grad_()
         cost, _, total = self._charges(end)
-        return Arrival(end, cost, total)
+        return Charges(end, cost, total)
 
     def hamiltonian(self, y: Tensor, z: Tensor | None) -> Tensor:
         """The Lagrangian + y·(F − S₀ ξ) + Σ S₀∘z, with S₀ the loading at ξ = 0 and the adjoints y and z held fixed.
@@ -66,7 +66,7 @@ class Step:
         If z has the mean of y ξᵀ, its derivative in u has the mean of the pathwise one, for any F. None stands for
         y ξᵀ itself. For Euler's step this is y·x + Δt (L + a·y + Σ_l b_l·z_l), up to the scale of z.
         """
-        total = self.arrival.lagrangian + dot(y.detach(), self.next_state)
+        total = self.charges.lagrangian + dot(y.detach(), self.next_state)
         if z is None:
             return total
         still = self.noise.detach().clone()  # The draws for jumps stay as they are.
@@ -82,19 +82,19 @@ class Step:
     def _charges(self, end: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         inputs, model = self.inputs, self.model
         cost = self.over(model.step_cost, self.t, self.t_next, self.dt, self.x, end, self.u)
-        if model.softness is not None:
-            cost = cost + self.over(model.softness.cost, inputs.coefficients, self.u, self.dt)
+        if model.soft_bounds is not None:
+            cost = cost + self.over(model.soft_bounds.cost, inputs.coefficients, self.u, self.dt)
         constraints = self.over(model.path_constraints, self.t_next, end, self.u) if model.path_count else None
         total = lagrangian(cost, inputs.slope, constraints, inputs.multipliers)
         if model.events is not None and model.scored and inputs.curvature is not None:
-            # `Scored` says what its weight is.
+            # `LikelihoodRatio` says what its weight is.
             total = (
                 total + inputs.curvature * (model.events.split(end).score - model.events.split(self.x).score)[..., 0]
             )
         return cost, constraints, total
 
 
-class Arrival(NamedTuple):
+class Charges(NamedTuple):
     """A step's charges, with the state where it ends as an independent variable."""
 
     x: Tensor

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from malgpro.controls.policies import Policy
+from malgpro.frontend.structure import inspect
 from malgpro.problems.base import RUNNING, TERMINAL, defines
+from malgpro.problems.bounds import limits
 from malgpro.problems.sets import clip
-from malgpro.sde.bounds import limits
 from malgpro.sde.model import Model
-from malgpro.sde.structure import inspect
 
 Function = Callable[[Tensor, Tensor, Tensor], Tensor]
 _WALL_SIZE = 100  # The numbers that a step computes for one wall or one source of jumps, roughly.

@@ -69,12 +69,12 @@ class Adapted(WholePathEstimator):
     def hamiltonian(self, paths: WholePaths) -> Tensor:
         # In integrated form the backward SDE says y_j = E[p_j | x_j], with p_N = ∇h as its terminal condition.
         steps = paths.steps
-        arrival = derivative(steps.arrival.lagrangian, steps.arrival.x)
-        targets = Targets.of(paths, arrival)
+        charges = derivative(steps.charges.lagrangian, steps.charges.x)
+        targets = Targets.of(paths, charges)
         fit = self._fit(targets)
         y = paths.p[:, : paths.real].mean(1, keepdim=True) + targets.scale * fit.y
         z = self._z(targets, fit) if self.system.structure["diffusion"].depends_on else None
-        hamiltonian = steps.hamiltonian(y[1:] + arrival, z)
+        hamiltonian = steps.hamiltonian(y[1:] + charges, z)
         # The one-step errors of the backward SDE, squared and summed along a path, relative to the size of y.
         errors = derivative(hamiltonian, steps.x) - y[:-1] - targets.scale * fit.martingale
         self.metrics = {

@@ -23,21 +23,21 @@ class Targets(NamedTuple):
 
     inputs: Tensor  # t and x_j, (N, P, 1 + n)
     p: Tensor  # (N + 1, P, n)
-    arrival: Tensor  # The gradient of what step j charges at x_{j+1}, (N, P, n)
+    charges: Tensor  # The gradient of what step j charges at x_{j+1}, (N, P, n)
     noise: Tensor  # ξ, (N, P, d)
     scale: Tensor  # Of p, (n,)
     paths: int  # The rest are padding.
 
     @classmethod
-    def of(cls, paths: WholePaths, arrival: Tensor) -> "Targets":
+    def of(cls, paths: WholePaths, charges: Tensor) -> "Targets":
         steps = paths.steps
         t = 2 * steps.inputs.t[..., None] / steps.model.horizon - 1
-        x, p, arrival, noise = (
-            _centred(part.detach(), paths.real) for part in (steps.x, paths.p, arrival, steps.noise)
+        x, p, charges, noise = (
+            _centred(part.detach(), paths.real) for part in (steps.x, paths.p, charges, steps.noise)
         )
         scale = _scale(p)
         inputs = torch.cat([t.float(), (x / _scale(x)).float()], -1)
-        return cls(inputs, (p / scale).float(), (arrival / scale).float(), noise.float(), scale, paths.real)
+        return cls(inputs, (p / scale).float(), (charges / scale).float(), noise.float(), scale, paths.real)
 
 
 class Fit(NamedTuple):
@@ -67,7 +67,7 @@ class AdjointNetwork:
         features, target = _centred(_with_linear_terms(hidden, targets.inputs), targets.paths), targets.p[:-1]
         for remaining in reversed(range(self.passes)):
             y = torch.cat([_regress(features, target), targets.p[-1:]])
-            surprise = y[1:] + targets.arrival - y[:-1]
+            surprise = y[1:] + targets.charges - y[:-1]
             z = _z(hidden, surprise, targets.noise)
             martingale = _martingale(z, targets.noise)
             if remaining:

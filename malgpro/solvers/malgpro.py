@@ -60,10 +60,10 @@ class Malliavin(Estimator):
         h_before = jacobian(p_before, step.x) + step.flow.mT @ (h @ step.flow)
         before = p_before, h_before, *(adjoint(step, step.cost, q) for q in unweighted)
 
-        arrival = step.arrival
-        y = p + derivative(arrival.lagrangian, arrival.x)
-        response = h + hessian(arrival.lagrangian, arrival.x)
+        charges = step.charges
+        y = p + derivative(charges.lagrangian, charges.x)
+        response = h + hessian(charges.lagrangian, charges.x)
         if step.inputs.curvature is not None:  # The weight φ′(C) that a risk measure gives the path moves with ξ too.
-            q = unweighted[0] + derivative(arrival.cost, arrival.x)
+            q = unweighted[0] + derivative(charges.cost, charges.x)
             response = response + step.inputs.curvature[..., None, None] * q[..., None] * q[..., None, :]
         return Backward(before, step.hamiltonian(y, response @ step.loading))

@@ -32,12 +32,12 @@ class Published(WholePathEstimator):
             warnings.warn(f'{message} Use formula="exact" for the true gradient.', MalgproWarning, stacklevel=2)
 
     def hamiltonian(self, paths: WholePaths) -> Tensor:
-        steps, end, arrival = paths.steps, paths.end, paths.steps.arrival
+        steps, end, charges = paths.steps, paths.end, paths.steps.charges
 
         def by_state(differentiate: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
             """Of c_1, ..., c_N."""
-            leaving = differentiate(arrival.lagrangian, steps.x)[1:], differentiate(end.lagrangian, end.x)[None]
-            return differentiate(arrival.lagrangian, arrival.x) + torch.cat(leaving)
+            leaving = differentiate(charges.lagrangian, steps.x)[1:], differentiate(end.lagrangian, end.x)[None]
+            return differentiate(charges.lagrangian, charges.x) + torch.cat(leaving)
 
         slopes, second_order = by_state(derivative), self.system.controlled_diffusion
         y = torch.zeros_like(slopes)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from malgpro.controls.fitted import is_bounded, lacking_bounds, obeying
 from malgpro.controls.policies import LinearFeedback, ModulePolicy, NeuralFeedback
 from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Schedule
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem, defines
 from malgpro.problems.sets import Ball, Box, Simplex
-from malgpro.sde.bounds import is_bounded, lacking_bounds, obeying
 from malgpro.sde.model import cast
 from malgpro.storage.description import at_default, describe, differences, listing
 

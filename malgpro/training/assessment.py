@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from malgpro.engines.eager import pilot
+from malgpro.inspection.kinks import find_discontinuity, find_kink, needs_probing
 from malgpro.messages import percent
 from malgpro.optimise.base import Optimiser, Verdict
 from malgpro.optimise.objective import FINEST, Objective, grid_weights
 from malgpro.optimise.settings import ACCEPTABLE, AIM, SIGNIFICANT, Stream
-from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
 from malgpro.solvers.malgpro import MalGPro, Malliavin
 from malgpro.training.discretisation import BIAS_WEIGHTS
 from malgpro.training.evaluation import Evaluation, Precision

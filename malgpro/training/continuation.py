@@ -9,15 +9,15 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.engines.eager import pilot
 from malgpro.engines.selection import choose_engine
+from malgpro.inspection.widths import control_ranges, is_resolved, measure, narrowed
 from malgpro.optimise.base import Monitor, Optimiser, Part, Verdict, load_state, state_of
 from malgpro.optimise.constraints import floors
 from malgpro.optimise.objective import Estimate, LinearPenalty, Objective, difference_error
 from malgpro.optimise.settings import ACCEPTABLE, SIGNIFICANT, Stream
 from malgpro.optimise.variables import OpenLoopVariables
-from malgpro.sde.bounds import Softness
-from malgpro.sde.calibration import control_ranges, is_resolved, measure, narrowed
-from malgpro.sde.smoothing import Smoothing
 from malgpro.sde.system import Paths
+from malgpro.smoothing.base import Smoothing
+from malgpro.smoothing.bounds import SoftBounds
 from malgpro.training.preparation import exact_engine
 
 Factory = Callable[[Objective, Monitor], Optimiser]
@@ -82,11 +82,11 @@ class Continuation:
         return self.first._replace(widths=self.widths, shifts=self.shifts, extrapolated=self.extrapolated)
 
     @property
-    def softness(self) -> Softness | None:
+    def soft_bounds(self) -> SoftBounds | None:
         if self.ranges is None:
             return None
         share, rate = _SOFTER**self.stage, self.worth / self.objective.model.horizon
-        return Softness(share * _FIRST_SOFTNESS * self.ranges, share * _FIRST_CHARGE * rate / self.ranges**2)
+        return SoftBounds(share * _FIRST_SOFTNESS * self.ranges, share * _FIRST_CHARGE * rate / self.ranges**2)
 
     @property
     def inner(self) -> Optimiser:
@@ -143,7 +143,7 @@ class Continuation:
 
     def _build(self, latest: Estimate | None = None) -> None:
         objective, engine, settings = self.objective, self.objective.engine, self.settings
-        objective.model = engine.model.smoothed(self.smoothing, self.softness)
+        objective.model = engine.model.smoothed(self.smoothing, self.soft_bounds)
         estimator = type(engine.estimator)(engine.system.updated(objective.model))
         objective.engine = choose_engine(settings.engine, estimator, objective.variables.grid, announce=False)
         # Until the control has learnt to use the room between its bounds, a Design that sets them would only close it.

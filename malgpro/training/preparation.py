@@ -16,18 +16,18 @@ from malgpro.engines.base import Engine
 from malgpro.engines.eager import pilot as pilot
 from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError
+from malgpro.frontend.screening import screen_function
+from malgpro.inspection.kinks import FAR, find_discontinuity, find_kink, needs_probing
+from malgpro.inspection.widths import first_smoothing, needs_smoothing
 from malgpro.messages import note, warn
 from malgpro.optimise.policy_variables import PolicyVariables
 from malgpro.optimise.settings import Settings
 from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import project
-from malgpro.sde.calibration import first_smoothing, needs_smoothing
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.jumps import ADVISED_CHANCE
 from malgpro.sde.model import Model
-from malgpro.sde.screening import screen_function
-from malgpro.sde.smoothness import FAR, find_discontinuity, find_kink, needs_probing
 from malgpro.sde.steps import derivative
 from malgpro.sde.system import System
 from malgpro.solvers.adsgd import Pathwise
@@ -140,7 +140,7 @@ def make_engine(
 
 def exact_engine(engine: Engine, grid: TimeGrid, settings: Settings) -> Engine:
     """For the problem as it is written, with no smoothing. Its gradient is not to be used."""
-    if engine.model.smoothing is None and engine.model.softness is None:
+    if engine.model.smoothing is None and engine.model.soft_bounds is None:
         return engine
     estimator = Pathwise(engine.system.updated(engine.model.smoothed(None)))
     return choose_engine("torch" if settings.engine == "torch" else "auto", estimator, grid, announce=False)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from malgpro.errors import InputError
+from malgpro.inspection.stiffness import find_stiffness
 from malgpro.messages import percent, warn
 from malgpro.optimise.base import Verdict
 from malgpro.optimise.constraints import AugmentedLagrangian
@@ -13,7 +14,6 @@ from malgpro.optimise.open_loop import OpenLoopMetric
 from malgpro.optimise.sample_size import SampleSize
 from malgpro.optimise.settings import ACCEPTABLE, AIM, SIGNIFICANT
 from malgpro.optimise.variables import OpenLoopVariables
-from malgpro.sde.stiffness import find_stiffness
 from malgpro.training.discretisation import Change, Halving
 from malgpro.training.result import Record
 from malgpro.training.transcription import Discretisation, Transcription

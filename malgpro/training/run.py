@@ -8,16 +8,16 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from malgpro.controls.fitted import obeying
 from malgpro.engines import ranks
+from malgpro.inspection.stiffness import StiffnessError
 from malgpro.messages import warn
 from malgpro.optimise.base import Verdict, load_state, state_of
 from malgpro.optimise.constraints import by_method
 from malgpro.optimise.settings import Settings
 from malgpro.problems.base import Problem
 from malgpro.problems.design import with_design
-from malgpro.sde.bounds import obeying
 from malgpro.sde.grid import TimeGrid
-from malgpro.sde.stiffness import StiffnessError
 from malgpro.solvers.base import Estimator, Solver
 from malgpro.training.assessment import Assessment, assess
 from malgpro.training.reference import ControlError

@@ -12,6 +12,9 @@ from malgpro import checks
 from malgpro.controls.policies import NeuralFeedback
 from malgpro.engines.eager import pilot
 from malgpro.errors import InputError, NumericalError
+from malgpro.inspection.convexity import has_convex_costs
+from malgpro.inspection.designs import check_designs
+from malgpro.inspection.stiffness import find_stiffness
 from malgpro.messages import note
 from malgpro.optimise.base import Monitor, Optimiser, Part
 from malgpro.optimise.constraints import AugmentedLagrangian
@@ -24,15 +27,12 @@ from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.optimise.whitening import standardise
 from malgpro.problems.base import Problem
 from malgpro.problems.design import with_design
-from malgpro.sde.convexity import has_convex_costs
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.schemes import SCHEMES
-from malgpro.sde.stiffness import find_stiffness
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
 from malgpro.training.continuation import continued
-from malgpro.training.design_checks import check_designs
 from malgpro.training.preparation import make_engine, make_grid, make_model, make_variables
 
 _ROUNDING = 1e-6  # A horizon may have passed through float32.

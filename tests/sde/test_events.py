@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from scipy.stats import foldnorm, norm, poisson
 
 import malgpro
+from malgpro.inspection.widths import first_smoothing
 from malgpro.problems import Crash, Pricing, Ruin
-from malgpro.sde.calibration import first_smoothing
 from malgpro.sde.draws import Draws, DrawSample
 from malgpro.sde.system import System
 from tests.harness import Rig, assert_engines_agree

@@ -8,8 +8,8 @@ import torch
 from scipy.integrate import solve_ivp
 
 import malgpro
+from malgpro.inspection.stiffness import find_stiffness
 from malgpro.sde.schemes import SCHEMES
-from malgpro.sde.stiffness import find_stiffness
 from malgpro.solvers.malgpro import Malliavin
 from tests.harness import Rig, assert_engines_agree
 

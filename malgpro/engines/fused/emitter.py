@@ -12,7 +12,7 @@ import numpy as np
 
 from malgpro.engines.graph import COMPARISONS, Graph, Ids, Node, Tier, Unsupported
 from malgpro.engines.program import Phase
-from malgpro.sde.dispatch import operation_name
+from malgpro.frontend.dispatch import operation_name
 
 _LONGEST_UNROLLED = 24  # Beyond this many numbers, a loop is as quick and compiles sooner.
 _MAX_LINES = 12_000  # More take over ten seconds to compile.

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import malgpro
-from malgpro.decisions.receding import RecedingHorizon
+from malgpro.mpc.receding import RecedingHorizon
 
 OFFSET = 0.0
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from malgpro.sde.dispatch import tensors_in
+from malgpro.frontend.dispatch import tensors_in
 
 # Functions that mean the same in both libraries, by NumPy's name. Any other is refused.
 _TWINS = {

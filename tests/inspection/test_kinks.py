@@ -3,7 +3,7 @@ import torch
 from torch.nn import functional as F
 
 import malgpro
-from malgpro.sde.smoothness import find_discontinuity, find_kink, needs_probing
+from malgpro.inspection.kinks import find_discontinuity, find_kink, needs_probing
 from tests.harness import Rig
 from tests.problems import Everything, compose
 

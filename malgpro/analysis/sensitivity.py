@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.decisions.differences import Slope, slope, standard_error
-from malgpro.decisions.lagrangian import Lagrangian
-from malgpro.decisions.variation import Variation
+from malgpro.analysis.differences import Slope, slope, standard_error
+from malgpro.analysis.lagrangian import Lagrangian
+from malgpro.analysis.variation import Variation
 from malgpro.engines.threads import session
 from malgpro.errors import InputError
 from malgpro.messages import warn

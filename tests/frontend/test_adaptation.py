@@ -9,7 +9,7 @@ from torch import nn
 
 import malgpro
 from malgpro.engines.graph import Tier
-from malgpro.sde.adaptation import Adapted
+from malgpro.frontend.adaptation import Adapted
 from malgpro.sde.schemes import SCHEMES
 from tests.harness import Rig, assert_same_sums
 from tests.problems import compose

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.errors import InputError, MalgproError
+from malgpro.frontend.dispatch import tensors_in
 from malgpro.problems.base import RUNNING, TERMINAL, Problem, defines
-from malgpro.sde.dispatch import tensors_in
 
 _DTYPE = "Give constants the state's dtype: create them in __init__ as floats, or pass dtype=x.dtype."
 _COMPLEX = (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from malgpro.sde.indicators import Indicator
+from malgpro.smoothing.indicators import Indicator
 
 
 class Comparison(NamedTuple):

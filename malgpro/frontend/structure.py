@@ -8,7 +8,14 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from malgpro.errors import InputError
-from malgpro.sde.dispatch import Observer, computes_nothing, in_custom_function, operation_name, storage_key, tensors_in
+from malgpro.frontend.dispatch import (
+    Observer,
+    computes_nothing,
+    in_custom_function,
+    operation_name,
+    storage_key,
+    tensors_in,
+)
 
 # An operation that is not listed counts as a kink. That can cost variance, but never correctness.
 _SMOOTH = frozenset(

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from malgpro.sde.dispatch import tensors_in
+from malgpro.frontend.dispatch import tensors_in
 from malgpro.sde.system import System
 
 

@@ -15,11 +15,11 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from malgpro import checks
+from malgpro.frontend.arrays import Deferring, Operand, Table
+from malgpro.frontend.inner import taping
+from malgpro.frontend.leniency import Differentiating, Lenient, Writable, assemble
+from malgpro.frontend.screening import call_batched
 from malgpro.problems import base
-from malgpro.sde.arrays import Deferring, Operand, Table
-from malgpro.sde.inner import taping
-from malgpro.sde.leniency import Differentiating, Lenient, Writable, assemble
-from malgpro.sde.screening import call_batched
 
 _ARGUMENTS = {
     **dict.fromkeys(base.RUNNING, "txu"),

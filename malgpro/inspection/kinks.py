@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from malgpro.frontend.discontinuities import is_discontinuous
+from malgpro.inspection.convexity import meets_bounds_gently
 from malgpro.problems.sets import project
-from malgpro.sde.convexity import meets_bounds_gently
-from malgpro.sde.discontinuities import is_discontinuous
 from malgpro.sde.system import Paths, System
 
 _SEGMENTS = 64

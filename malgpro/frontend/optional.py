@@ -4,9 +4,9 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.errors import InputError
+from malgpro.frontend.screening import screen_function
 from malgpro.problems.base import Problem, defines
-from malgpro.sde.bounds import limits
-from malgpro.sde.screening import screen_function
+from malgpro.problems.bounds import limits
 
 
 def screen_optional(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> int:

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from malgpro.analysis.costate import WithCostate
+from malgpro.analysis.variation import replaced
 from malgpro.controls.policies import Policy
-from malgpro.decisions.costate import WithCostate
-from malgpro.decisions.variation import replaced
 from malgpro.engines.base import Engine, Sums
 from malgpro.engines.program import survey
 from malgpro.engines.selection import updated_engine

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from malgpro.errors import InputError
+from malgpro.frontend.discontinuities import is_discontinuous
 from malgpro.problems.base import TERMINAL
+from malgpro.problems.bounds import limits
 from malgpro.problems.sets import project
-from malgpro.sde.bounds import limits
-from malgpro.sde.discontinuities import is_discontinuous
-from malgpro.sde.indicators import margins
-from malgpro.sde.smoothing import Comparison, Smoothing
 from malgpro.sde.steps import derivative, derivatives, jacobian, over_points
 from malgpro.sde.system import Paths, System
+from malgpro.smoothing.base import Comparison, Smoothing
+from malgpro.smoothing.indicators import margins
 
 SMOOTHED = ("running_cost", "path_constraints", *TERMINAL, "exit_cost", "jump_rate")
 _INEQUALITIES = ("path_constraints", "terminal_constraints")

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import malgpro
-from malgpro.decisions.sensitivity import sensitivities
+from malgpro.analysis.sensitivity import sensitivities
 from malgpro.problems import LQR, Execution, Merton
 from malgpro.problems.design import Design
 
@@ -144,7 +144,7 @@ def test_a_feedback():
 
 
 def test_a_matrix_takes_one_sweep(monkeypatch):
-    monkeypatch.setattr("malgpro.decisions.sensitivity._by_differences", None)
+    monkeypatch.setattr("malgpro.analysis.sensitivity._by_differences", None)
     problem = LQR(dim=3)
     found, direction = solved(problem, "A", dt=0.02)["A"], torch.arange(9.0).double().view(3, 3)
 
@@ -155,7 +155,7 @@ def test_a_matrix_takes_one_sweep(monkeypatch):
 
 
 def test_a_long_initial_state_takes_one_sweep(monkeypatch):
-    monkeypatch.setattr("malgpro.decisions.sensitivity._by_differences", None)
+    monkeypatch.setattr("malgpro.analysis.sensitivity._by_differences", None)
     problem = LQR(A=torch.zeros(5, 5), B=1.0, R=1.0, x0=torch.arange(5.0))
     found = sensitivities(problem, malgpro.solve(problem, dt=0.1), "x0", paths=128)
     torch.testing.assert_close(found["x0"].value, problem.x0 * math.tanh(1), rtol=0.01, atol=1e-6)

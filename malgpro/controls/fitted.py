@@ -1,67 +1,18 @@
-"""`control_bounds(t, x)`: limits on the control that depend on the time and the state."""
+"""A fitted control obeys its problem's `control_bounds`."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
 
 from malgpro.errors import InputError
+from malgpro.frontend.structure import inspect
 from malgpro.problems.base import Problem, defines, state_dim
-from malgpro.problems.sets import Box, clip
-from malgpro.sde.structure import inspect
+from malgpro.problems.bounds import limits
+from malgpro.problems.sets import clip
 
-_ROUNDING = 1e-6  # Bounds that meet may cross by this much, relative to their size or to 1.
 Hook = Callable[[nn.Module, tuple[Any, ...], dict[str, Any], Tensor], Tensor]
-
-
-class Softness(NamedTuple):
-    """A clipped open-loop control has a kink, and beyond it no gradient to return by. So a fit rounds the corners off,
-    and charges for the square of what is cut. Both fields are (k,), and shrink from stage to stage."""
-
-    widths: Tensor
-    charges: Tensor
-
-    def clip(self, u: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        return u + self.widths * (softplus((low - u) / self.widths) - softplus((u - high) / self.widths))
-
-    def cost(self, asked: Tensor, applied: Tensor, dt: Tensor) -> Tensor:
-        return self.charges @ (asked - applied) ** 2 * dt
-
-
-def limits(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
-    """The lowest and the highest control of one path, (2, k), within the problem's Box if it has one."""
-    low, high = _own_limits(problem, t, x)
-    if isinstance(box := problem.constraint, Box):
-        low, high = low.maximum(box.low.to(x)), high.minimum(box.high.to(x))
-    return torch.stack([low, high])
-
-
-def _own_limits(problem: Problem, t: Tensor, x: Tensor) -> list[Tensor]:
-    name, pair, k = f"{type(problem).__name__}.control_bounds", problem.control_bounds(t, x), problem.control_dim
-    if not isinstance(pair, Sequence | Tensor) or getattr(pair, "ndim", 1) == 0 or len(pair) != 2:
-        raise InputError(f"{name} must return a pair (low, high), each of shape ({k},).")
-    sides = []
-    for side, missing in zip(pair, (-math.inf, math.inf), strict=True):
-        side = torch.as_tensor(missing if side is None else side, dtype=x.dtype, device=x.device)
-        if side.shape not in ((), (k,)):
-            raise InputError(f"{name} returned a bound of shape {tuple(side.shape)}; expected ({k},).")
-        sides.append(side.expand(k))
-    return sides
-
-
-def crossed(low: Tensor, high: Tensor) -> Tensor:
-    return low - high > _ROUNDING * (1 + low.abs())
-
-
-def within(problem: Problem, t: Tensor, x: Tensor, u: Tensor, softness: Softness | None) -> Tensor:
-    """The nearest control within the `limits`, or NaN if there is none. `faults` then says what went wrong."""
-    pair = limits(problem, t, x)
-    if softness is not None:  # The optimiser itself keeps to a Box.
-        return torch.where(crossed(*pair), torch.nan, softness.clip(u, *_own_limits(problem, t, x)))
-    return torch.where(crossed(*pair), torch.nan, clip(u, *pair))
 
 
 class _Clipping:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
-from malgpro.sde.dispatch import FACTORIES, index_in_turn, storage_key, tensors_in, writes_in_place
-from malgpro.sde.inner import Tape
+from malgpro.frontend.dispatch import FACTORIES, index_in_turn, storage_key, tensors_in, writes_in_place
+from malgpro.frontend.inner import Tape
 
 _FROM_DATA = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
 _FROM_NOTHING = frozenset({"zeros", "ones", "empty", "full", "eye", "linspace", "arange"})

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from malgpro.sde.inner import linearise
+from malgpro.frontend.inner import linearise
 
 Diffusion = Callable[[Tensor, Tensor, Tensor], Tensor]
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from malgpro.errors import InputError
-from malgpro.sde.bounds import crossed, limits
+from malgpro.problems.bounds import crossed, limits
 from malgpro.sde.jumps import ADVISED_CHANCE
 from malgpro.sde.model import Model
 

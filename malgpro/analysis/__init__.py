@@ -1,0 +1,1 @@
+"""What is learnt from a finished fit, such as the sensitivities of its optimum."""

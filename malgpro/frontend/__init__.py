@@ -1,0 +1,1 @@
+"""Accept users' model code as they write it, and check it."""

@@ -1,0 +1,1 @@
+"""What a few paths show about a system: stiffness, kinks, faults, and how wide its smoothing must be."""

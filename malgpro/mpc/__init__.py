@@ -1,0 +1,1 @@
+"""Model predictive control: planning again as time passes."""

@@ -1,0 +1,1 @@
+"""Every deliberate change to the model that a fit makes so that a gradient exists."""
