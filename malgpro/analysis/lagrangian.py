@@ -72,11 +72,10 @@ class Lagrangian:
         self._grid = grid = TimeGrid(model.horizon, result.steps)
         control = read_control(model, result.control, settings)
         self._policy = control if isinstance(control, Policy) else None
-        # An open-loop plan is read by `forward`, since a call would clip it to the bounds that are about to move.
         self._tables = {
             factor: control.coefficients(model.tensor(grid.refined(factor).times[:-1])).detach().cpu()
             if isinstance(control, Policy)
-            else result.control.forward(grid.midpoints).repeat_interleave(factor, 0)
+            else control(grid.midpoints).repeat_interleave(factor, 0)
             for factor in (1, 2)
         }
         self._still, self._multipliers = torch.zeros_like(self._tables[1]), None

@@ -53,7 +53,7 @@ def control(settings: Settings, problem: malgpro.Problem) -> Any:
     if source is None:
         seed = checks.whole("seed", settings["seed"], low=0, high=2**64 - 1)
         return _create("control", node, seed, problem=problem) if node else None
-    stored = stored_control(source)
+    stored = stored_control(source, problem)
     if node and not isinstance(stored, _locate("control", node)):
         raise InputError(
             f"initial_control={source} does not hold a {node['_target_']}. Give the folder of a finished run with "
@@ -62,10 +62,15 @@ def control(settings: Settings, problem: malgpro.Problem) -> Any:
     return stored
 
 
-def stored_control(source: object) -> Any:
+def stored_control(source: object, problem: malgpro.Problem) -> Any:
     """The control of a finished run's folder, or else the path of a control file."""
     path = Path(str(source)).expanduser()
-    return malgpro.load(path).control if path.is_dir() else str(source)
+    if not path.is_dir():
+        return str(source)
+    try:
+        return malgpro.load(path, problem=problem).control
+    except InputError:  # A control may be tried on another problem than its own. Any other fault is raised again.
+        return malgpro.load(path).control
 
 
 def _dt(settings: Settings, horizon: float) -> Any:

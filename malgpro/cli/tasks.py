@@ -67,7 +67,7 @@ def evaluate(setup: Setup, target: Path, *, summarise: bool) -> Figures:
         raise InputError(f"evaluate= trains nothing, so {key}= would be ignored. Give only one of them.")
     problem = build.problem(settings)
     paths = checks.whole("evaluation_paths", settings["evaluation_paths"], low=2)
-    control = build.stored_control(settings["evaluate"])
+    control = build.stored_control(settings["evaluate"], problem)
     evaluation = build.trainer(settings, problem.horizon).evaluate(problem, control, paths)
     figures = {
         "problem": type(problem).__name__,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from malgpro import checks
+from malgpro.controls.fitted import unfitted
 from malgpro.controls.policies import ModulePolicy, Policy
 from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Schedule
 from malgpro.data.schedule import read_schedule
@@ -53,7 +54,10 @@ def from_file(
 def interpret(
     control: object, horizon: float, k: int, constraint: ConstraintSet | Budget | None, linear: bool
 ) -> Policy | TimeFunction:
-    """Any control that a user may pass, as a policy or as a function from times (N,) to values (N, k)."""
+    """Any control that a user may pass, as a policy or as a function from times (N,) to values (N, k).
+
+    It has no record of a fit: a simulation applies the bounds of its own problem, at its own times.
+    """
     if isinstance(control, type):
         raise InputError(f"control is the class {control.__name__}; pass an object, as in LinearFeedback(problem).")
     if isinstance(control, str | os.PathLike):
@@ -63,11 +67,11 @@ def interpret(
     if abs(getattr(control, "horizon", horizon) / horizon - 1) > 1e-6 and isinstance(control, Schedule | Policy):
         raise InputError(f"The control was made for the horizon {control.horizon:g}; the problem's is {horizon:g}.")
     if isinstance(control, Policy):
-        return control
+        return unfitted(control)
     if isinstance(control, Schedule):
         if control.values.shape[1] != k:
             raise InputError(f"The control has shape {tuple(control.values.shape)}; expected (steps, {k}).")
-        return control
+        return unfitted(control)
     function = control
     signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
     if sum(parameter.default is parameter.empty for parameter in signature.parameters.values()) > 1:

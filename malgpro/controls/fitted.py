@@ -1,74 +1,102 @@
-"""A fitted control obeys its problem's `control_bounds`."""
+"""What a control was fitted with. It is one record, which a fit sets, a file stores, and every call obeys."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
 
-import torch
 from torch import Tensor, nn
 
-from malgpro.errors import InputError
-from malgpro.frontend.structure import inspect
-from malgpro.problems.base import Problem, defines, state_dim
-from malgpro.problems.bounds import limits
-from malgpro.problems.sets import clip
-
-Hook = Callable[[nn.Module, tuple[Any, ...], dict[str, Any], Tensor], Tensor]
+from malgpro.controls.bounds import Bounds, MissingBounds
+from malgpro.problems.base import Problem, defines
+from malgpro.problems.design import with_design
 
 
-class _Clipping:
-    """Clips what a control returns. An open-loop control that is asked without a state can only give its plan."""
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """The defaults are those of a control that was never fitted."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, start = problem, torch.zeros(state_dim(problem), dtype=torch.float64)
-        found = inspect("control_bounds", lambda t, x: limits(problem, t, x), t=start.new_zeros(()), x=start)
-        self.any_state = None if "x" in found.depends_on else start
-
-    def __call__(self, control: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], u: Tensor) -> Tensor:
-        t, x = _arguments(*args, **kwargs)
-        if (x := self.any_state if x is None else x) is None:
-            return u
-        t, x = (torch.as_tensor(part, dtype=torch.float64, device="cpu") for part in (t, x))
-        x = torch.atleast_1d(x)
-        shape = torch.broadcast_shapes(t.shape, x.shape[:-1])
-        points = t.expand(shape).flatten(), x.expand(*shape, -1).reshape(-1, x.shape[-1])
-        pairs = torch.vmap(lambda t, x: limits(self.problem, t, x))(*points)
-        return clip(u, *pairs.reshape(*shape, 2, -1).to(u).unbind(-2))
+    bounds: Bounds | MissingBounds | None = None  # The problem's `control_bounds`, at the fitted designs.
+    design: Mapping[str, Tensor] = field(default_factory=dict)
+    scheme: str = "euler"
+    control_dt: float | None = None  # The time between decisions. None for one at every step.
 
 
-class _Unknown:
-    """Stands in for bounds that a file could not hold."""
+class Control(nn.Module):
+    """A schedule or a policy. A call gives its `plan`, clipped to the `control_bounds` that it was fitted under."""
 
-    def __init__(self, advice: str) -> None:
-        self.advice = advice
+    fitting = Fitting()
 
-    def __call__(self, control: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], u: Tensor) -> Tensor:
-        if _arguments(*args, **kwargs)[1] is not None:
-            raise InputError(self.advice)
-        return u
+    @property
+    def design(self) -> dict[str, Tensor]:
+        """The value of each Design that this control was found with."""
+        return _copied(self.fitting.design)
 
+    @property
+    def scheme(self) -> str:
+        return self.fitting.scheme
 
-def obeying(control: nn.Module, problem: Problem) -> nn.Module:
-    """The same control, whose every call now obeys this problem's bounds and no other's."""
-    return _with_hook(control, _Clipping(problem) if defines(problem, "control_bounds") else None)
+    @property
+    def control_dt(self) -> float | None:
+        return self.fitting.control_dt
 
+    def plan(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
+        """What the control asks for, (..., k), before `control_bounds`."""
+        raise NotImplementedError
 
-def lacking_bounds(control: nn.Module, advice: str) -> nn.Module:
-    """The same control, which now refuses a state. A fit or an evaluation still takes it, and applies the bounds."""
-    return _with_hook(control, _Unknown(advice))
-
-
-def is_bounded(control: nn.Module) -> bool:
-    return any(isinstance(hook, _Clipping | _Unknown) for hook in control._forward_hooks.values())
-
-
-def _with_hook(control: nn.Module, hook: Hook | None) -> nn.Module:
-    for key, old in list(control._forward_hooks.items()):
-        if isinstance(old, _Clipping | _Unknown):
-            del control._forward_hooks[key]
-    if hook is not None:
-        control.register_forward_hook(hook, with_kwargs=True)
-    return control
+    def forward(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
+        u, bounds = self.plan(t, x), self.fitting.bounds
+        return u if bounds is None else bounds.clip(t, x, u)
 
 
-def _arguments(t: object, x: object = None) -> tuple[object, object]:
-    return t, x
+_Module = TypeVar("_Module", bound=nn.Module)
+
+
+def fitted(
+    control: _Module,
+    problem: Problem,
+    *,
+    design: Mapping[str, Tensor] | None = None,
+    scheme: str = "euler",
+    control_dt: float | None = None,
+) -> _Module:
+    """The control as a fit returns it: with this record in place of any other. It shares the tensors of `control`.
+
+    `problem` is as the user wrote it, and may still have its Designs at their starting values.
+    """
+    design = _copied(design or {})
+    bounds = Bounds(with_design(problem, design)) if defines(problem, "control_bounds") else None
+    return carrying(control, Fitting(bounds, design, scheme, control_dt))
+
+
+def fitting_of(control: object) -> Fitting:
+    """The record of anything that a user may pass as a control."""
+    return control.fitting if isinstance(control, Control) else Fitting()
+
+
+def carrying(control: _Module, fitting: Fitting) -> _Module:
+    """A view of the control, with this record."""
+    if not isinstance(control, Control):
+        raise TypeError(f"A {type(control).__name__} would not obey a record. Wrap it in a ModulePolicy.")
+    view = _view(control)
+    view.fitting = fitting
+    return view
+
+
+def unfitted(control: _Module) -> _Module:
+    """The control with no record, for a simulation, which applies its own problem's bounds. It may be a view."""
+    if not isinstance(control, Control) or "fitting" not in vars(control):
+        return control
+    view = _view(control)
+    del view.fitting
+    return view
+
+
+def _view(module: _Module) -> _Module:
+    """It has the module's tensors and layers, but assigning to it leaves the module alone."""
+    view = object.__new__(type(module))  # copy.copy refuses a parametrised module.
+    vars(view).update({key: item.copy() if isinstance(item, dict) else item for key, item in vars(module).items()})
+    return view
+
+
+def _copied(design: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: value.detach().clone() for name, value in design.items()}

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from malgpro import checks
+from malgpro.controls.exporting import is_exporting
+from malgpro.controls.fitted import Control
 from malgpro.controls.networks import layer_widths, tanh_network
 from malgpro.controls.schedules import interpolate
 from malgpro.errors import InputError
@@ -43,7 +45,7 @@ class _SlopeOnly(torch.autograd.Function):
         return gradient
 
 
-class Policy(nn.Module):
+class Policy(Control):
     """Called as control(t, x) with x of shape (n,) or (..., n). The result lies in the problem's constraint set.
 
     For the engines a policy has two parts: `coefficients`, the numbers that depend on time alone, and `act`, which
@@ -89,7 +91,7 @@ class Policy(nn.Module):
         inside = self.constraint.project(u)
         return inside if self.leak is None else inside + self.leak * _SlopeOnly.apply(u - inside)
 
-    def forward(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
+    def plan(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
         if x is None:
             raise InputError(f"{type(self).__name__} is a feedback control and needs the state: call control(t, x).")
         like = next(self.parameters(), torch.zeros((), dtype=torch.float64))
@@ -100,11 +102,17 @@ class Policy(nn.Module):
     def _at(self, t: Tensor, x: Tensor) -> Tensor:
         if x.ndim == 1:
             return self.act(self.coefficients(t.reshape(())), t.reshape(()), x)
-        if t.ndim == 0:
-            flat = torch.vmap(self.act, (None, None, 0))(self.coefficients(t), t, x.flatten(0, -2))
-        else:
-            times = t.expand(x.shape[:-1]).flatten()
-            flat = torch.vmap(self.act)(self.coefficients(times), times, x.flatten(0, -2))
+        states, times = x.flatten(0, -2), t.expand(x.shape[:-1]).flatten()
+        try:
+            if t.ndim == 0:
+                flat = torch.vmap(self.act, (None, None, 0))(self.coefficients(t), t, states)
+            else:
+                flat = torch.vmap(self.act)(self.coefficients(times), times, states)
+        except RuntimeError:
+            if not is_exporting():
+                raise
+            # PyTorch 2.4 cannot export a vmap.
+            flat = torch.stack(list(map(self.act, self.coefficients(times), times, states)))
         return flat.unflatten(0, x.shape[:-1])
 
 

@@ -1,13 +1,14 @@
 """Controls that depend on time alone."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from malgpro import checks
+from malgpro.controls.fitted import Control
 from malgpro.errors import InputError
 
 
-class Schedule(nn.Module):
+class Schedule(Control):
     """Called as control(t): a float or a tensor (...) gives (..., k). Outside its range it holds its end values."""
 
     values: Tensor
@@ -35,7 +36,7 @@ class PiecewiseConstant(Schedule):
         super().__init__(values)
         self.horizon = checks.positive("horizon", horizon)
 
-    def forward(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
+    def plan(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
         steps = len(self.values)
         # A grid time that rounds to just below its step still belongs to that step.
         rounding = torch.finfo(t.dtype if isinstance(t, Tensor) and t.is_floating_point() else torch.float64).eps
@@ -59,7 +60,7 @@ class PiecewiseLinear(Schedule):
             raise InputError(f"The control needs {len(self.values)} increasing times, one per value and at least two.")
         self.horizon = float(self.times[-1])
 
-    def forward(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
+    def plan(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
         return interpolate(self.times, self.values, self._time(t))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from malgpro import checks
 from malgpro.controls.conversion import interpret
-from malgpro.controls.fitted import obeying
+from malgpro.controls.fitted import fitted, fitting_of
 from malgpro.controls.policies import Policy
 from malgpro.controls.schedules import PiecewiseConstant, Schedule
 from malgpro.data.writing import write_atomically
@@ -79,7 +79,7 @@ def save_png(problem: Problem, result: Result, path: Path) -> None:
 
 def control_image(problem: Problem, control: nn.Module, steps: int) -> np.ndarray:
     """The control's panels alone, as pixels (height, width, 3)."""
-    problem = with_design(problem, getattr(control, "design", {}))
+    problem = with_design(problem, fitting_of(control).design)
     paths, maps = (None, []) if _same_on_all_paths(problem, control) else _simulate(problem, control, steps)
     return renderer.render("control_pixels", _view(problem, control, paths, maps))
 
@@ -128,7 +128,7 @@ def _simulate(problem: Problem, control: nn.Module, steps: int, scheme: str = "e
     found = interpret(cast(control, torch.float64, cpu), grid.horizon, model.control_dim, None, linear=False)
     if isinstance(found, Policy):
         paths = pilot(System(model, found), grid, found.coefficients(grid.times[:-1]))
-        return paths, policy_maps(obeying(found, model.original), paths)
+        return paths, policy_maps(fitted(found, model.original), paths)
     return pilot(System(model), grid, found(grid.midpoints)), []
 
 

@@ -1,21 +1,25 @@
 """A control as plain values and tensors, and as a table for people."""
 
 import copy
+import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from malgpro.controls.fitted import is_bounded, lacking_bounds, obeying
+from malgpro.controls.bounds import MissingBounds
+from malgpro.controls.fitted import Control, carrying, fitting_of, unfitted
 from malgpro.controls.policies import LinearFeedback, ModulePolicy, NeuralFeedback
 from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Schedule
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem, defines
+from malgpro.problems.base import Problem
 from malgpro.problems.sets import Ball, Box, Simplex
-from malgpro.sde.model import cast
+from malgpro.storage import fitting
 from malgpro.storage.description import at_default, describe, differences, listing
 
 _OWN = "own"
+_SET_BY_A_FIT = re.compile(r"control\.(design|scheme)\b")
 _MAX_GAINS = 200_000  # A larger table is of no use to a person.
 _FLOAT32_ROUNDING = 1e-6  # A fit may have cast the user's module.
 
@@ -25,14 +29,14 @@ class Table(NamedTuple):
     rows: list[list[Any]]
 
 
-class Unrestored(nn.Module):
+class Unrestored(Control):
     """Stands in for a control that cannot be rebuilt without the user's code. Calling it says how to restore it."""
 
     def __init__(self, record: dict[str, Any], advice: str) -> None:
         super().__init__()
         self.record, self.advice = record, advice
 
-    def forward(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
+    def plan(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
         raise InputError(self.advice)
 
     def extra_repr(self) -> str:
@@ -52,27 +56,35 @@ class _Sizes(Problem):
         return x.new_zeros(())
 
 
+class Code(NamedTuple):
+    """What the user supplies, because a file cannot hold it."""
+
+    control: nn.Module | None = None
+    constraint: Any = None  # A set, or else the problem.
+    problem: Problem | None = None
+
+
 def encode(control: nn.Module) -> dict[str, Any]:
-    return _encode(control) | ({"bounded": True} if is_bounded(control) else {})
+    return _encode(unfitted(control)) | fitting.encode(fitting_of(control))
 
 
-def decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_set: Any) -> nn.Module:
-    """The stored control. `module` and `own_set` supply the code that a file cannot hold.
-
-    For a control that obeys a problem's `control_bounds`, `own_set` is that problem.
-    """
-    if not record.get("bounded"):
-        return _decode(record, folder, module, own_set)
-    control = _decode(record, folder, module, None)
-    if isinstance(own_set, Problem) and defines(own_set, "control_bounds"):
-        return obeying(control, cast(own_set, torch.float64, torch.device("cpu")))
-    advice = (
-        "This control obeys a problem's control_bounds, and a result stores no code. "
-        f"Restore it with malgpro.load({folder!r}, constraint=problem)."
-    )
-    if own_set is not None:
-        raise InputError(advice)
-    return lacking_bounds(control, advice)
+def decode(record: dict[str, Any], fields: Mapping[str, Any], folder: str, code: Code) -> nn.Module:
+    """The stored control, with what it was fitted with. `fields` are those of its result."""
+    module, own_set, problem = code
+    if isinstance(own_set, Problem):
+        if problem is not None and problem is not own_set:
+            raise InputError("Both constraint= and problem= are problems. Leave out constraint=.")
+        own_set, problem = None, own_set
+    if own_set is not None and record.get("bounded"):
+        raise InputError(
+            f"This control obeys a problem's control_bounds. Restore it with malgpro.load({folder!r}, problem=problem)."
+        )
+    kept = fitting.decode(record, fields, folder, problem)
+    if own_set is None and problem is not None and (record.get("constraint") or {}).get("kind") == _OWN:
+        own_set = copy.deepcopy(problem.constraint)
+        _check_same("constraint", record["constraint"], own_set)
+    control = _decode(record, folder, module, own_set)
+    return carrying(control, kept) if isinstance(control, Control) else control
 
 
 def _encode(control: nn.Module) -> dict[str, Any]:
@@ -129,14 +141,18 @@ def _decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_s
         raise InputError(
             f"control must be a torch.nn.Module object, such as {missing['control']}(...); got {module!r}."
         )
-    module = _fill(module, weights)
+    module = _fill(unfitted(module), weights)
+    if not record["wrapped"]:  # A file of version 2 may describe what the fit set on it.
+        entries = record["description"].items()
+        record = record | {"description": {name: entry for name, entry in entries if not _SET_BY_A_FIT.match(name)}}
     _check_same("control", record, module)
     return ModulePolicy(module, constraint) if record["wrapped"] else module
 
 
 def table(control: nn.Module, steps: int) -> Table:
     """The content of control.csv. Only an open-loop control has columns u0, u1, ..., so no other is read as one."""
-    if isinstance(control, Schedule):
+    bounds = fitting_of(control).bounds
+    if isinstance(control, Schedule) and not (isinstance(bounds, MissingBounds) and bounds.reads_state is False):
         # Rounded like the knots of a line through the midpoints, so that its values come out exactly.
         times = (torch.arange(steps, dtype=torch.float64) + 0.5) / steps * control.horizon
         values = control(times).detach().cpu()
@@ -148,6 +164,8 @@ def table(control: nn.Module, steps: int) -> Table:
             [[t, f"u{i}", offset[i], *gain[i]] for t, offset, gain in knots for i in range(len(offset))],
         )
     note = "This control depends on the state. Use malgpro.load(folder).control(t, x)."
+    if bounds is not None:
+        note = "This control obeys control_bounds. Use malgpro.load(folder, problem=problem).control(t, x)."
     size = sum(parameter.numel() for parameter in control.parameters())
     return Table(["feedback", "parameters", "note"], [[type(control).__name__, size, note]])
 

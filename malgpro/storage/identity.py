@@ -44,8 +44,20 @@ def changes(stored: Identity, current: Identity, defaulted: Collection[str]) -> 
     return [
         f"{name} gives other values, so its code or something that it reads has changed"
         for name in stored["code"] | current["code"]
-        if differences({"": stored["code"].get(name, ("", []))}, {"": current["code"].get(name, ("", []))}, _ROUNDING)
+        if not _same_values(name, stored["code"].get(name, ("", [])), current["code"].get(name, ("", [])))
     ]
+
+
+def _same_values(name: str, stored: Entry, current: Entry) -> bool:
+    if not differences({"": stored}, {"": current}, _ROUNDING):
+        return True
+    if name != "the control" or not current[1]:
+        return False
+    # In version 2 a call of the control failed if its bounds needed help. A point's values were then one NaN.
+    filled: list[float] = []
+    for value in stored[1]:
+        filled += current[1][len(filled) :][: len(current[1]) // _PROBES] if math.isnan(value) else [value]
+    return not differences({"": (stored[0], filled)}, {"": current}, _ROUNDING)
 
 
 def _behaviour(problem: base.Problem, control: nn.Module) -> Description:

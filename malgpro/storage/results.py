@@ -12,10 +12,10 @@ from torch import nn
 from malgpro.data.writing import write_atomically, write_csv
 from malgpro.engines import ranks
 from malgpro.errors import InputError
-from malgpro.problems.sets import ConstraintSet
-from malgpro.storage import archive, controls
+from malgpro.storage import archive, controls, replacement
 
 SUMMARY, TENSORS, TABLE = "result.json", "result.pt", "control.csv"
+_FILES = (TENSORS, TABLE, SUMMARY)  # The summary appears last, since it marks a finished run.
 
 
 class Stored(NamedTuple):
@@ -25,28 +25,27 @@ class Stored(NamedTuple):
 
 
 def write(folder: str | os.PathLike[str], result: Stored, overwrite: bool) -> None:
-    """Write result.pt, control.csv and, last, result.json. So a folder with a result.json holds a whole result."""
+    """Write the three files as one: a failure or a kill leaves the result that was there, or this one."""
     path = archive.as_folder(folder)
     if ranks.rank() != 0:
         return
-    if not overwrite and os.path.exists(path / SUMMARY):
+    if not overwrite and os.path.exists(replacement.current(path, SUMMARY)):
         raise InputError(f"{path} already holds a result. Choose another folder, or pass overwrite=True to replace it.")
     fields, control, history = result.fields, controls.encode(result.control), result.history
     tensors = archive.pack("result", {"fields": fields, "control": control, "history": history})
     summary = json.dumps({"format_version": archive.FORMAT_VERSION, **_strict(fields)}, indent=2, allow_nan=False)
     table = controls.table(result.control, fields["steps"])
-    with archive.writing_to(path):
-        (path / SUMMARY).unlink(missing_ok=True)  # It must never stand beside the files of another result.
-        write_atomically(path / TENSORS, tensors)
-        write_csv(path / TABLE, table.header, table.rows)
-        write_atomically(path / SUMMARY, (summary + "\n").encode())
+    with archive.writing_to(path), replacement.replacing(path, _FILES) as staging:
+        write_atomically(staging / TENSORS, tensors)
+        write_csv(staging / TABLE, table.header, table.rows)
+        write_atomically(staging / SUMMARY, (summary + "\n").encode())
 
 
-def read(folder: str | os.PathLike[str], control: nn.Module | None, constraint: ConstraintSet | None) -> Stored:
-    """`control` and `constraint` supply the user's own code, which a file cannot hold."""
+def read(folder: str | os.PathLike[str], code: controls.Code) -> Stored:
     path = archive.as_folder(folder)
+    replacement.recover(path, _FILES)
     summary = _read_summary(path)
-    stored = archive.unpack(path / TENSORS, "result")
+    stored = archive.unpack(replacement.current(path, TENSORS), "result")
     fields = stored["fields"]
     changed = [name for name, value in _strict(fields).items() if name not in summary or summary[name] != value]
     if changed:
@@ -54,11 +53,11 @@ def read(folder: str | os.PathLike[str], control: nn.Module | None, constraint: 
             f"{path / SUMMARY} does not match {TENSORS} in {', '.join(changed)}: it was edited, or the two are from "
             "different runs. Put the original files back."
         )
-    return Stored(fields, controls.decode(stored["control"], str(folder), control, constraint), stored["history"])
+    return Stored(fields, controls.decode(stored["control"], fields, str(folder), code), stored["history"])
 
 
 def _read_summary(folder: Path) -> dict[str, Any]:
-    path = folder / SUMMARY
+    path = replacement.current(folder, SUMMARY)
     if os.path.isfile(folder):
         raise InputError(f"{folder} is a file; expected the folder that holds {SUMMARY}. Pass {folder.parent} instead.")
     if not os.path.exists(path):

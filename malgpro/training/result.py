@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from malgpro.errors import InputError
 from malgpro.messages import estimate, listed
 from malgpro.optimise.constraints import Constraints
+from malgpro.problems.base import Problem
 from malgpro.problems.sets import ConstraintSet
 from malgpro.storage import controls, results
 
@@ -73,12 +74,6 @@ class Result:
     history: list[Record]
     settings: dict[str, Any]  # The Trainer's keywords, as plain values.
 
-    def __post_init__(self) -> None:
-        if self.design:  # So that evaluating the control, or starting from it, uses the design that it was found with.
-            self.control.design = self.design  # type: ignore[assignment]
-        if self.scheme != "euler":  # Likewise.
-            self.control.scheme = self.scheme  # type: ignore[assignment]
-
     def __repr__(self) -> str:
         rows = {
             "objective": estimate(self.objective, self.objective_stderr),
@@ -123,14 +118,20 @@ class Result:
 
 
 def load(
-    folder: str | os.PathLike[str], *, control: nn.Module | None = None, constraint: ConstraintSet | None = None
+    folder: str | os.PathLike[str],
+    *,
+    problem: Problem | None = None,
+    control: nn.Module | None = None,
+    constraint: ConstraintSet | Problem | None = None,
 ) -> Result:
     """Read back what `Result.save` wrote. It runs no code from the files, and puts the control on the CPU.
 
     Args:
         folder: The folder that holds result.json.
+        problem: The problem that was solved, if the control needs its code: its `control_bounds`, which get the fitted
+            designs, or its own constraint set.
         control: If the fit trained your own module: one built in the same way. A copy gets the stored weights.
-        constraint: If a feedback is projected on your own set: that set. If it obeys `control_bounds`: the problem.
+        constraint: If a feedback is projected on your own set: that set, in place of `problem`.
 
     >>> import tempfile, malgpro
     >>> result = malgpro.solve(malgpro.problems.BlackScholes(), dt=0.1)
@@ -139,7 +140,7 @@ def load(
     ...     malgpro.load(folder).objective == result.objective
     True
     """
-    fields, restored, history = results.read(folder, control, constraint)
+    fields, restored, history = results.read(folder, controls.Code(control, constraint, problem))
     fields["multipliers"] = fields["multipliers"] and Constraints(**fields["multipliers"])
     return Result(**fields, control=restored, history=as_records(history))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from malgpro.controls.fitted import obeying
+from malgpro.controls.fitted import fitted
 from malgpro.engines import ranks
 from malgpro.inspection.stiffness import StiffnessError
 from malgpro.messages import warn
@@ -16,7 +16,6 @@ from malgpro.optimise.base import Verdict, load_state, state_of
 from malgpro.optimise.constraints import by_method
 from malgpro.optimise.settings import Settings
 from malgpro.problems.base import Problem
-from malgpro.problems.design import with_design
 from malgpro.sde.grid import TimeGrid
 from malgpro.solvers.base import Estimator, Solver
 from malgpro.training.assessment import Assessment, assess
@@ -72,13 +71,9 @@ class Run:
     @property
     def control(self) -> nn.Module:
         """A copy of the current control."""
-        control = self._variables.returned(self._optimiser.point)
-        design = self._variables.design(self._optimiser.point)
-        if self._model.has_bounds:
-            control = obeying(control, with_design(self.problem, design))
-        if design:
-            control.design = design  # type: ignore[assignment]
-        return control
+        point, control_dt = self._optimiser.point, self.settings["control_dt"]
+        control, design = self._variables.returned(point), self._variables.design(point)
+        return fitted(control, self.problem, design=design, scheme=self.scheme, control_dt=control_dt)
 
     def stop(self) -> None:
         """End the fit before the next iteration. Its result has the status "stopped"."""

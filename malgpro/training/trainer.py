@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from malgpro import checks
+from malgpro.controls.bounds import Bounds
+from malgpro.controls.fitted import fitting_of
 from malgpro.controls.policies import Policy
 from malgpro.engines.selection import choose_engine
 from malgpro.engines.threads import session
@@ -179,7 +181,7 @@ class Trainer:
         if paths is None:
             paths = closed_loop.DEFAULT_PATHS if isinstance(control, closed_loop.Controller) else _EVALUATION_PATHS
         paths, settings = checks.whole("paths", paths, high=checks.MAX_PATHS), self._settings
-        if settings.scheme == "auto" and (fitted := getattr(control, "scheme", None)) in ("rk4", "implicit"):
+        if settings.scheme == "auto" and (fitted := fitting_of(control).scheme) != "euler":
             settings = dataclasses.replace(settings, scheme=fitted)
         model, grid = prepare(starting_from(problem, control), settings)
         if isinstance(control, closed_loop.Controller):
@@ -204,6 +206,11 @@ class Trainer:
             excess = float((project(model.constraint, values, grid.dt) - values).abs().max())
             if excess > _OUTSIDE * float(values.abs().max()):
                 warn(f"The control lies up to {excess:.3g} outside {model.constraint}. It was evaluated as it is.")
+        bounds = fitting_of(control).bounds
+        if isinstance(bounds, Bounds) and bounds.would_cut(
+            evaluation.times, evaluation.states, evaluation.controls, model
+        ):
+            warn("The control went beyond the control_bounds of its fit. It was clipped to this problem's alone.")
         return evaluation
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from malgpro import checks
+from malgpro.controls.fitted import fitting_of
 from malgpro.controls.policies import NeuralFeedback
 from malgpro.engines.eager import pilot
 from malgpro.errors import InputError, NumericalError
@@ -144,8 +145,7 @@ def prepare(problem: Problem, settings: Settings, time: float = 0.0) -> tuple[Mo
 
 def starting_from(problem: Problem, control: object) -> Problem:
     """A fitted control brings the designs that it was made for."""
-    design = getattr(control, "design", None)
-    return with_design(problem, design) if isinstance(design, dict) and isinstance(problem, Problem) else problem
+    return with_design(problem, fitting_of(control).design) if isinstance(problem, Problem) else problem
 
 
 def with_scheme(model: Model, scheme: str) -> Model:

@@ -32,7 +32,7 @@ def test_a_schedule_comes_back_from_beyond_its_bound(tmp_path):
 
     result.save(tmp_path)
     assert malgpro.load(tmp_path, constraint=problem).control(2.5, x).equal(result.control(2.5, x))
-    with pytest.raises(malgpro.InputError, match="constraint=problem"):
+    with pytest.raises(malgpro.InputError, match="problem=problem"):
         malgpro.load(tmp_path).control(2.5, x)
 
 

@@ -37,9 +37,7 @@ def fresh_fit(release, name):
 def test_a_result_of_version_2_opens_whole(name):
     folder, case = version2.FOLDER / "results", version2.RESULTS[name]
     own = {"control": version2.Gain()} if "own_module" in name else {}
-    if "bounds" in name or "set" in name:
-        own["constraint"] = case["problem"] if "bounds" in name else version2.Floor()
-    result, known = malgpro.load(folder / name, **own), expected(folder)[name]
+    result, known = malgpro.load(folder / name, problem=case["problem"], **own), expected(folder)[name]
     assert stages.values(result.control) == pytest.approx(known["values"], rel=1e-12)
 
     summary = json.loads((folder / name / "result.json").read_text())
@@ -47,6 +45,12 @@ def test_a_result_of_version_2_opens_whole(name):
         assert getattr(result, field) == summary[field]
     assert len(result.history) == result.iterations
     assert {key: value.tolist() for key, value in result.design.items()} == summary["design"]
+    control = result.control
+    assert (control.design, control.scheme, control.control_dt) == (
+        result.design,
+        result.scheme,
+        case.get("control_dt"),
+    )
     if name == "multipliers":
         assert result.multipliers.terminal_constraints.tolist() == summary["multipliers"]["terminal_constraints"]
 
@@ -70,3 +74,10 @@ def test_a_checkpoint_resumes_to_the_answer_of_a_fresh_fit(release, name, stage)
     noise = 3 * math.hypot(result.objective_stderr, fresh.objective_stderr)
     assert result.objective == pytest.approx(fresh.objective, abs=share * abs(fresh.objective) + noise)
     assert result.converged or not fresh.converged
+
+
+def test_a_control_that_its_release_could_not_call_opens_and_resumes():
+    folder = version2.FOLDER / "listed"
+    control = malgpro.load(folder, problem=version2.Listed()).control
+    assert control(0.3, [2.0]).item() >= -0.6 - 1e-12
+    assert stages.fit(version2.LISTED, resume=folder, callbacks=[lambda run: run.stop()]).status == "stopped"

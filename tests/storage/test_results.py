@@ -220,18 +220,6 @@ def test_a_result_is_replaced_only_on_request(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["control.csv", "result.json", "result.pt"]
 
 
-def test_a_save_that_fails_halfway_leaves_no_result(tmp_path, monkeypatch):
-    def full_disk(*arguments):
-        raise OSError(28, "No space left on device")
-
-    result_of(schedule()).save(tmp_path)
-    monkeypatch.setattr("malgpro.storage.results.write_csv", full_disk)
-    with pytest.raises(malgpro.InputError, match="No space left"):
-        result_of(schedule(linear=False)).save(tmp_path, overwrite=True)
-    with pytest.raises(malgpro.InputError, match=r"holds no result\.json"):
-        malgpro.load(tmp_path)
-
-
 def test_other_ranks_write_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(ranks, "rank", lambda: 1)
     result_of(schedule()).save(tmp_path / "run")

@@ -1,0 +1,100 @@
+"""A problem's `control_bounds`, as a fitted control applies them when it is called."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from malgpro import checks
+from malgpro.controls.exporting import exportable, is_exporting
+from malgpro.errors import InputError
+from malgpro.frontend.adaptation import adapt
+from malgpro.frontend.structure import inspect
+from malgpro.messages import warn
+from malgpro.problems.base import Problem, normalise
+from malgpro.problems.bounds import limits
+from malgpro.problems.design import designs_of
+from malgpro.problems.sets import clip, project
+from malgpro.sde.model import Model, cast, draw
+
+_CPU = torch.device("cpu")
+_PATHS = 64  # Enough to show that two problems have different bounds.
+_ROUNDING = 1e-5  # Either problem may have been through float32.
+
+
+class Bounds:
+    """They run a private copy of the problem, with the help that a fit gives to its code. They never change."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._original = problem = _snapshot(problem)
+        self.horizon = checks.real("horizon", problem.horizon)
+        self.start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
+        constants = {id(design): design.detach() for design in designs_of(problem).values()}
+        self._problem = cast(problem, torch.float64, _CPU, constants)
+        rest = project(problem.constraint, self.start.new_zeros(1, problem.control_dim), self.horizon)[0]
+        adapt(self._problem, 0.0, self.start, rest)
+        found = inspect("control_bounds", lambda x: self._of_one_path(self.start.new_zeros(()), x), x=self.start)
+        self.reads_state = "x" in found.depends_on | found.switches_on  # An index made from x is only a switch.
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Bounds":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bounds, (self._original,)
+
+    def limits(self, t: Tensor, x: Tensor) -> Tensor:
+        """At times (P,) and states (P, n), the lowest and the highest controls, (P, 2, k)."""
+        return torch.vmap(self._of_one_path)(t.clone(), x.clone())
+
+    def clip(self, t: float | Tensor, x: Tensor | None, u: Tensor) -> Tensor:
+        """A schedule that is asked without a state can only give its plan, unless the bounds need none."""
+        if x is None and self.reads_state:
+            return u
+        t, n = torch.as_tensor(t, dtype=torch.float64, device=_CPU), len(self.start)
+        x = torch.atleast_1d(torch.as_tensor(self.start if x is None else x, dtype=torch.float64, device=_CPU))
+        if x.shape[-1] != n:
+            raise InputError(f"x has shape {tuple(x.shape)}; expected ({n},), or (..., n) for many.")
+        shape = torch.broadcast_shapes(t.shape, x.shape[:-1])
+        t, x = t.expand(shape).reshape(-1), x.expand(*shape, n).reshape(-1, n)
+        function = exportable(self.limits, self._examples, t.shape[0]) if is_exporting() else self.limits
+        return clip(u, *function(t, x).reshape(*shape, 2, u.shape[-1]).to(u).unbind(-2))
+
+    def would_cut(self, times: Tensor, states: Tensor, controls: Tensor, model: Model) -> bool:
+        """Whether a simulation of `model`, which applies only its own bounds, took controls beyond these."""
+        x, u = (part.detach().to(_CPU, torch.float64) for part in (states[:_PATHS, :-1], controls[:_PATHS]))
+        if (x.shape[-1], u.shape[-1]) != (len(self.start), self._problem.control_dim):
+            return True
+        t = times[:-1].to(x)
+        allowed = Bounds(model.original).clip(t, x, u) if model.has_bounds else u
+        return bool(((self.clip(t, x, allowed) - allowed).abs() > _ROUNDING * (1 + allowed.abs())).any())
+
+    def _of_one_path(self, t: Tensor, x: Tensor) -> Tensor:
+        return limits(self._problem, t, x)
+
+    def _examples(self, count: int) -> tuple[Tensor, Tensor]:
+        return self.start.new_zeros(count), self.start.repeat(count, 1)
+
+
+class MissingBounds(NamedTuple):
+    """Stands in for bounds that a file could not hold. A fit or an evaluation still takes the control."""
+
+    advice: str
+    reads_state: bool | None  # None if the file does not say.
+    stored: dict[str, Any] | None  # What the file knew of them, for a copy of it.
+
+    def clip(self, t: float | Tensor, x: Tensor | None, u: Tensor) -> Tensor:
+        if x is not None or self.reads_state is False:
+            raise InputError(self.advice)
+        if self.reads_state is None:
+            warn(f"These values are not clipped. {self.advice}")
+        return u
+
+
+def _snapshot(problem: Problem) -> Problem:
+    """A copy that later changes to the problem do not reach."""
+    problem = cast(problem, torch.float64, _CPU)
+    normalise(problem)
+    for module in problem.modules():
+        vars(module).update({key: item.copy() for key, item in vars(module).items() if isinstance(item, np.ndarray)})
+    return problem
