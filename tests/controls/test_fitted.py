@@ -137,13 +137,7 @@ CONTROLS = {
     "module": lambda problem: {"control": Layers()},
 }
 REFUSED = {("held", "FreeHorizon"), ("module", "FreeHorizon")}  # By the fit.
-QUICK = {
-    ("line", "Timed"),
-    ("held", "Lists"),
-    ("linear", "DesignedInLists"),
-    ("neural", "Arrays"),
-    ("module", "own_set"),
-}
+QUICK = {("held", "Lists"), ("linear", "DesignedInLists"), ("module", "own_set")}
 CASES = [
     pytest.param(control, problem, marks=[] if (control, problem) in QUICK else [pytest.mark.slow])
     for control in CONTROLS

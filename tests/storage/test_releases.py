@@ -15,9 +15,7 @@ RELEASES = {
     "version1": (version1.FOLDER, version1.CHECKPOINTS),
     "version2": (version2.FOLDER / "checkpoints", version2.CHECKPOINTS),
 }
-QUICK = {("version1", "bounded_linear", "midway"), ("version1", "bounded_neural", "early")} | {
-    ("version2", name, "midway") for name in ("open_loop", "mean_constraint", "design", "linear_feedback")
-}
+QUICK = {("version1", "bounded_linear", "midway"), ("version2", "design", "midway"), ("version2", "open_loop", "late")}
 
 
 def expected(folder):
