@@ -56,6 +56,8 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.numbers: dict[int, float] = {}  # The values of the constants, by id.
+        self.literal = False  # Whether the operation that is being added must round as PyTorch's does.
+        self.unfused: set[int] = set()  # The products of such operations, which are rounded before they are added.
         self._starts: list[int] = []
         self._tiers = bytearray()
         self._known: dict[tuple[object, ...], Any] = {}
@@ -162,7 +164,10 @@ class Graph:
         for tiers, group in new.items():
             node = self.add_node(op, np.array([key[1:] for key in group]).T, max(tiers), len(group))
             self._known.update(zip(group, range(node.start, node.start + node.size), strict=True))
-        return np.array([self._known[key] for key in keys], int).reshape(arrays[0].shape)
+        ids = [self._known[key] for key in keys]
+        if self.literal and op == "mul":
+            self.unfused.update(ids)
+        return np.array(ids, int).reshape(arrays[0].shape)
 
     def _rank(self, number: int) -> tuple[int, int]:
         return self._tiers[number], number
@@ -172,6 +177,11 @@ class Graph:
         if (op, first) in (("add", ZERO), ("mul", ONE)):
             return last
         if (op in ("mul", "div", "neg") and first == ZERO) or (op, last) in (("sub", ZERO), ("div", ONE)):
+            return first
+        if op == "float32" and first in self.numbers:
+            with np.errstate(over="ignore"):
+                return int(self.constant(np.float32(self.numbers[first])))
+        if op == "float32" and self.owner(first).op in (op, *COMPARISONS):
             return first
         if op == "where" and (first in self.numbers or rest[0] == last):
             return last if first == ZERO else rest[0]

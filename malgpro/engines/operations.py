@@ -21,6 +21,7 @@ LIBM = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
 _MAX_MULTIPLIED_POWER = 16  # Up to here, multiplying is quicker than pow and as exact.
+_PYTORCHS_MULTIPLIED_POWERS = (-2, -1, -0.5, 0, 0.5, 1, 2, 3)
 
 
 def where(condition: Symbol, yes: Symbol | float, no: Symbol | float) -> Symbol:
@@ -44,6 +45,8 @@ def clamp(x: Symbol, low: Symbol | None = None, high: Symbol | None = None) -> S
 def power(x: Symbol, exponent: Symbol) -> Symbol:
     number = exponent.number
     if number is None or abs(number) > _MAX_MULTIPLIED_POWER or number % 0.5:
+        return x.call("pow", exponent)
+    if x.graph.literal and number not in _PYTORCHS_MULTIPLIED_POWERS:
         return x.call("pow", exponent)
     one = x.lift(np.ones(x.ids.shape))  # type: ignore[arg-type]
     result = math.prod([x] * int(abs(number)), start=x.call("sqrt") if number % 1 else one)
@@ -83,15 +86,41 @@ def gelu_slope(x: Symbol, approximate: str) -> Symbol:
 
 
 def divide(a: Symbol, b: Symbol, rounding: str | None = None) -> Symbol:
+    if rounding == "floor":
+        return floor_divide(a, b)
     return a / b if rounding is None else a.call("div", b).call(rounding)
 
 
+def floor_divide(a: Symbol, b: Symbol) -> Symbol:
+    """The floor of the exact quotient, and not of the rounded one: 0.5 // 0.1 is 4."""
+    rest = a.call("fmod", b)
+    whole = (a - rest).call("div", b).call("round") - _opposed(rest, b)
+    return where(b.call("eq", 0), a.call("div", b), whole)
+
+
+def remainder(a: Symbol, b: Symbol) -> Symbol:
+    rest = a.call("fmod", b)
+    return where(_opposed(rest, b), rest + b, rest)
+
+
+def _opposed(rest: Symbol, divisor: Symbol) -> Symbol:
+    return where(divisor < 0, rest > 0, rest < 0)
+
+
 def rounded(x: Symbol, decimals: Symbol | None = None) -> Symbol:
-    """A tie goes to the even number."""
     if decimals is not None:
         raise NotImplementedError
-    up = (x + 0.5).call("floor")
-    return up - (up - x).call("eq", 0.5) * (0.5 * up).call("floor").call("ne", 0.5 * up)
+    return x.call("round")
+
+
+def interpolate(a: Symbol, b: Symbol, share: Symbol) -> Symbol:
+    forwards = a + share * (b - a)
+    return where(share.call("fabs") < 0.5, forwards, b - (b - a) * (1 - share)) if a.graph.literal else forwards
+
+
+def _unless_literal(name: str, rule: Callable[..., Symbol]) -> Callable[..., Symbol]:
+    """For a rule that is quicker than the function of this name, but misses values such as log2(8) = 3."""
+    return lambda x, *rest: x.call(name, *rest) if x.graph.literal else rule(x, *rest)
 
 
 def _on_paths_only(rule: Callable[..., Symbol]) -> Callable[..., Symbol]:
@@ -116,7 +145,7 @@ def _direct(name: str) -> Callable[..., Symbol]:
 
 # Their arguments are broadcast, and numbers arrive as constants.
 POINTWISE: dict[str, Callable[..., Symbol]] = {
-    **{name: _direct(name) for name in (*LIBM, "sqrt", "floor", "ceil", "trunc", "atan2")},
+    **{name: _direct(name) for name in (*LIBM, "sqrt", "floor", "ceil", "trunc", "atan2", "fmod")},
     **{name: _direct(name) for name in ("mul", "neg", "lt", "le", "eq", "ne")},
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: a.call("ne", 0) * b.call("ne", 0)),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: a.call("ne", 0) + b.call("ne", 0)),
@@ -133,17 +162,18 @@ POINTWISE: dict[str, Callable[..., Symbol]] = {
     "rsub": lambda a, b, alpha: b - alpha * a,
     "div": divide,
     "round": rounded,
-    "remainder": _on_paths_only(lambda a, b: a - b * divide(a, b, "floor")),
+    "floor_divide": floor_divide,
+    "remainder": remainder,
     "addcmul": lambda x, a, b, value: x + value * a * b,
     "addcdiv": lambda x, a, b, value: x + value * a / b,
-    "lerp": lambda a, b, share: a + share * (b - a),
+    "lerp": interpolate,
     "pow": power,
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / x.call("sqrt"),
-    "hypot": lambda a, b: (a * a + b * b).call("sqrt"),
-    "exp2": lambda x: (x * math.log(2)).call("exp"),
-    "log2": lambda x: x.call("log") / math.log(2),
-    "log10": lambda x: x.call("log") / math.log(10),
+    "hypot": _unless_literal("hypot", lambda a, b: (a * a + b * b).call("sqrt")),
+    "exp2": _unless_literal("exp2", lambda x: (x * math.log(2)).call("exp")),
+    "log2": _unless_literal("log2", lambda x: x.call("log") / math.log(2)),
+    "log10": _unless_literal("log10", lambda x: x.call("log") / math.log(10)),
     "logaddexp": log_add_exp,
     "abs": _direct("fabs"),
     "gt": lambda a, b: a > b,
@@ -217,6 +247,11 @@ def log_sum_exp(x: Symbol, dims: Any, *_: object) -> Symbol:
     return largest(x, dims) + total((x - largest(x, dims)).call("exp"), dims).call("log")
 
 
+def softmax(x: Symbol, dim: int, _: bool) -> Symbol:
+    weights = (x - largest(x, dim)).call("exp")
+    return weights / total(weights, dim)
+
+
 def norm(x: Symbol, order: float, dims: Any, *_: object) -> Symbol:
     if order == math.inf:
         return largest(x.call("fabs"), dims)
@@ -260,7 +295,7 @@ TENSOR: dict[str, Callable[..., Symbol]] = {
     "logsumexp": log_sum_exp,
     "linalg_vector_norm": norm,
     "_log_softmax": lambda x, dim, _: x - log_sum_exp(x, dim),
-    "_softmax": lambda x, dim, _: (x - log_sum_exp(x, dim)).call("exp"),
+    "_softmax": softmax,
     "_log_softmax_backward_data": lambda grad, y, dim, _: grad - y.call("exp") * total(grad, dim),
     "_softmax_backward_data": lambda grad, y, dim, _: y * (grad - total(grad * y, dim)),
 }

@@ -1,32 +1,22 @@
-"""A problem's numbers as run-time inputs, and the signature that says when a graph still fits a problem.
+"""A problem's numbers as run-time inputs.
 
 Wherever a constant tensor or a Python number meets t, x or u, it is replaced by an input, numbered in the order of
 meeting. It makes no difference whether it was an attribute, a global or the result of `math.sqrt`. So each fit runs one
-step forwards, which collects the numbers and lists the operations. Everything that is not an input is in that list, so
-two problems with the same list have the same graph, and a graph cannot be stale.
+step forwards, which collects the numbers. Everything that is not an input is in the `Signature`.
 """
 
-import hashlib
 import itertools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from malgpro.engines.graph import Tier
 from malgpro.engines.rewrites import LAYERS, look_up
-from malgpro.frontend.dispatch import (
-    Observer,
-    computes_nothing,
-    in_custom_function,
-    storage_key,
-    tensors_in,
-    unwrapped,
-    writes_in_place,
-)
+from malgpro.engines.signature import Signature
+from malgpro.frontend.dispatch import tensors_in, unwrapped, whole_storage, writes_in_place
 
 # These take a tensor in place of a number, with the same meaning. An exponent stays a constant, so that x**2 is x·x.
 _ARITHMETIC = frozenset(
@@ -40,9 +30,9 @@ _SPARSE_SIZE, _SPARSE_SHARE = 16, 0.5
 
 
 class Lifting(TorchFunctionMode):
-    """Turns the numbers that one function meets into inputs of `watcher`, a Tracer or a Signature."""
+    """Turns the numbers that one function meets into inputs of `watcher`."""
 
-    def __init__(self, watcher: Any, function: str) -> None:
+    def __init__(self, watcher: Signature, function: str) -> None:
         super().__init__()
         self.watcher, self.names = watcher, ((function, ordinal) for ordinal in itertools.count())
 
@@ -60,6 +50,14 @@ class Lifting(TorchFunctionMode):
                 zeros = (copy == 0).cpu().numpy()
             return self.watcher.declare(next(self.names), copy, Tier.FIXED, zeros)
 
+    def lift_buffer(self, target: Any) -> None:
+        """The numbers in a tensor that is being filled in. Its zeros belong to the graph's shape."""
+        plain = isinstance(target, Tensor) and target.is_floating_point() and unwrapped(target) is target
+        if plain and not self.watcher.knows(target):
+            with torch._C._DisableFuncTorch():
+                whole = whole_storage(target)
+                self.watcher.declare(next(self.names), whole, Tier.FIXED, (whole == 0).cpu().numpy())
+
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, full_name = kwargs or {}, getattr(func, "__name__", "")
         name, tensors = full_name.strip("_"), list(tensors_in((args, kwargs)))
@@ -75,6 +73,8 @@ class Lifting(TorchFunctionMode):
             return self.lift(value)
 
         kept = 2 if name == "setitem" else int(writes_in_place(full_name))
+        if kept and args:
+            self.lift_buffer(args[0])
         args = *args[:kept], *(lift(value, name in _ARITHMETIC) for value in args[kept:])
         kwargs = {key: lift(value, name in _ARITHMETIC and key != "alpha") for key, value in kwargs.items()}
         if name == "getitem" and (found := look_up(args[0], args[1], self.watcher.knows)) is not None:
@@ -84,67 +84,12 @@ class Lifting(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def lifted(watcher: Any) -> Callable[..., Tensor]:
+def lifted(watcher: Signature) -> Callable[..., Tensor]:
     """The `over` of a step that `watcher` watches."""
 
     def over(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        with Lifting(watcher, function.__name__) as lifting:
+        with watcher.running(function.__name__), Lifting(watcher, function.__name__) as lifting:
             result = function(*tensors)
         return lifting.lift(result)
 
     return over
-
-
-class Signature(Observer):
-    """`digest` covers every operation on an input, with its constants. `values` are the inputs, by name."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.values: dict[object, Tensor] = {}
-        self.custom = False  # Whether an autograd.Function ran, whose derivative is code that has not been seen.
-        self._hash, self._blocks, self._alive = hashlib.sha256(), dict[int, int](), list[Tensor]()
-
-    @property
-    def digest(self) -> bytes:
-        return self._hash.digest()
-
-    def declare(self, name: object, tensor: Tensor, tier: Tier, zeros: np.ndarray | None = None) -> Tensor:
-        self.values[name] = tensor.detach().clone() if not self.knows(tensor) else tensor
-        self._adopt(tensor)
-        self.note((name, tensor, zeros))
-        return tensor
-
-    def knows(self, tensor: Tensor) -> bool:
-        return storage_key(tensor) in self._blocks
-
-    def note(self, value: object) -> None:
-        self._hash.update(repr(self._describe(value)).encode())
-
-    def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if not any(map(self.knows, tensors_in((args, kwargs)))):
-            return func(*args, **kwargs)
-        self.custom |= in_custom_function()
-        if computes_nothing(func):  # A view shows in the layout of what uses it.
-            return func(*args, **kwargs)
-        self.note((str(func), torch.is_grad_enabled(), args, kwargs))
-        result = func(*args, **kwargs)
-        for tensor in tensors_in(result):
-            self._adopt(tensor)
-        return result
-
-    def _adopt(self, tensor: Tensor) -> None:
-        self._alive.append(tensor)
-        self._blocks.setdefault(storage_key(tensor), len(self._blocks))
-
-    def _describe(self, value: Any) -> object:
-        if isinstance(value, Tensor):
-            if not self.knows(value):
-                return value.dtype, value.tolist()
-            layout = value.storage_offset(), value.shape, value.stride()
-            return self._blocks[storage_key(value)], layout, value.dtype, value.requires_grad
-        if isinstance(value, np.ndarray):
-            return value.tobytes()
-        if isinstance(value, list | tuple | dict):
-            return [self._describe(item) for item in (value.items() if isinstance(value, dict) else value)]
-        return value

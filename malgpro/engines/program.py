@@ -1,6 +1,6 @@
 """Trace an estimator on one step of one path, forwards and backwards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from malgpro.engines.graph import Graph, Ids, Node, Tier
-from malgpro.engines.parameters import Signature, lifted
+from malgpro.engines.graph import Graph, Ids, Node, Tier, Unsupported
+from malgpro.engines.parameters import lifted
+from malgpro.engines.signature import Signature
+from malgpro.engines.switches import Place, deciding
 from malgpro.engines.totals import Totals
 from malgpro.engines.tracer import Tracer
 from malgpro.sde.steps import End, Step, StepInputs, derivatives
@@ -46,27 +48,30 @@ def survey(system: System) -> Signature:
     """The system's numbers, and the signature of its step."""
     signature = Signature()
     end, step = _run_forward(system, signature)
-    signature.note([end.cost, end.constraints, step.next_state, step.cost, step.constraints])
     if signature.custom:
         with signature:
-            total = end.lagrangian + step.lagrangian + step.next_state.sum()
-            signature.note(derivatives(total, [end.x, step.x, step.inputs.coefficients]))
+            # The weights are inputs, so that no constant of the way back can cancel before it is signed.
+            total = step.dt.detach() * (end.lagrangian + step.lagrangian) + step.next_state @ step.x.detach()
+            signature.note(derivatives(total, [end.x, step.x, step.inputs.coefficients, *system.shared]))
     return signature
 
 
 @torch.enable_grad()
-def trace(estimator: Estimator) -> Program:
-    system, tracer = estimator.system, Tracer()
-    last: list[Tensor] = []
-    end, step = _run_forward(system, tracer, lambda end: last.extend(estimator.start(end)))
+def trace(estimator: Estimator, signature: Signature) -> Program:
+    """The program that `signature` stands for."""
+    system, forwards = estimator.system, _trace_forward(estimator)
+    if forwards.deciding:  # Only now is it known which operations must be literal.
+        forwards = _trace_forward(estimator, forwards.deciding)
+    tracer, end, step, last, _ = forwards
+    if tracer.forward_digest != signature.forward_digest:
+        raise Unsupported("the model runs other operations from one call to the next")
     carry = [tracer.declare(("carry", i), torch.zeros_like(part), Tier.PATH) for i, part in enumerate(last)]
-    with tracer:
+    with tracer, tracer.unsigned():
         before, hamiltonian = estimator.backward(step, tuple(carry))
         timed, *shared = derivatives(hamiltonian, [step.inputs.coefficients, *system.shared])
         final = derivatives(end.lagrangian, system.shared)
 
-    def flat(*tensors: Tensor | None) -> Ids:
-        return np.concatenate([np.zeros(0, int), *(tracer.read(x).ravel() for x in tensors if x is not None)])
+    flat = tracer.flat
 
     def moments(constraints: Tensor | None) -> Ids:
         return np.concatenate([values := flat(constraints), graph.apply("mul", values, values)])
@@ -96,9 +101,25 @@ def trace(estimator: Estimator) -> Program:
     )
 
 
+class _Forwards(NamedTuple):
+    tracer: Tracer
+    end: End
+    step: Step
+    last: list[Tensor]  # The carry at the end.
+    deciding: set[Place]
+
+
+def _trace_forward(estimator: Estimator, literal: Collection[Place] = ()) -> _Forwards:
+    tracer, last = Tracer(literal), list[Tensor]()
+    end, step = _run_forward(estimator.system, tracer, lambda end: last.extend(estimator.start(end)))
+    outputs = tracer.flat(end.cost, end.constraints, step.next_state, step.cost, step.constraints)
+    successors = dict(zip(tracer.inputs["x"].ids.tolist(), tracer.flat(step.next_state).tolist(), strict=True))
+    return _Forwards(tracer, end, step, last, deciding(tracer.graph, tracer.operations, outputs, successors))
+
+
 @torch.enable_grad()
 def _run_forward(
-    system: System, watcher: Tracer | Signature, at_end: Callable[[End], None] = lambda _: None
+    system: System, watcher: Signature, at_end: Callable[[End], None] = lambda _: None
 ) -> tuple[End, Step]:
     """The end comes first, so that nothing in it can be shared with a term that needs a step's inputs."""
     model, over = system.model, lifted(watcher)
@@ -124,5 +145,9 @@ def _run_forward(
     multipliers = given("terminal_multipliers", Tier.FIXED, torch.zeros(model.terminal_count))
     with watcher:
         end = End(model, x, multipliers, slope, over)
-        at_end(end)
-        return end, Step(system, inputs, over)
+        with watcher.unsigned():
+            at_end(end)
+        step = Step(system, inputs, over)
+    watcher.note([end.cost, end.constraints, step.next_state, step.cost, step.constraints])
+    watcher.forward_digest = watcher.digest
+    return end, step

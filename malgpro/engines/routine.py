@@ -112,6 +112,8 @@ class Routine:
             return _mapped(node, [self.graph.tier(arg) > Tier.FIXED for arg in node.args])
         if node.op == "where":
             return lambda condition, yes, no: torch.where(condition != 0, yes, no)
+        if node.op == "float32":
+            return lambda x: x.float().to(x.dtype)
         function = getattr(torch, "abs" if node.op == "fabs" else node.op)
         return (lambda a, b: function(a, b).to(a.dtype)) if node.op in COMPARISONS else function
 

@@ -13,9 +13,9 @@ from malgpro.engines.base import Engine
 from malgpro.engines.eager import EagerEngine
 from malgpro.engines.fused.kernel import Kernel
 from malgpro.engines.graph import Unsupported
-from malgpro.engines.parameters import Signature
 from malgpro.engines.program import survey, trace
 from malgpro.engines.replay import Replay
+from malgpro.engines.signature import Signature
 from malgpro.engines.traced import Rendering, TracedEngine
 from malgpro.engines.verification import verify
 from malgpro.engines.whole_paths import WholePathEngine
@@ -85,7 +85,7 @@ class _Shape:
 
     def engine(self, renderer: Callable[..., Rendering]) -> Engine:
         def render() -> Rendering:
-            program = self._kept("program", lambda: trace(self.estimator))
+            program = self._kept("program", lambda: trace(self.estimator, self.signature))
             rendering = renderer(program, self.estimator.model.tensor(0.0))
             verify(TracedEngine(self.estimator, rendering, self.signature), self.grid, rendering.precision)
             return rendering

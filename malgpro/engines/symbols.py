@@ -43,8 +43,8 @@ class Symbol:
 
     def __truediv__(self, other: "Operand") -> "Symbol":
         divisor = self.lift(other)
-        # Division is slow, so it leaves the loop over paths. Terms in t keep their rounding: floor(t / 0.1) shows it.
-        if self.graph.tier(divisor.ids) < Tier.PATH and (self.graph.tiers(self.ids) == Tier.PATH).all():
+        along = self.graph.tier(divisor.ids) < Tier.PATH and (self.graph.tiers(self.ids) == Tier.PATH).all()
+        if along and not self.graph.literal:  # Division is slow, so it leaves the loop over paths.
             return self * (1 / divisor)
         return self.call("div", divisor)
 

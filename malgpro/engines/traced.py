@@ -13,9 +13,9 @@ from torch import Tensor
 
 from malgpro.engines.base import NOTHING, Engine, Job, Sums, Task, to_array
 from malgpro.engines.graph import Ids, Node, Tier, depending
-from malgpro.engines.parameters import Signature
 from malgpro.engines.program import Program
 from malgpro.engines.routine import Routine, Values
+from malgpro.engines.signature import Signature
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Chunk
 from malgpro.solvers.base import Estimator

@@ -4,6 +4,8 @@ Ids are kept per block of memory, so views and in-place writes need no rules: Py
 """
 
 import contextlib
+import itertools
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +16,10 @@ from torch.utils._pytree import tree_map, tree_map_only
 from malgpro.engines.graph import ZERO, Graph, Ids, Node, Tier, Unsupported
 from malgpro.engines.linear_systems import LINEAR_SYSTEMS
 from malgpro.engines.operations import AFFINE, MOVING, POINTWISE, TENSOR
+from malgpro.engines.signature import Signature
+from malgpro.engines.switches import JUMPING, Operation, Place
 from malgpro.engines.symbols import Symbol
-from malgpro.frontend.dispatch import Observer, computes_nothing, operation_name, storage_key, tensors_in
+from malgpro.frontend.dispatch import capacity, operation_name, storage_key, tensors_in
 
 
 class Call(NamedTuple):
@@ -37,32 +41,54 @@ class _Slot:
         self.dtype = dtype
 
 
-class Tracer(Observer):
-    def __init__(self) -> None:
+class Tracer(Signature):
+    def __init__(self, literal: Collection[Place] = ()) -> None:
+        """`literal` are the places of the operations that must round as PyTorch's do."""
         super().__init__()
+        self.operations, self._literal = dict[Place, Operation](), literal
+        self._places: Iterator[Place] = iter(())
         self.graph, self.inputs = Graph(), dict[object, Node]()
         self._memory: dict[int, Ids] = {}
-        self._alive: list[Tensor] = []
 
     def declare(self, name: object, tensor: Tensor, tier: Tier, zeros: np.ndarray | None = None) -> Tensor:
-        """Let `tensor` stand for the input of this name, except where `zeros` says that it is always zero."""
+        super().declare(name, tensor, tier, zeros)
         if name not in self.inputs:
             self.inputs[name] = self.graph.add_node("input", (), tier, tensor.numel(), name)
         ids = self.inputs[name].ids.reshape(tensor.shape)
         self._write(tensor, ids if zeros is None else np.where(zeros, ZERO, ids))
         return tensor
 
-    def knows(self, tensor: Tensor) -> bool:
-        return storage_key(tensor) in self._memory
-
     def read(self, tensor: Tensor) -> Ids:
         """The ids of a tensor, in its shape. A tensor that depends on no input gives constants."""
         return self._view(tensor).copy() if self.knows(tensor) else self.graph.constant(tensor.tolist())
 
-    def __torch_dispatch__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if computes_nothing(func) or not any(map(self.knows, tensors_in((args, kwargs)))):
-            return func(*args, **kwargs)
+    def flat(self, *tensors: Tensor | None) -> Ids:
+        """The ids of these tensors, one after the other."""
+        return np.concatenate([np.zeros(0, int), *(self.read(x).ravel() for x in tensors if x is not None)])
+
+    @contextlib.contextmanager
+    def running(self, function: str) -> Iterator[None]:
+        """An estimator may call the function again on the way back, and must then meet the same rounding."""
+        self._places = ((function, ordinal) for ordinal in itertools.count())
+        yield
+        self._places = iter(())
+
+    def _take_over(self, constants: Tensor) -> None:
+        self._write(constants, self.read(constants))
+
+    def _follow(self, func: Any, args: Any, kwargs: Any) -> Any:
+        place = next(self._places, None)
+        self.graph.literal = place in self._literal
+        result = self._record(func, args, kwargs)
+        self.graph.literal = False
+        if place is not None and self._signing:
+            parts = list(tensors_in(result))
+            jumps = operation_name(func) in JUMPING or kwargs.get("rounding_mode") is not None
+            jumping = (part for part in parts if jumps or not part.is_floating_point())
+            self.operations[place] = Operation(self.flat(*parts), self.flat(*jumping))
+        return result
+
+    def _record(self, func: Any, args: Any, kwargs: Any) -> Any:
         if any(tensor.is_complex() for tensor in tensors_in(args)):
             raise Unsupported("it computes with complex numbers")
         if (name := operation_name(func)) in LINEAR_SYSTEMS:
@@ -70,6 +96,8 @@ class Tracer(Observer):
                 parts, results = LINEAR_SYSTEMS[name](*self._arguments(func, args, kwargs)), func(*args, **kwargs)
                 for tensor, part in zip(tensors_in(results), parts, strict=False):
                     self._write(tensor, part.ids)
+                for status in list(tensors_in(results))[len(parts) :]:
+                    self._write(status, np.array(ZERO))
                 return results
         found = None  # Everything is read before the operation runs, as it may overwrite an argument.
         with contextlib.suppress(NotImplementedError):
@@ -82,9 +110,8 @@ class Tracer(Observer):
             found = found.call("ne", 0)
         elif not result.is_floating_point():
             found = found.call("trunc")
-        if func._schema.is_mutable and not self.knows(result):
-            whole = result.as_strided((_capacity(result),), (1,), 0)
-            self._write(whole, self.read(whole.nan_to_num(0, torch.inf, -torch.inf)))
+        elif self.graph.literal and result.dtype == torch.float32:
+            found = found.call("float32")
         ids = found.ids
         self._write(result, ids.reshape(result.shape) if ids.size == result.numel() else ids)
         return result
@@ -92,6 +119,8 @@ class Tracer(Observer):
     def _expand(self, func: Any, name: str, args: Any, kwargs: Any) -> Symbol | None:
         schema, first = func._schema, next(tensors_in(args))
         if len(schema.returns) != 1 or "out" in kwargs or (name.startswith("bitwise") and first.dtype != torch.bool):
+            return None
+        if "reduce" in kwargs or (name != "_to_copy" and _truncates_first(first, kwargs.get("dtype"))):
             return None
         if name in MOVING or name in AFFINE:
             return self._rearrange(func, name, args, kwargs)
@@ -101,7 +130,10 @@ class Tracer(Observer):
         if name in TENSOR:
             return TENSOR[name](*ordered)
         lift = Symbol(self.graph, ZERO).lift
-        return POINTWISE[name](*(lift(value) if isinstance(value, int | float) else value for value in ordered))
+        ordered = [lift(value) if isinstance(value, int | float) else value for value in ordered]
+        if self.graph.literal and _computes_in_float32(name, args):
+            ordered = [value.call("float32") if isinstance(value, Symbol) else value for value in ordered]
+        return POINTWISE[name](*ordered)
 
     def _arguments(self, func: Any, args: Any, kwargs: Any) -> list[Any]:
         """In the order of the schema, with defaults filled in and symbols for tensors."""
@@ -155,9 +187,9 @@ class Tracer(Observer):
             self._write(output, part.reshape(output.shape))
 
     def _write(self, tensor: Tensor, ids: Ids) -> None:
-        if not self.knows(tensor):
-            self._alive.append(tensor)
-            self._memory[storage_key(tensor)] = np.full(_capacity(tensor), ZERO)
+        self._adopt(tensor)
+        if storage_key(tensor) not in self._memory:
+            self._memory[storage_key(tensor)] = np.full(capacity(tensor), ZERO)
         self._view(tensor)[...] = ids
 
     def _view(self, tensor: Tensor) -> Ids:
@@ -165,5 +197,17 @@ class Tracer(Observer):
         return np.lib.stride_tricks.as_strided(memory, tensor.shape, [memory.itemsize * s for s in tensor.stride()])
 
 
-def _capacity(tensor: Tensor) -> int:
-    return -(-tensor.untyped_storage().nbytes() // tensor.element_size())
+def _computes_in_float32(name: str, args: Any) -> bool:
+    """Whether a pointwise operation first rounds its operands to float32."""
+    if (
+        name in ("copy", "fill", "where", "masked_fill")
+        or len(args) < 2
+        or not isinstance(args[1], Tensor | int | float)
+    ):
+        return False
+    return torch.result_type(args[0], args[1]) == torch.float32
+
+
+def _truncates_first(data: Tensor, dtype: torch.dtype | None) -> bool:
+    """As x.sum(dtype=torch.long) does."""
+    return dtype is not None and not dtype.is_floating_point and data.is_floating_point()

@@ -38,6 +38,13 @@ def writes_in_place(name: str) -> bool:
     return name in _AUGMENTED or (name.endswith("_") and not name.endswith("__"))
 
 
+def written_by(func: Any, args: Any, kwargs: Any) -> Iterator[Tensor]:
+    """The tensors that an ATen operation overwrites."""
+    for place, item in enumerate(func._schema.arguments if func._schema.is_mutable else ()):
+        if item.alias_info is not None and item.alias_info.is_write:
+            yield from tensors_in(args[place] if place < len(args) else kwargs.get(item.name))
+
+
 def index_in_turn(table: Tensor, index: object, rows: Callable[[Tensor, Tensor], Tensor]) -> Tensor | None:
     """table[index], where `rows(table, i)` stands for table[i] with a tensor i. None for other kinds of index."""
     parts = index if isinstance(index, tuple) else (index,)
@@ -49,6 +56,11 @@ def index_in_turn(table: Tensor, index: object, rows: Callable[[Tensor, Tensor],
     for dim, part in reversed(list(enumerate(parts))):
         table = rows(table.movedim(dim, 0), part) if isinstance(part, Tensor) else table[(*[slice(None)] * dim, part)]
     return table
+
+
+def index_by_vectors(table: Tensor, index: object) -> Tensor | None:
+    """`index_in_turn`, with no index that PyTorch could read as a Python number."""
+    return index_in_turn(table, index, lambda x, i: x[i[None]][0])
 
 
 def in_custom_function() -> bool:
@@ -67,6 +79,16 @@ def tensors_in(value: object) -> Iterator[Tensor]:
 def storage_key(tensor: Tensor) -> int:
     """The same for every view of one block of memory, for as long as one of them is alive."""
     return unwrapped(tensor).untyped_storage()._cdata
+
+
+def capacity(tensor: Tensor) -> int:
+    """How many numbers its block of memory holds."""
+    return tensor.untyped_storage().nbytes() // tensor.element_size()
+
+
+def whole_storage(tensor: Tensor) -> Tensor:
+    """All of the block of memory that it is a view of, flat."""
+    return tensor.detach().as_strided((capacity(tensor),), (1,), 0)
 
 
 def unwrapped(tensor: Tensor) -> Tensor:

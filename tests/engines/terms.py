@@ -108,6 +108,7 @@ FUSED = {
         v.scatter(0, INDEX[:2], v[1:] ** 2) + v.scatter_add(0, INDEX, v * v) + v.index_add(0, INDEX, v)
     ),
     "index_put": lambda v: v.index_put((INDEX[:2],), v[1:] ** 2),
+    "floor division": lambda v: v * ((10 * v).long() // 3) + v.fmod(-0.4) ** 2,
     "remainder": lambda v: (v % 0.4 - 0.2) ** 2,
     "round": lambda v: v * (3 * v).round() + (0 * v + tensor([0.5, 1.5, -2.5])).round(),
     "lookup": lambda v: MATRIX[(2 * v[0]).long()] * v[(v[1] > 0).long()] + MATRIX[1:, (v[2] > 0).long()].sum(),

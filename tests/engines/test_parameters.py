@@ -1,6 +1,7 @@
 """Another value of a number needs no new trace, and no change of any kind leaves a stale kernel."""
 
 import functools
+import itertools
 import math
 import os
 import types
@@ -91,6 +92,31 @@ def test_a_sweep_over_a_built_in_problem_shares_one_kernel(kind, changes):
     assert_same_sums(rig.sums(second, 21), rig.sums("plain", 21))
 
 
+def test_a_sweep_over_a_number_in_a_tensor_that_is_filled_in():
+    def problem(sigma):
+        def diffusion(t, x, u):
+            matrix = x.new_zeros(2, 2)
+            matrix[0, 0] = sigma
+            matrix[1, 1] = 0.2 * x[1]
+            return matrix
+
+        costs = {"running_cost": lambda t, x, u: u @ u, "terminal_cost": lambda x: x[0] ** 2}
+        return compose(x0=[0.0, 1.0], noise="general", diffusion=diffusion, **costs)
+
+    sigmas = 0.1, 1.0, 2.0
+    objectives = [malgpro.solve(problem(sigma), dt=0.25).objective for sigma in sigmas]
+    assert objectives == pytest.approx([0.01, 1, 4], rel=0.01)
+    assert len({Rig(problem(sigma)).engine("fused").rendering for sigma in sigmas}) == 1
+
+
+def test_a_model_that_changes_from_call_to_call_is_not_traced():
+    powers = itertools.repeat(2)
+    rig = Rig(compose(terminal_cost=lambda x: x[0] ** next(powers)))
+    powers = itertools.count(17)
+    with pytest.raises(malgpro.InputError, match="from one call to the next"):
+        rig.engine("fused")
+
+
 class Scaled(torch.autograd.Function):
     """The identity, with a derivative of its own."""
 
@@ -109,7 +135,21 @@ class Scaled(torch.autograd.Function):
         return grad * context.slope, None
 
 
+def filled(make, place, value):
+    def cost(t, x, u):
+        d = make(x)
+        d[place] = value(x)
+        return (d * x).sum()
+
+    return cost
+
+
 SHAPING = {
+    "the place that is written": lambda a: filled(lambda x: x.new_ones(4), int(a), lambda x: x[0]),
+    "a number beside it": lambda a: filled(lambda x: x.new_ones(4) * a, 1, lambda x: x[0]),
+    "a number beside a view": lambda a: filled(lambda x: (x.new_ones(5) * a)[1:], 1, lambda x: x[0]),
+    "an integer beside it": lambda a: filled(lambda x: x.new_full((4,), a, dtype=torch.long), 1, lambda x: x[0] > 0),
+    "a truth beside it": lambda a: filled(lambda x: x.new_full((4,), a > 2, dtype=torch.bool), 1, lambda x: x[0] > 0),
     "an exponent": lambda a: lambda t, x, u: (2 + x[0].sin()) ** a,
     "a branch": lambda a: lambda t, x, u: x[0].sin() if a > 2.5 else x[0].cos(),
     "a count": lambda a: lambda t, x, u: sum(x[0] ** i for i in range(int(a))),

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malgpro.engines.graph import COMPARISONS, Graph, Ids, Node, Tier, Unsupported
+from malgpro.engines.fused.precision import Precision
+from malgpro.engines.graph import Graph, Ids, Node, Tier, Unsupported
 from malgpro.engines.program import Phase
 from malgpro.frontend.dispatch import operation_name
 
 _LONGEST_UNROLLED = 24  # Beyond this many numbers, a loop is as quick and compiles sooner.
 _MAX_LINES = 12_000  # More take over ten seconds to compile.
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
-_IN_FLOAT32 = {*_INFIX, *COMPARISONS, "neg", "where", "tanh"}
 
 
 class Place(NamedTuple):
@@ -32,7 +32,6 @@ class Tables:
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.ids = graph, {Tier.FIXED: list[int](), Tier.TIMED: list[int]()}
-        self.readouts: set[bytes] = set()  # The transposes of the timed matrices that have been used in float32.
         self._starts: dict[bytes, tuple[str, int]] = {}
 
     def find(self, ids: Ids) -> tuple[str, int]:
@@ -52,13 +51,19 @@ class Tables:
 
 class Emitter:
     def __init__(
-        self, tables: Tables, places: dict[int, Place], free: dict[str, int], sums: dict[Node, str], weights: set[Node]
+        self,
+        tables: Tables,
+        places: dict[int, Place],
+        free: dict[str, int],
+        sums: dict[Node, str],
+        precision: Precision,
     ) -> None:
         """`places` are those of the numbers that are at hand, and `free` is the first unused slot of w and of f.
 
-        `sums` gives the address of each sum. Products with `weights` are taken in float32.
+        `sums` gives the address of each sum.
         """
-        self.graph, self.tables, self.sums, self.weights = tables.graph, tables, sums, weights
+        self.graph, self.tables, self.sums = tables.graph, tables, sums
+        self.precision, self.unfused = precision, tables.graph.unfused
         owners = [node for node in self.graph.owners(np.array(list(places))) if node.tier == Tier.PATH]
         self.known = {node for node in owners if all(number in places for number in node.ids.tolist())}
         self.places = {number: places[number] for node in self.known for number in node.ids.tolist()}
@@ -76,7 +81,7 @@ class Emitter:
         for node in (*nodes, *phase.sums):
             if node.op == "call":
                 raise Unsupported(f"the operation {operation_name(node.value.function)} is not supported on the state")
-            if self._takes_float32(node):
+            if self.precision.is_narrow(node, self.narrow):
                 self.narrow.add(node)
             long = node in self.narrow or node.op in ("matmul", "outer") or node.args[0].size > _LONGEST_UNROLLED
             order[node] = self._ready(node.sources), long
@@ -96,20 +101,6 @@ class Emitter:
             raise Unsupported(f"the problem is too large (over {_MAX_LINES:,} lines of C a step)")
         return "\n".join(lines)
 
-    def _takes_float32(self, node: Node) -> bool:
-        """A network's layers do: its products, and what is computed or summed from those alone."""
-        if node.op == "matmul":
-            matrix, tier = node.args[0], self.graph.tier(node.args[0])
-            trained = tier == Tier.FIXED and not self.weights.isdisjoint(node.sources)
-            reads_out = tier == Tier.TIMED and self.narrow.issuperset(self.graph.owners(node.args[1]))
-            if reads_out:
-                self.tables.readouts.add(matrix.T.tobytes())
-            return trained or reads_out or matrix.tobytes() in self.tables.readouts
-        along = [source in self.narrow for source in node.sources if source.tier == Tier.PATH]
-        if node.op == "outer":
-            return any(along)
-        return (node.op in _IN_FLOAT32 or node.op == "total") and any(along) and all(along)
-
     def _ready(self, sources: list[Node]) -> int:
         return max((self._stage.get(source, 0) for source in sources), default=0)
 
@@ -119,7 +110,9 @@ class Emitter:
             if node.op == "total":
                 line = f"((vec *)({self.sums[node]}))[{2 * i} + (g & 1)] += v_real[g] * {args[0]};"
             else:
-                line = f"const vec v{node.start + i} = {_expression(node.op, 'v', args)};"
+                line = (
+                    f"const vec v{node.start + i} = {_expression(node.op, 'v', args, node.start + i in self.unfused)};"
+                )
             self._loops[stage].append(line)
 
     def _store(self, statement: str, ids: Ids) -> None:
@@ -157,7 +150,8 @@ class Emitter:
         elif node.op in ("matmul", "sum"):
             code = [self._contraction(node, f"w[{out} + i][g]", stage)]
         else:
-            value = _expression(node.op, kind, [self._indexed(arg, kind, stage) for arg in node.args])
+            args = [self._indexed(arg, kind, stage) for arg in node.args]
+            value = _expression(node.op, kind, args, not self.unfused.isdisjoint(node.ids.tolist()))
             code = [_each(node.size, kind, f"{array}[{out} + i][g] = {value};")]
         self._after[stage] += code
         self.places |= {node.start + i: Place(array, out + i) for i in range(node.size)}
@@ -236,7 +230,9 @@ def _each(size: int, kind: str, statement: str) -> str:
     return f"for (int i = 0; i < {size}; i++) for (int g = 0; g < {kind}_count; g++) {statement}"
 
 
-def _expression(op: str, kind: str, args: list[str]) -> str:
+def _expression(op: str, kind: str, args: list[str], unfused: bool) -> str:
+    if unfused and (op, kind) == ("mul", "v"):
+        return f"v_unfused({args[0]} * {args[1]})"
     if op in _INFIX or op == "sum":
         return f" {_INFIX.get(op, '+')} ".join(args)
     return f"-{args[0]}" if op == "neg" else f"{kind}_{op}({', '.join(args)})"

@@ -13,7 +13,8 @@ from torch import Tensor
 from malgpro import checks, native
 from malgpro.engines.base import Engine, Job
 from malgpro.engines.fused.emitter import Emitter, Place, Tables
-from malgpro.engines.graph import Node, Tier, depending
+from malgpro.engines.fused.precision import Precision
+from malgpro.engines.graph import Node, Tier
 from malgpro.engines.operations import LIBM
 from malgpro.engines.program import Program
 from malgpro.engines.routine import Routine, Values
@@ -62,12 +63,10 @@ class Kernel(Rendering):
             "BY_STEP": sum(map(width, program.step_sums)),
         }
         sums = _addresses("by_step", program.step_sums) | _addresses("overall", program.overall_sums)
-        # Under feedback, a matrix of shared parameters is a layer of a network.
-        trained = [node for name, node in inputs.items() if name[:1] == ("shared",) and not program.lanes]  # type: ignore[index]
-        weights = {node for node in depending(graph.nodes, trained) if node.tier == Tier.FIXED}
+        precision = Precision(program)
         free = {"w": _SLOTS.index("NOISE") + inputs["noise"].size, "f": 1}
         emitters = {
-            name: Emitter(tables, _places(program, name == "backward"), free, sums, weights)
+            name: Emitter(tables, _places(program, name == "backward"), free, sums, precision)
             for name in ("forward", "end", "turn", "backward")
         }
         phases = {name: emitter.emit(getattr(program, name)) for name, emitter in emitters.items()}

@@ -56,18 +56,41 @@ INLINE vec v_sqrt(vec x) { return __builtin_ia32_sqrtpd256(x); }
 BY_LANE(sqrt)
 #endif
 INLINE vec v_fabs(vec x) { return (vec)((v_bits)x & INT64_MAX); }
-BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc) BY_LANE_2(atan2)
+BY_LANE(floor) BY_LANE(ceil) BY_LANE(trunc) BY_LANE(rint) BY_LANE_2(atan2)
+BY_LANE(exp2) BY_LANE(log2) BY_LANE(log10) BY_LANE_2(hypot)
+#define v_round v_rint
+INLINE vec v_float32(vec x) { return widen(shorten(x)); }
+
+/* A product that the compiler cannot fuse with the sum that follows it. */
+#ifdef __AVX__
+INLINE vec v_unfused(vec x) { __asm__("" : "+x"(x)); return x; }
+#else
+INLINE vec v_unfused(vec x) { __asm__("" : "+m"(x)); return x; }
+#endif
+
+/* The rest is exact if the rounded quotient has the right whole part, and the library's slow loop is then not needed. */
+INLINE double rest(double a, double b) {
+#ifdef __FMA__
+    const double guess = fma(-trunc(a / b), b, a);
+    if (fabs(guess) < fabs(b) && (guess < 0) == (a < 0)) return guess;
+#endif
+    return fmod(a, b);
+}
+BY_LANE_2(rest)
+#define v_fmod v_rest
 
 /* A minimax rational function, whose relative error of 1e-8 is below float32's. Beyond 8.5, tanh rounds to 1. */
 #define QUARTIC(q, c1, c2, c3, c4) (1 + q * (c1 + q * (c2 + q * (c3 + q * c4))))
-INLINE narrow f_tanh(narrow x) {
-    const narrow end = f_splat(8.5f);
+INLINE narrow f_within(narrow x, narrow end) {
 #ifdef __AVX__
-    x = __builtin_ia32_minps256(end, __builtin_ia32_maxps256(-end, x));
+    return __builtin_ia32_minps256(end, __builtin_ia32_maxps256(-end, x));
 #else
-    x = f_choose((f_bits)(x > end), end, f_choose((f_bits)(x < -end), -end, x));
+    return f_choose((f_bits)(x > end), end, f_choose((f_bits)(x < -end), -end, x));
 #endif
+}
+INLINE narrow f_tanh(narrow x) {
+    x = f_within(x, f_splat(8.5f));
     const narrow q = x * x;
-    return x * QUARTIC(q, 0.134158597f, 0.00353707884f, 2.12993891e-5f, 1.43330308e-8f)
-             / QUARTIC(q, 0.46749186f, 0.0260344922f, 3.35377286e-4f, 8.17189092e-7f);
+    return f_within(x * QUARTIC(q, 0.134158597f, 0.00353707884f, 2.12993891e-5f, 1.43330308e-8f)
+                      / QUARTIC(q, 0.46749186f, 0.0260344922f, 3.35377286e-4f, 8.17189092e-7f), f_splat(1));
 }
