@@ -11,9 +11,9 @@ from malgpro.analysis.variation import replaced
 from malgpro.controls.schedules import PiecewiseConstant
 from malgpro.engines.threads import session
 from malgpro.errors import InputError, NumericalError
+from malgpro.inspection.watching import outside_numbers
 from malgpro.messages import warn
 from malgpro.mpc.planner import Plan, Planner
-from malgpro.mpc.watching import outside_numbers
 from malgpro.problems.base import Problem, check_class, state_dim
 from malgpro.problems.design import designs_of
 from malgpro.problems.sets import Budget, project
