@@ -21,7 +21,7 @@ from malgpro.frontend.leniency import Differentiating, Lenient, Writable, assemb
 from malgpro.frontend.screening import call_batched
 from malgpro.problems import base
 
-_ARGUMENTS = {
+ARGUMENTS = {
     **dict.fromkeys(base.RUNNING, "txu"),
     **dict.fromkeys(base.TERMINAL, "x"),
     **base.OPTIONAL,
@@ -30,7 +30,7 @@ _ROUNDINGS = 4  # The horizon is moved back by this many, which no product with 
 
 
 class Help(IntEnum):
-    """Each includes those before it."""
+    """Each includes those before it, but for HORIZON, which changes t and so is given only where it is needed."""
 
     SHAPES = 0  # return 0.1, return [x[1], u[0]]
     CONSTANTS = 1  # A float32 matrix, torch.tensor([x[1], u[0]]), Dropout
@@ -38,6 +38,7 @@ class Help(IntEnum):
     WRITES = 3  # d = torch.zeros(2); d[0] = x[1]
     HORIZON = 4  # table[(24 * t).long()], which has no entry for t = T itself
     AUTOGRAD = 5  # torch.autograd.grad
+    BOTH = 6  # The last two together
 
 
 class Adapted:
@@ -58,7 +59,7 @@ class Adapted:
     def _helped(self, arguments: Any) -> Any:
         level, lenient = self.level, Lenient(self.x)
         arguments = [item if isinstance(item, Tensor) else self.x.new_tensor(item) for item in arguments]
-        if level >= Help.HORIZON and _ARGUMENTS[self.method][0] == "t":
+        if level in (Help.HORIZON, Help.BOTH) and ARGUMENTS[self.method][0] == "t":
             t, earlier = arguments[0], 1 - _ROUNDINGS * torch.finfo(self.x.dtype).eps
             arguments[0] = torch.where(t == self.end, t * earlier, t)
         with contextlib.ExitStack() as stack:
@@ -104,7 +105,7 @@ def adapt(problem: base.Problem, start: float, x: Tensor, u: Tensor) -> None:
     """In a private copy of a problem, replace the methods that need help. They are tried at this state and control."""
     examples = {"t": x.new_tensor(start), "x": x, "u": u}
     end = x.new_tensor(start + checks.real("horizon", problem.horizon))
-    for method, names in _ARGUMENTS.items():
+    for method, names in ARGUMENTS.items():
         if base.defines(problem, method) and all(name in examples for name in names):
             value = _adapt_method(problem, method, [examples[name] for name in names], x, end)
             if method == "jump_rate" and isinstance(value, Tensor):
@@ -119,12 +120,12 @@ def _adapt_method(problem: base.Problem, method: str, arguments: list[Tensor], x
             arrays = {key: item for key, item in vars(problem).items() if type(item) is np.ndarray}
             vars(problem).update({key: item.view(Table) for key, item in arrays.items()})
         attempt = Adapted(problem, method, level, x, end)
-        ends = [end, *arguments[1:]] if _ARGUMENTS[method][0] == "t" else arguments
+        ends = [end, *arguments[1:]] if ARGUMENTS[method][0] == "t" else arguments
         try:
             value = call_batched(_tensors_of(attempt), arguments, ends)
         except Exception as error:  # Screening meets it again, and explains it.
             attempts.append(attempt)
-            if level + 1 == Help.AUTOGRAD and "grad" not in str(error):  # A tape would only add PyTorch's warnings.
+            if level == Help.HORIZON and "grad" not in str(error):  # A tape would only add PyTorch's warnings.
                 break
         else:
             attempts = [attempt]

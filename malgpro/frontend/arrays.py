@@ -22,6 +22,10 @@ _TWINS = {
     "power": torch.pow,
     "dot": lambda a, b: a @ b if a.ndim and b.ndim else a * b,
 }
+_REAL = frozenset(
+    """divide sqrt exp expm1 log log1p log2 log10 sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh hypot mean
+    norm""".split()  # noqa: SIM905
+)
 
 
 class Operand(Tensor):
@@ -32,17 +36,20 @@ class Operand(Tensor):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if method != "__call__" or kwargs:
             return NotImplemented
-        return _twin(ufunc.__name__)(*(self._tensor(np.asarray(x) if np.isscalar(x) else x) for x in inputs))
+        return _call_twin(ufunc.__name__, [self._tensor(x, numbers=True) for x in inputs], {})
 
     def __array_function__(self, func: Any, types: object, args: Any, kwargs: Any) -> Any:
-        return _twin(func.__name__)(*map(self._tensor, args), **kwargs)
+        name = func.__name__
+        data = {"where": 3, "dot": 2, "outer": 2, "solve": 2}.get(name, 1)  # The rest are axes, orders and bounds.
+        return _call_twin(name, [self._tensor(x, numbers=i < data) for i, x in enumerate(args)], kwargs)
 
-    def _tensor(self, value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [self._tensor(np.asarray(item) if np.isscalar(item) else item) for item in value]
-        if not isinstance(value, np.ndarray):
-            return value
-        return torch.tensor(value, dtype=self.dtype if value.dtype.kind == "f" else None, device=self.device)
+    def _tensor(self, value: Any, numbers: bool) -> Any:
+        """In its own dtype, whatever this tensor's is. With `numbers`, a Python number or a list is data too."""
+        if numbers and isinstance(value, list | tuple) and next(tensors_in(value), None) is not None:
+            return [self._tensor(item, numbers) for item in value]
+        if isinstance(value, np.ndarray) or (numbers and isinstance(value, np.generic | int | float | list | tuple)):
+            return torch.tensor(np.array(value, order="C"), device=self.device)
+        return value
 
 
 class Deferring(TorchFunctionMode):
@@ -68,7 +75,11 @@ class Table(np.ndarray):
         return np.dot(np.asarray(self), other, out=out) if out is not None else np.dot(np.asarray(self), other)
 
 
-def _twin(name: str) -> Any:
-    if name not in _TWINS:
+def _call_twin(name: str, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    if name not in _TWINS or (name == "dot" and any(tensor.ndim > 2 for tensor in tensors_in(args))):
         raise TypeError(f"numpy.{name} has no twin in PyTorch")
-    return _TWINS[name]
+    if name in _REAL:  # NumPy computes these on integers in float64, and PyTorch in float32.
+        args = [x.double() if isinstance(x, Tensor) and not x.is_floating_point() else x for x in args]
+    if name == "where" and args[0].dtype != torch.bool:
+        args[0] = args[0].bool()
+    return _TWINS[name](*args, **kwargs)

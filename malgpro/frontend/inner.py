@@ -5,11 +5,15 @@ They use the mechanism of torch.func.grad. That function itself imports torch._d
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.autograd.graph import _engine_run_backward
+from torch.overrides import TorchFunctionMode
+
+from malgpro.frontend.dispatch import index_by_vectors
 
 
 class Tape:
@@ -42,10 +46,21 @@ def taping() -> Iterator[Tape]:
         _functorch._grad_decrement_nesting()
 
 
+class _LookingUp(TorchFunctionMode):
+    """On a tape, PyTorch reads a scalar index as a Python number, which vmap refuses."""
+
+    def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") == "__getitem__" and (found := index_by_vectors(*args)) is not None:
+            return found
+        return func(*args, **(kwargs or {}))
+
+
 def linearise(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """The Jacobian and the value of a map from (n,) to (m,)."""
     with taping() as tape:
-        value = function(point := tape.watch(x))
+        point = tape.watch(x)
+        with _LookingUp():
+            value = function(point)
         if not value.requires_grad:
             return tape.release(torch.zeros(len(value), len(x), dtype=x.dtype, device=x.device)), tape.release(value)
 

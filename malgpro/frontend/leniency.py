@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_leaves, tree_map
 
-from malgpro.frontend.dispatch import FACTORIES, index_in_turn, storage_key, tensors_in, writes_in_place
+from malgpro.frontend.dispatch import FACTORIES, index_by_vectors, storage_key, tensors_in, writes_in_place
 from malgpro.frontend.inner import Tape
 
 _FROM_DATA = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
 _FROM_NOTHING = frozenset({"zeros", "ones", "empty", "full", "eye", "linspace", "arange"})
 _PRODUCTS = frozenset({"matmul", "rmatmul", "mv", "mm", "dot", "einsum", "linear", "linalg_solve"})
+_TEMPLATES = FACTORIES | {"clone", "diag"}  # What they make may be filled in with terms of the state.
 
 
 class Lenient(TorchFunctionMode):
@@ -24,12 +25,19 @@ class Lenient(TorchFunctionMode):
         super().__init__()
         self.dtype, self.device = like.dtype, like.device
         self.calls = 0
+        # PyTorch computes n / 10 in float32 for an integer n. Widened, it would fall on another side of 0.3.
+        self._narrow: dict[int, Tensor] = {}
 
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, full_name = dict(kwargs or {}), getattr(func, "__name__", "")
-        name = full_name.strip("_")
         self.calls += 1
-        if full_name == "float":
+        result = self._run(func, args, dict(kwargs or {}))
+        self._narrow |= {id(x): x for x in tensors_in(result) if x.is_floating_point() and x.dtype != self.dtype}
+        return result
+
+    def _run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        full_name = getattr(func, "__name__", "")
+        name = full_name.strip("_")
+        if full_name == "float" and args[0].is_floating_point():
             return args[0].to(self.dtype)
         if name in _FROM_DATA and args and next(tensors_in(data := args[name == "new_tensor"]), None) is not None:
             made = assemble(data, self.dtype, self.device, entries=True)
@@ -41,10 +49,16 @@ class Lenient(TorchFunctionMode):
             made = func(*args, **kwargs)
             return func(*args, **kwargs | {"dtype": self.dtype}) if made.is_floating_point() else made
         # PyTorch 2.4 reads a scalar index as a Python number, even under vmap.
-        if name == "getitem" and (found := index_in_turn(args[0], args[1], lambda x, i: x[i[None]][0])) is not None:
+        if name == "getitem" and (found := index_by_vectors(*args)) is not None:
             return found
+        if name in ("floordiv", "floor_divide", "rfloordiv"):  # The same, with the derivative that these lack.
+            func, args = torch.div, args[::-1] if name == "rfloordiv" else args
+            kwargs["rounding_mode"] = "floor"
         if "training" in kwargs:
             kwargs["training"] = False
+        reals = [x for x in tree_leaves((args, kwargs)) if _is_real(x)]
+        if reals and name not in _PRODUCTS | _TEMPLATES and all(id(x) in self._narrow for x in reals):
+            return func(*args, **kwargs)
 
         def cast(value: Any) -> Any:
             value = torch.tensor(value) if isinstance(value, np.ndarray) else value
@@ -111,6 +125,10 @@ class Differentiating(TorchFunctionMode):
 
     def _variable(self, tensor: Tensor) -> Tensor:
         return self.tape.watch(tensor).clone()
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, np.ndarray) or (isinstance(value, Tensor) and value.is_floating_point())
 
 
 def assemble(value: Any, dtype: torch.dtype, device: torch.device, entries: bool = False) -> Tensor:

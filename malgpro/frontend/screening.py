@@ -108,10 +108,10 @@ def call_batched(function: Callable[..., Any], arguments: Sequence[Tensor], othe
     variables = [part.requires_grad_() for part in batch[len(batch) > 1 :]]  # All but the time.
     with torch.enable_grad():
         value = torch.vmap(function)(*(part.clone() for part in batch))
-        try:  # A write into something that autograd has kept shows only on the way back.
+        try:  # A write into something that autograd has kept shows only on the way back, and so does x // 2.
             torch.autograd.grad([part.sum() for part in tensors_in(value)], variables, allow_unused=True)
         except RuntimeError as error:
-            if "inplace" in str(error):
+            if "inplace" in str(error) or "floor_divide" in str(error):
                 raise
     return value
 

@@ -215,7 +215,7 @@ def cast(value: Any, dtype: torch.dtype, device: torch.device, seen: dict[int, A
     if isinstance(value, torch.jit.ScriptModule):  # It keeps its tensors out of Python's sight.
         script = seen[id(value)] = copy.deepcopy(value).to(device, dtype).eval()
         for parameter in script.parameters():
-            parameter.requires_grad_(False)
+            parameter.detach_()
         return script
     if isinstance(value, nn.Module):
         clone = seen[id(value)] = object.__new__(type(value))  # copy.copy refuses a parametrised module.

@@ -99,6 +99,18 @@ DRIFTS = {
     **{form.__name__: (form, spring) for form in (filled, filled_and_read, filled_matrix)},
     **{form.__name__: (form, spring) for form in (by_func_grad, by_autograd, by_autograd_of_the_argument)},
     **{form.__name__: (form, spring) for form in (by_new_variable, by_jacobian)},
+    "np.where in t": (
+        lambda t, x, u: np.where(t < 0.5, ARRAY[0], ARRAY[1]) * x + np.where(t < 0.5, 0.1, 0.3) * u,
+        lambda t, x, u: FLOAT64[(t >= 0.5).long()[None]][0] * x + (0.1 + 0.2 * (t >= 0.5).double()) * u,
+    ),
+    "an array times a truth or a count": (
+        lambda t, x, u: ARRAY[1] * (t < 0.5) * x + ARRAY[1] * (4 * t).long() + u,
+        lambda t, x, u: FLOAT64[1] * (t < 0.5) * x + FLOAT64[1] * (4 * t).long() + u,
+    ),
+    "a share of an integer": (
+        lambda t, x, u: FLOAT32 @ x + u * ((4 * t).long() / 10 > 0.3) + ((4 * t).long() / 10 > 0.1),
+        lambda t, x, u: linear(t, x, u * (t > 0.8)) + (t > 0.3),
+    ),
     "a table in t": (
         lambda t, x, u: HOURS[(4 * t).long()] * linear(t, x, u),
         lambda t, x, u: HOURS.double()[(4 * t).long().clamp(max=3)[None]] * linear(t, x, u),
@@ -159,6 +171,17 @@ def test_an_array_attribute_can_be_looked_up_and_is_left_alone():
     assert_same_sums(Rig(problem).sums("fused", 8), Rig(careful).sums("plain", 8))
     assert problem.gains is ARRAY
     assert "drift" not in vars(problem)
+
+
+def test_the_implicit_scheme_takes_a_lookup_by_the_state():
+    typed = rig(lambda t, x, u: FLOAT64[1][(x[1] > 0).long()] * x + u, "implicit")
+    careful = rig(lambda t, x, u: torch.where(x[1] > 0, -0.25, -0.5) * x + u, "implicit")
+    assert_same_sums(typed.sums("torch", 8), careful.sums("plain", 8))
+
+
+def test_the_horizon_is_moved_only_for_a_table():
+    model = rig(lambda t, x, u: by_autograd(t, x, u) * (t >= 1)).model
+    assert model.call("drift", model.tensor(1.0), model.start, model.rest)[0] == -0.3
 
 
 def test_code_that_needs_no_help_gets_none():
