@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from malgpro.frontend.dispatch import tensors_in, writes_in_place
 
 # The sign that makes a − b positive where a comparison holds. `sign` and `heaviside` compare with zero.
 _SIDES = {
@@ -20,7 +23,7 @@ _SIDES = {
 }
 _TIES = ("ge", "le", "greater_equal", "less_equal")
 _WITH_ZERO = ("sign", "sgn", "heaviside")
-_CONVERSIONS = ("float", "long", "int", "bool")  # They would round a probability.
+_CONVERSIONS = ("to", "type", "type_as", "double", "float", "long", "int", "short", "char", "byte", "bool")
 
 
 class Indicator(NamedTuple):
@@ -37,27 +40,75 @@ class Margin(NamedTuple):
 
 
 class _Comparisons(TorchFunctionMode):
+    """A tensor is soft if it holds probabilities, or sums of them, where the exact function has truths or integers."""
+
     def __init__(self, indicators: Iterable[Indicator | None] = ()) -> None:
         super().__init__()
-        self.indicators, self.margins, self.smoothed = iter(indicators), list[Margin](), list[Tensor]()
+        self.indicators, self.margins = iter(indicators), list[Margin]()
+        self._soft: dict[int, tuple[Tensor, torch.dtype]] = {}  # By id, with the dtype in the exact function.
 
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
-        if name in _SIDES and any(map(_is_real, args)):
-            other = 0 if name in _WITH_ZERO else args[1] if len(args) > 1 else kwargs["other"]
-            margin = args[0] - other if _SIDES[name] > 0 else other - args[0]
+        kwargs, full_name = kwargs or {}, getattr(func, "__name__", "")
+        name, operands = full_name.strip("_"), list(tensors_in((args, kwargs)))
+        if name in _SIDES and any(self._exact_dtype(x).is_floating_point for x in operands):
+            left, right = _sides(*args, **kwargs) if name not in _WITH_ZERO else (operands[0], 0)
+            margin = left - right if _SIDES[name] > 0 else right - left
             self.margins.append(Margin(margin, 1 if name in _TIES else -1))
             if (indicator := next(self.indicators, None)) is not None:
-                self.smoothed.append(_smooth(name, margin, indicator, lambda: func(*args, **kwargs)))
-                return self.smoothed[-1]
-        elif name in _CONVERSIONS and any(args[0] is value for value in self.smoothed):
-            return args[0]
-        elif self.smoothed and (rule := _LOGIC.get(name.removeprefix("logical_").removeprefix("bitwise_"))):
-            conditions = {"where": args[:1], "masked_fill": args[1:2]}.get(name, args)
-            if any(map(_is_real, conditions)):
-                self.smoothed.append(rule(*args, **kwargs))
-                return self.smoothed[-1]
-        return func(*args, **kwargs)
+                if writes_in_place(full_name):
+                    raise TypeError(f"{full_name} cannot be smoothed")
+                value = _smooth(name, margin, indicator, lambda: func(*args, **kwargs))
+                return self._softened(value, value.dtype if name in _WITH_ZERO else torch.bool)
+        if not any(id(x) in self._soft for x in operands):
+            return func(*args, **kwargs)
+        exact = self._exact_result(func, args, kwargs)
+        result = self._with_soft_operands(func, full_name, args, kwargs, exact)
+        for part, like in zip(tensors_in(result), tensors_in(exact), strict=False):
+            if part.is_floating_point() and not like.is_floating_point():
+                self._softened(part, like.dtype)
+        return result
+
+    def _with_soft_operands(self, func: Any, full_name: str, args: Any, kwargs: Any, exact: Any) -> Any:
+        name = full_name.strip("_").removeprefix("logical_").removeprefix("bitwise_")
+        if name in _CONVERSIONS and isinstance(exact, Tensor) and id(args[0]) in self._soft:
+            return self._softened(args[0].clone(), exact.dtype)  # It would round a probability.
+        if name in _SELECTIONS:
+            chance, yes, no = _SELECTIONS[name](func, *args, **kwargs)
+            if id(chance) in self._soft:
+                if writes_in_place(full_name):
+                    return no.copy_(_blend(chance, yes, no.clone()))
+                return _blend(chance, yes, no)
+        elif name in _LOGIC and not (writes_in_place(full_name) and not full_name.endswith("__")):
+            args, kwargs = tree_map_only(Tensor, self._chance, (args, kwargs))
+            return _LOGIC[name](*args, **kwargs)
+        result = func(*args, **kwargs)
+        outputs = tensors_in(args[0] if writes_in_place(full_name) else result)
+        if not all(part.is_floating_point() for part in outputs) and not name.endswith("_like") and name[:4] != "new_":
+            raise TypeError(f"{full_name} would round a probability")
+        return result
+
+    def _exact_result(self, func: Any, args: Any, kwargs: Any) -> Any:
+        """A stand-in that has its dtype, or None."""
+
+        def blank(tensor: Tensor) -> Tensor:
+            return torch.zeros(tensor.shape, dtype=self._exact_dtype(tensor), device=tensor.device)
+
+        try:
+            return func(*tree_map_only(Tensor, blank, args), **tree_map_only(Tensor, blank, kwargs))
+        except (RuntimeError, IndexError):  # Zeros need not suit it.
+            return None
+
+    def _exact_dtype(self, tensor: Tensor) -> torch.dtype:
+        return self._soft[id(tensor)][1] if id(tensor) in self._soft else tensor.dtype
+
+    def _softened(self, tensor: Tensor, dtype: torch.dtype) -> Tensor:
+        self._soft[id(tensor)] = tensor, dtype
+        return tensor
+
+    def _chance(self, operand: Tensor) -> Tensor:
+        """That an operand of a logical operation holds."""
+        like, _ = next(iter(self._soft.values()))
+        return operand if id(operand) in self._soft else (operand != 0).to(like.dtype)
 
 
 def margins(function: Callable[..., Tensor], *arguments: Tensor) -> list[Margin]:
@@ -81,25 +132,38 @@ def _smooth(name: str, margin: Tensor, indicator: Indicator, exact: Callable[[],
     return value if chosen.all() else torch.where(chosen, value, exact().to(value.dtype))
 
 
-def _is_real(value: object) -> bool:
-    return isinstance(value, Tensor) and value.is_floating_point()
+def _sides(input: Any, other: Any) -> tuple[Any, Any]:
+    return input, other
 
 
 def _blend(chance: Tensor, yes: Tensor | float, no: Tensor | float) -> Tensor:
     return chance * yes + (1 - chance) * no
 
 
-def _all(chances: Tensor, dim: int | None = None) -> Tensor:
-    return functools.reduce(operator.mul, chances.flatten().unbind() if dim is None else chances.unbind(dim))
+def _all(input: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
+    product = functools.reduce(operator.mul, input.flatten().unbind() if dim is None else input.unbind(dim))
+    return product.unsqueeze(dim) if keepdim and dim is not None else product
 
 
+def _where(func: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any, Any]:
+    """The method a.where(condition, b) takes its arguments in another order than the function."""
+    names = ("condition", "input", "other") if func is torch.where else ("input", "condition", "other")
+    given = dict(zip(names, args, strict=False)) | kwargs
+    return given["condition"], given.get("input", given.get("self")), given.get("other")
+
+
+# The parameters have PyTorch's names, since they may be given as keywords.
 _LOGIC: dict[str, Callable[..., Tensor]] = {
-    **dict.fromkeys(("and", "rand", "iand"), lambda a, b: a * b),
-    **dict.fromkeys(("or", "ror", "ior"), lambda a, b: a + b - a * b),
-    **dict.fromkeys(("xor", "rxor", "ixor"), lambda a, b: a + b - 2 * a * b),
-    **dict.fromkeys(("not", "invert"), lambda a: 1 - a),
+    "and": lambda input, other: input * other,
+    "or": lambda input, other: input + other - input * other,
+    "xor": lambda input, other: input + other - 2 * input * other,
+    "not": lambda input: 1 - input,
     "all": _all,
-    "any": lambda chances, dim=None: 1 - _all(1 - chances, dim),
-    "where": _blend,
-    "masked_fill": lambda tensor, chance, value: _blend(chance, value, tensor),
+    "any": lambda input, *args, **kwargs: 1 - _all(1 - input, *args, **kwargs),
+}
+_LOGIC |= {prefix + name: _LOGIC[name] for prefix in "ri" for name in ("and", "or", "xor")} | {"invert": _LOGIC["not"]}
+# Each gives the condition, the value where it holds, and the value elsewhere.
+_SELECTIONS: dict[str, Callable[..., tuple[Any, Any, Any]]] = {
+    "where": _where,
+    "masked_fill": lambda func, input, mask, value: (mask, value, input),
 }

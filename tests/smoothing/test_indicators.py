@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from scipy.stats import norm
@@ -10,6 +11,10 @@ WINDOWS = {
     "and": lambda x: ((x > 0.2) & (x < 0.9)).float().sum(),
     "not or": lambda x: torch.where(~((x[0] <= 0.2) | (x[0] >= 0.9)), 1.0, 0.0),
     "all": lambda x: (torch.cat([x, -x]) > x.new_tensor([0.2, -0.9])).all().double(),
+    "the method where": lambda x: (0 * x[0] + 1).where(x[0] > 0.2, 0.0).where(condition=x[0] < 0.9, other=0.0),
+    "in place": lambda x: torch.ones_like(x).masked_fill_(x <= 0.2, 0).masked_fill(mask=x >= 0.9, value=0)[0],
+    "integers": lambda x: (torch.gt(input=x, other=0.2)[0].to(torch.int64) * (x < 0.9).any(0, keepdim=True).int())[0],
+    "np.where": lambda x: np.where(x[0] > 0.2, np.where(x[0] < 0.9, 1.0, 0.0), 0.0),
     "sign": lambda x: ((x - 0.2).sign() - (x - 0.9).sign()).sum() / 2,
 }
 
