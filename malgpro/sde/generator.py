@@ -33,7 +33,7 @@ def normals(seed: int, stream: int, first_row: int, rows: int, draws: int) -> np
 
 
 def impose(normals: np.ndarray, wanted: np.ndarray, basis: np.ndarray) -> None:
-    """Give `normals` (rows, steps, d, LANES) the components `wanted` (rows, modes, d, LANES), which it uses up, along
+    """Give `normals` (rows, steps, d, LANES) the components `wanted` (rows, modes · d, LANES), which it uses up, along
     the orthonormal `basis` (modes, steps). All are contiguous float32."""
     if (library := compiled()) is not None:
         library.impose(normals.ctypes.data, wanted.ctypes.data, basis.ctypes.data, *normals.shape[:3], len(basis))
@@ -41,7 +41,7 @@ def impose(normals: np.ndarray, wanted: np.ndarray, basis: np.ndarray) -> None:
     # In PyTorch, because NumPy's products start threads of their own.
     flat, goal, modes = (
         torch.from_numpy(normals).flatten(2),
-        torch.from_numpy(wanted).flatten(2),
+        torch.from_numpy(wanted).view(len(normals), len(basis), -1),
         torch.from_numpy(basis),
     )
     flat += modes.T @ (goal - modes @ flat)

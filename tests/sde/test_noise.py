@@ -51,6 +51,13 @@ def test_the_compiled_generator_agrees_with_numpy_bit_for_bit(draws):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="The flag is for x86-64.")
+def test_sobol_noise_in_several_dimensions_is_the_same_without_a_compiler(monkeypatch):
+    rig = Rig(malgpro.problems.LQR(dim=2))
+    expected = rig.paths(32, "sobol").increments
+    monkeypatch.setattr(generator, "compiled", lambda: None)
+    torch.testing.assert_close(rig.paths(32, "sobol").increments, expected, rtol=0, atol=1e-5)
+
+
 def test_the_generator_for_other_processors_agrees_too(monkeypatch):
     monkeypatch.setenv("CC", "cc -mno-avx")
     other = generator.compiled.__wrapped__()
