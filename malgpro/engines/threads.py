@@ -5,6 +5,7 @@ child. So PyTorch computes on one thread here, and chunks of paths run side by s
 """
 
 import contextlib
+import ctypes
 import functools
 import itertools
 import os
@@ -24,7 +25,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def available() -> int:
-    """How many threads the user lets PyTorch have. A thread that starts during a session would inherit its one."""
+    """How many threads the user lets PyTorch have. That of a session's own thread is one for the time being."""
     return max([torch.get_num_threads(), *_WANTED.values()])
 
 
@@ -34,13 +35,14 @@ def session() -> Iterator[None]:
     thread, wanted = threading.get_ident(), available()
     outermost = thread not in _WANTED
     _WANTED[thread] = wanted
-    torch.set_num_threads(1)
+    own = torch.get_num_threads()
+    _limit(1)
     try:
         with torch.inference_mode(False):
             yield
     finally:
         if outermost:
-            torch.set_num_threads(wanted)
+            _limit(own)
             _WANTED.pop(thread, None)
 
 
@@ -58,4 +60,28 @@ def side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> 
 @functools.cache
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """Keyed by the process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="malgpro")
+    return ThreadPoolExecutor(threads, thread_name_prefix="malgpro", initializer=_limit, initargs=(1,))
+
+
+def _limit(count: int) -> None:
+    """For this thread alone. torch.set_num_threads also sets the count that each later thread starts with."""
+    if (before := torch.get_num_threads()) == count:  # This also makes PyTorch set the thread up, which it does once.
+        return
+    for setter in _setters():
+        setter(count)
+    if torch.get_num_threads() != count:  # Its runtime is out of reach, so another thread puts the default back.
+        torch.set_num_threads(count)
+        restoring = threading.Thread(target=torch.set_num_threads, args=(max(before, count),))
+        restoring.start()
+        restoring.join()
+
+
+@functools.cache
+def _setters() -> list[Callable[[int], object]]:
+    """Those of the OpenMP and MKL that PyTorch is linked with. Each acts on the thread that calls it."""
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+    except OSError:
+        return []
+    names = "omp_set_num_threads", "MKL_Set_Num_Threads_Local"
+    return [getattr(library, name) for name in names if hasattr(library, name)]
