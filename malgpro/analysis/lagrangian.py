@@ -14,6 +14,7 @@ from malgpro.analysis.costate import WithCostate
 from malgpro.analysis.variation import replaced
 from malgpro.controls.policies import Policy
 from malgpro.engines.base import Engine, Sums
+from malgpro.engines.guard import checked
 from malgpro.engines.program import survey
 from malgpro.engines.selection import updated_engine
 from malgpro.errors import InputError
@@ -112,9 +113,10 @@ class Lagrangian:
             policy.constraint = problem.constraint  # type: ignore[assignment]
         engine.system = copy.copy(engine.system)
         engine.system.policy = policy
-        return updated_engine(engine, problem) or exact_engine(
+        engine = updated_engine(engine, problem) or exact_engine(
             self._new_engine(self._model_of(problem), policy), self._grid, self._settings
         )
+        return checked(engine, self._grid, self._tables[1], gradient=False)
 
     def __call__(self, engine: Engine) -> Tensor:
         """Independent replicates of the value."""

@@ -17,7 +17,7 @@ from malgpro.engines.program import survey, trace
 from malgpro.engines.replay import Replay
 from malgpro.engines.signature import Signature
 from malgpro.engines.traced import Rendering, TracedEngine
-from malgpro.engines.verification import verify
+from malgpro.engines.verification import DISAGREES, verify
 from malgpro.engines.whole_paths import WholePathEngine
 from malgpro.errors import InputError, MalgproError
 from malgpro.native import CompilerError
@@ -75,6 +75,13 @@ def choose_engine(choice: str, estimator: Estimator, grid: TimeGrid, announce: b
     return EagerEngine(estimator)
 
 
+def distrust(engine: TracedEngine) -> None:
+    """Its rendering has been seen to be wrong, and is not chosen again."""
+    kept = _products_of(engine.estimator, engine.signature)
+    for name in [name for name, product in kept.items() if product is engine.rendering]:
+        kept[name] = DISAGREES
+
+
 class _Shape:
     def __init__(self, estimator: Estimator, grid: TimeGrid) -> None:
         self.estimator, self.grid = estimator, grid
@@ -95,11 +102,9 @@ class _Shape:
 
     def _kept(self, name: object, make: Callable[[], Any]) -> Any:
         """What `make` gives, or raises, for problems of this shape."""
-        estimator, system = self.estimator, self.estimator.system
         kept = {}
         try:
-            kind: Any = type(estimator)
-            kept = products(self.signature.digest, kind, system.policy is None, system.model.device)
+            kept = _products_of(self.estimator, self.signature)
             if name not in kept:
                 kept[name] = make()
         except (MalgproError, MemoryError):
@@ -111,6 +116,11 @@ class _Shape:
         if isinstance(kept[name], str):
             raise Unsupported(kept[name])
         return kept[name]
+
+
+def _products_of(estimator: Estimator, signature: Signature) -> dict[object, Any]:
+    kind: Any = type(estimator)
+    return products(signature.digest, kind, estimator.system.policy is None, estimator.model.device)
 
 
 @functools.lru_cache(_KEPT_SHAPES)

@@ -7,13 +7,13 @@ from torch import Tensor
 from malgpro.engines.base import Engine, Job
 from malgpro.engines.eager import EagerEngine
 from malgpro.engines.graph import Unsupported
+from malgpro.engines.visits import TOLERANCES
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.noise import Sample
 
+DISAGREES = "the traced step does not agree with PyTorch on this problem"
 _STEPS = 5
-# PyTorch rounds where a problem has float32 constants, and a kernel where it has a network.
-_TOLERANCES = {torch.float64: 1e-6, torch.float32: 2e-4}
 
 
 class _Hops(TimeGrid):
@@ -35,9 +35,9 @@ def verify(engine: Engine, grid: TimeGrid, precision: torch.dtype) -> None:
     chunk = Sample(model, _STEPS, LANES, "iid", 0, 0).chunk(range(1))
     weights = None if model.risk is None else random((1, 2, LANES))
     tasks = (each.prepare(job) for each in (engine, EagerEngine(engine.estimator)))
-    tolerance = _TOLERANCES[precision]
+    tolerance = TOLERANCES[precision]
     for ours, theirs in zip(*(task.finish(*task.run(chunk, weights, None)) for task in tasks), strict=True):
         finite = np.isfinite(theirs.ravel())
         ours, theirs = ours.ravel()[finite], theirs.ravel()[finite]
         if not np.allclose(ours, theirs, rtol=tolerance, atol=tolerance * np.abs(theirs).max(initial=1e-300)):
-            raise Unsupported("the traced step does not agree with PyTorch on this problem")
+            raise Unsupported(DISAGREES)

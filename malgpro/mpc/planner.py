@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from malgpro.engines.guard import checked
 from malgpro.engines.selection import updated_engine
 from malgpro.optimise.base import Optimiser, Verdict, load_state, state_of
 from malgpro.optimise.constraints import AugmentedLagrangian
@@ -104,7 +105,8 @@ class Planner:
         """Take the problem's present numbers, if nothing else about it has changed."""
         self.objective.model.time = t
         if (engine := updated_engine(self.objective.engine, problem)) is not None:
-            self.objective.engine = engine
+            grid = self.variables.grid._replace(start=t)
+            self.objective.engine = checked(engine, grid, self.variables.coefficients(self._optimiser.point))
             self.objective.model = self.variables.model = self.scenarios.model = engine.model
         return engine is not None
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from malgpro.engines.eager import pilot
+from malgpro.engines.guard import checked, confirm
 from malgpro.inspection.kinks import find_discontinuity, find_kink, needs_probing
 from malgpro.messages import percent
 from malgpro.optimise.base import Optimiser, Verdict
@@ -99,9 +100,10 @@ def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], 
     # A constant in the cost says nothing of the precision that is needed, so the improvement counts if it is smaller.
     paths, stderr = full // growth, _PRECISION * min(settings.aim, AIM) * min(abs(last), abs(last - first))
 
-    variables.coefficients(point)
+    confirm(trained.engine, variables.grid, coefficients := variables.coefficients(point))
     control = variables.policy or variables.control(point)
     exact = exact_engine(objective.engine, variables.grid, settings)
+    exact = exact if exact is trained.engine else checked(exact, variables.grid, coefficients, gradient=False)
     evaluate = functools.partial(Evaluation, exact, variables.grid, control, settings)
     weights = FINEST if objective.weights == FINEST else grid_weights(settings.extrapolate)
     evaluation = evaluate(paths, Stream.OBJECTIVE, weights, Precision(growth, absolute=stderr))

@@ -5,6 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from malgpro.engines.guard import checked_if_changed
 from malgpro.engines.selection import updated_engine
 from malgpro.errors import InputError
 from malgpro.optimise.designs import Designs
@@ -42,6 +43,7 @@ class Gradient:
         engine = updated_engine(objective.engine, problem) if values.shape == self.shape else None
         if engine is None or engine.model.horizon != objective.model.horizon:
             return False
+        engine = checked_if_changed(engine, objective.variables.grid, values)
         objective.variables.designs = Designs(engine.model)
         self.objective = Objective(engine, objective.variables, objective.settings)
         return True

@@ -14,6 +14,7 @@ from malgpro.data.series import TimeSeries, cautions
 from malgpro.engines import ranks
 from malgpro.engines.base import Engine
 from malgpro.engines.eager import pilot as pilot
+from malgpro.engines.guard import checked_if_changed
 from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError
 from malgpro.frontend.screening import screen_function
@@ -130,12 +131,13 @@ def make_engine(
     estimator = solver._bind(system, find_kink(system, paths), settings.seed)
     if announce and estimator.note is not None:
         note(estimator.note)
-    return choose_engine(
+    engine = choose_engine(
         settings.engine if announce or settings.engine == "torch" else "auto",
         estimator,
         grid,
         announce and ranks.rank() == 0,
     )
+    return checked_if_changed(engine, grid, coefficients)
 
 
 def exact_engine(engine: Engine, grid: TimeGrid, settings: Settings) -> Engine:

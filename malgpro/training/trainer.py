@@ -13,6 +13,7 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.controls.policies import Policy
+from malgpro.engines.guard import checked
 from malgpro.engines.selection import choose_engine
 from malgpro.engines.threads import session
 from malgpro.errors import InputError
@@ -190,6 +191,7 @@ class Trainer:
         estimator = Pathwise(stabilised(System(model, policy), grid, coefficients.detach(), settings))
         small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING
         engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
+        engine = checked(engine, grid, coefficients, gradient=False)
         evaluation = Evaluation(
             engine, grid, found, settings, paths, Stream.EVALUATION, grid_weights(settings.extrapolate)
         )
