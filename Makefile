@@ -14,7 +14,7 @@ PIP = $(BIN)/python -m pip install --quiet $(PINS)
 TORCH_INDEX ?= $(if $(filter Linux,$(shell uname -s)),$(if $(shell nvidia-smi -L 2>/dev/null | grep ^GPU),,$(CPU_INDEX)))
 CPU_INDEX := https://download.pytorch.org/whl/cpu
 
-.PHONY: install train test lint docs reproduce bench
+.PHONY: install train test test-slow lint docs reproduce bench
 
 install: .venv/dev.stamp
 
@@ -23,6 +23,9 @@ train: .venv/run.stamp
 
 test: .venv/dev.stamp
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 $(ARGS)
+
+test-slow: .venv/dev.stamp
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -m slow $(ARGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

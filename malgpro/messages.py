@@ -21,7 +21,11 @@ def estimate(value: float, stderr: float) -> str:
     ratio = abs(value) / stderr if stderr > 0 and math.isfinite(value) else math.inf
     least, most = _PRECISION
     digits = math.ceil(math.log10(min(max(ratio, least), most))) + 2
-    return f"{float(f'{value:.{digits}g}'):.12g} ± {float(f'{stderr:.2g}'):g}"
+    return f"{float(f'{value:.{digits}g}'):.12g} ± {two_digits(stderr)}"
+
+
+def two_digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def listed(values: Tensor) -> str:

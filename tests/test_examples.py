@@ -85,6 +85,7 @@ def test_the_market_maker_is_near_the_best_of_all_policies(example):
     assert example("market_making").objective == pytest.approx(np.log(expm(generator)[20].sum()), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_battery_is_the_optimum_of_the_mean_prices_and_feedback_reacts(example):
     hours = np.arange(49.0)
     hourly = 80 - 20 * np.cos(np.pi / 12 * (hours - 4)) - 30 * np.cos(np.pi / 6 * (hours - 2))

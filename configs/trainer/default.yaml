@@ -10,6 +10,7 @@ tolerance: null
 sampling: sobol  # iid, antithetic or sobol
 extrapolate: true
 interpolation: auto  # constant, linear or auto
+starts: 1  # More for a problem with several local optima.
 engine: auto  # fused, torch or auto
 device: cpu
 dtype: float64

@@ -101,7 +101,8 @@ def receding(effort: Effort) -> list[Table]:
     }
     same(0.0, problem.x0)
     assert same._planner is not None
-    sample = same._planner.scenarios
+    objective = same._planner.fit.objective
+    sample = objective.sample(objective.paths, objective.stream)
     shocks = scale * sample.chunk(range(sample.rows)).normals.transpose(0, 3, 1, 2).reshape(-1, steps, 2).astype(float)
     setups = _SETUPS[:2] if effort.quick else _SETUPS
     laws |= {str(setup): ScenarioController(step, shocks, setup) for setup in setups}

@@ -14,10 +14,11 @@ from malgpro.analysis.costate import WithCostate
 from malgpro.analysis.variation import replaced
 from malgpro.controls.policies import Policy
 from malgpro.engines.base import Engine, Sums
+from malgpro.engines.guard import checked
 from malgpro.engines.program import survey
 from malgpro.engines.selection import updated_engine
 from malgpro.errors import InputError
-from malgpro.optimise.objective import FINEST, RICHARDSON, Estimate, LinearPenalty, Objective, overshoots
+from malgpro.optimise.objective import FINEST, RICHARDSON, Estimate, Objective, overshoots
 from malgpro.optimise.settings import Settings, Stream
 from malgpro.optimise.variables import Variables
 from malgpro.problems.base import Problem
@@ -28,9 +29,9 @@ from malgpro.sde.model import Model
 from malgpro.sde.system import System
 from malgpro.solvers.malgpro import MalGPro
 from malgpro.storage.description import describe
-from malgpro.training.preparation import exact_engine, make_engine, make_model, read_control
+from malgpro.training.preparation import count_pieces, exact_engine, make_engine, make_model, read_control, with_scheme
 from malgpro.training.result import Result
-from malgpro.training.transcription import count_pieces, with_scheme
+from malgpro.training.transcription import extrapolation
 
 _STREAM = Stream.EVALUATION + 100
 _FEWEST_PATHS, _MOST_PATHS, _NANOSECONDS = 2**11, 2**16, 1e8  # The default sample is what this much time buys.
@@ -81,11 +82,16 @@ class Lagrangian:
         self._still, self._multipliers = torch.zeros_like(self._tables[1]), None
         if result.multipliers is not None:
             path, *terminal = result.multipliers
-            self._multipliers = LinearPenalty(torch.cat([path.flatten() * grid.dt, *terminal]))
+            self._multipliers = torch.cat([path.flatten() * grid.dt, *terminal])
 
         self._smooth = self._new_engine(model, self._policy)  # For gradients. Values are those of the exact model.
         self.engine, self.discontinuous = exact_engine(self._smooth, grid, settings), self._smooth.model.discontinuous
-        objective = Objective(self.engine, _Held(model, grid, self._tables), settings)
+        objective = Objective(
+            self.engine,
+            _Held(model, grid, self._tables),
+            settings,
+            extrapolation(self.engine, grid, result.scheme, settings),
+        )
         affordable = 2 ** int(math.log2(max(_FEWEST_PATHS, min(_MOST_PATHS, _NANOSECONDS / objective.nanoseconds))))
         self._paths, self._weights = paths or affordable, objective.weights
         self._centre = self._estimates(self.engine, self._still)
@@ -111,9 +117,10 @@ class Lagrangian:
             policy.constraint = problem.constraint  # type: ignore[assignment]
         engine.system = copy.copy(engine.system)
         engine.system.policy = policy
-        return updated_engine(engine, problem) or exact_engine(
+        engine = updated_engine(engine, problem) or exact_engine(
             self._new_engine(self._model_of(problem), policy), self._grid, self._settings
         )
+        return checked(engine, self._grid, self._tables[1], gradient=False)
 
     def __call__(self, engine: Engine) -> Tensor:
         """Independent replicates of the value."""
@@ -153,14 +160,15 @@ class Lagrangian:
         return with_scheme(make_model(problem, self._settings), self._result.scheme)
 
     def _new_engine(self, model: Model, policy: Policy | None) -> Engine:
+        if policy is not None and self._settings.control_dt is not None:  # Another horizon stretches the decisions too.
+            model = model.holding(count_pieces(self.model, self._settings.control_dt))
         system = System(model, policy)
         return make_engine(MalGPro(), system, self._grid, self._tables[1], self._settings, announce=False)
 
     def _estimates(self, engine: Engine, move: Tensor, gradient: bool = False, count: int = _SAMPLES) -> list[Estimate]:
         """Another horizon stretches the grid, and the control with it."""
         grid = self._grid._replace(horizon=engine.model.horizon)
-        objective = Objective(engine, _Held(engine.model, grid, self._tables), self._settings)
-        objective.weights = self._weights
+        objective = Objective(engine, _Held(engine.model, grid, self._tables), self._settings, self._weights)
         samples = (objective.sample(self._paths // count, _STREAM + index) for index in range(count))
         return [objective.estimate(move, sample, self._multipliers, gradient) for sample in samples]
 

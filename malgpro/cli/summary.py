@@ -22,7 +22,7 @@ def of_result(result: Result, folder: Path) -> str:
         ("iterations", f"{result.iterations} in {result.seconds:.3g} s"),
         ("objective", _estimate(result.objective, result.objective_stderr)),
         *(("design", f"{name}: {listed(value)}") for name, value in result.design.items()),
-        ("discretisation error", f"{result.discretisation_error:.1e}"),
+        ("errors", str(result.errors)),
         ("projected gradient", f"{result.projected_gradient:.1e} ± {result.projected_gradient_stderr:.1e}{start}"),
     ]
     if result.control_error is not None:

@@ -1,7 +1,7 @@
 """What a control was fitted with. It is one record, which a fit sets, a file stores, and every call obeys."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from torch import Tensor, nn
@@ -31,9 +31,17 @@ class Control(nn.Module):
         """The value of each Design that this control was found with."""
         return _copied(self.fitting.design)
 
+    @design.setter
+    def design(self, design: Mapping[str, Tensor]) -> None:
+        self.fitting = replace(self.fitting, design=_copied(design))
+
     @property
     def scheme(self) -> str:
         return self.fitting.scheme
+
+    @scheme.setter
+    def scheme(self, scheme: str) -> None:
+        self.fitting = replace(self.fitting, scheme=scheme)
 
     @property
     def control_dt(self) -> float | None:

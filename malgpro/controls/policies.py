@@ -27,32 +27,12 @@ class Table(NamedTuple):
     values: nn.Parameter
 
 
-class _SlopeOnly(torch.autograd.Function):
-    """Zero, with the derivative of the identity."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(x: Tensor) -> Tensor:
-        return 0 * x
-
-    @staticmethod
-    def setup_context(context: Any, inputs: Any, output: Any) -> None:
-        """The derivative needs nothing."""
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> Tensor:
-        return gradient
-
-
 class Policy(Control):
     """Called as control(t, x) with x of shape (n,) or (..., n). The result lies in the problem's constraint set.
 
     For the engines a policy has two parts: `coefficients`, the numbers that depend on time alone, and `act`, which
     turns those of one step and one state into a control. Their gradient is pulled back to the parameters once a step.
     """
-
-    leak: float | None = None  # The share of the gradient that training lets through where the set cuts a path off.
 
     def __init__(self, constraint: ConstraintSet | Budget | None) -> None:
         super().__init__()
@@ -76,6 +56,10 @@ class Policy(Control):
         """The control of one path, before projection."""
         raise NotImplementedError
 
+    def proposals(self, coefficients: Tensor, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """That control twice. The second has no derivative in x."""
+        return self.propose(coefficients, t, x), self.propose(coefficients, t, x.detach())
+
     def shared(self) -> list[nn.Parameter]:
         """The trainable parameters that `propose` uses directly rather than through its coefficients."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -86,10 +70,7 @@ class Policy(Control):
 
     def act(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         u = self.propose(coefficients, t, x)
-        if self.constraint is None:
-            return u
-        inside = self.constraint.project(u)
-        return inside if self.leak is None else inside + self.leak * _SlopeOnly.apply(u - inside)
+        return u if self.constraint is None else self.constraint.project(u)
 
     def plan(self, t: float | Tensor, x: Tensor | None = None) -> Tensor:
         if x is None:
@@ -151,7 +132,15 @@ class LinearFeedback(Policy):
 
     def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         """It also takes leading batch dimensions, with no vmap, so that the policy can be exported."""
-        k, inputs = self.offset.shape[1], self.inputs(t, x)
+        return self._combine(coefficients, self.inputs(t, x))
+
+    def proposals(self, coefficients: Tensor, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The second has a derivative in the coefficients alone, which spares a second pass through a network."""
+        inputs = self.inputs(t, x)
+        return self._combine(coefficients, inputs), self._combine(coefficients, [part.detach() for part in inputs])
+
+    def _combine(self, coefficients: Tensor, inputs: list[Tensor]) -> Tensor:
+        k = self.offset.shape[1]
         u, *gains = coefficients.split([k, *(k * part.shape[-1] for part in inputs)], -1)
         for gain, part in zip(gains, inputs, strict=True):
             matrix = gain.unflatten(-1, (k, -1))

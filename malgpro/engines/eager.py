@@ -103,7 +103,7 @@ def gradients(system: System, value: Tensor, coefficients: Tensor | None, paths:
 @torch.no_grad()
 def simulate(system: System, grid: TimeGrid, coefficients: Tensor, chunk: Chunk) -> Paths:
     """The user's states. An absorbed path stays where it stopped. A rate or a bound that has no meaning raises."""
-    model = system.model
+    model, k = system.model, system.model.control_dim
     x0, noise = unpack(model, grid.steps, chunk)
     times, dt = model.tensor(grid.times), model.clock(model.tensor(grid.dt))
     increments = model.increment(noise.permute(2, 0, 1), dt)
@@ -111,8 +111,11 @@ def simulate(system: System, grid: TimeGrid, coefficients: Tensor, chunk: Chunk)
     def roll_out(x: Tensor, increments: Tensor) -> tuple[Tensor, Tensor]:
         states, controls = [x], []
         for t, own, increment in zip(times, model.tensor(coefficients), increments, strict=False):
-            controls.append(system.act(own, t, states[-1]))
-            states.append(model.transition(model.clock(t), dt, states[-1], controls[-1], increment))
+            x = states[-1]
+            decision = system.act(own, t, x) if system.policy is None else system.decide(own, t, x)
+            u, asked = decision[:k], decision[k : 2 * k]
+            controls.append(u)
+            states.append(system.remembering(model.transition(model.clock(t), dt, x, u, increment), asked))
         return torch.stack(states), torch.stack(controls)
 
     try:

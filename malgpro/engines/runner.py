@@ -1,6 +1,7 @@
 """Split a sample over ranks, threads and chunks, and add up what an engine returns."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from malgpro.engines import ranks
 from malgpro.engines.base import Engine, Job, Sums
 from malgpro.engines.threads import side_by_side
 from malgpro.sde.generator import LANES
-from malgpro.sde.noise import Sample
+from malgpro.sde.noise import Chunk, Sample
 
 # Partial sums are formed in at most this many parts, whatever the number of threads, so results do not depend on it.
 _PARTS = 32
@@ -34,8 +35,8 @@ def run(
     own = range(sample.rows * rank // size, sample.rows * (rank + 1) // size)
     chunks = -(-len(own) // engine.rows_per_chunk(sample.steps))
     if engine.releases_gil:
-        worth = int(len(own) * LANES * engine.nanoseconds(sample.steps) / _WORTH_A_THREAD_NANOSECONDS)
-        chunks = max(chunks + chunks % 2 * (chunks > 1), min(2, len(own) // _BLOCK_ROWS, worth))
+        threads_paid = int(len(own) * LANES * engine.nanoseconds(sample.steps) / _WORTH_A_THREAD_NANOSECONDS)
+        chunks = max(chunks + chunks % 2 * (chunks > 1), min(2, len(own) // _BLOCK_ROWS, threads_paid))
     starts = own[:: (-(-len(own) // chunks) + 1) // 2 * 2]  # Equal chunks that keep antithetic pairs together.
     kept = np.zeros((len(jobs), sample.rows, LANES)) if keep_costs else None
 
@@ -62,12 +63,22 @@ def run(
     return [task.finish(*(ranks.add_up(sums) if split else sums)) for task, sums in zip(tasks, totals, strict=True)]
 
 
-def states_of(engine: Engine, sample: Sample, job: Job) -> Tensor:
-    """The states (N + 1, P, n) of a small sample, in float64. It is far quicker than the eager way."""
-    chunk, size = sample.chunk(range(sample.rows)), engine.model.state_dim
-    record = np.empty((job.grid.steps + 1, 2 * size, sample.rows * LANES))
-    engine.prepare(job).run(chunk, None, record)
-    return torch.from_numpy(record[:, : len(engine.model.start), : sample.paths]).mT
+class Record(NamedTuple):
+    """In float64. The states include the model's hidden ones."""
+
+    costs: Tensor  # (P,)
+    states: Tensor  # (N + 1, P, n)
+    adjoints: Tensor  # Likewise, if the job asks for a gradient.
+
+
+@np.errstate(all="ignore")
+def recorded(engine: Engine, chunk: Chunk, job: Job, weights: np.ndarray | None = None) -> Record:
+    """The paths of one small chunk. It is far quicker than the eager way."""
+    engine = getattr(engine, "pathwise", engine)  # An estimator of whole paths may learn from what it sees.
+    record = np.zeros((job.grid.steps + 1, 2 * engine.model.state_dim, len(chunk.normals) * LANES))
+    costs = engine.prepare(job).run(chunk, weights, record)[0]
+    paths = torch.from_numpy(record[..., : chunk.paths]).mT
+    return Record(torch.from_numpy(costs).flatten()[: chunk.paths], *paths.chunk(2, -1))
 
 
 def _add(left: Totals, right: Totals) -> Totals:

@@ -3,7 +3,8 @@
 That leaves out a point mass in H, whose weight is E[g | x] at the kink. If the best control reaches its bound
 continuously, the weight is zero there, so a policy that can take the best one's shape settles at the same optimum. A
 linear policy cannot. Nor is the best control continuous if the cost to go is concave somewhere: it then switches from
-one bound to the other.
+one bound to the other. Convex costs only suggest a convex cost to go, so training checks the answer with the pathwise
+gradient, and goes on with that if it must.
 """
 
 import torch
@@ -17,7 +18,7 @@ _POINTS, _WIDENINGS = 64, (1.0, 3.0)  # The paths spread out as the policy learn
 _ROUNDING = 1e-9
 
 
-def meets_bounds_gently(system: System, paths: Paths | None) -> bool:
+def is_continuous_at_bounds(system: System, paths: Paths | None) -> bool:
     """Whether the policy is a network of a few states, under costs that are convex in x near the paths."""
     if paths is None or not isinstance(system.policy, NeuralFeedback) or system.model.state_dim > _MOST_STATES:
         return False

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from malgpro.frontend.discontinuities import is_discontinuous
-from malgpro.inspection.convexity import meets_bounds_gently
+from malgpro.inspection.convexity import is_continuous_at_bounds
 from malgpro.problems.sets import project
 from malgpro.sde.system import Paths, System
 
@@ -22,9 +22,9 @@ def needs_probing(system: System) -> bool:
 def find_kink(system: System, paths: Paths | None) -> str | None:
     """The name of a function whose derivative may be discontinuous as the noise moves."""
     for method, part in system.structure.items():
-        if method == "policy" and meets_bounds_gently(system, paths):
+        if method == "policy" and is_continuous_at_bounds(system, paths):
             continue
-        if method == "jump_rate" and not system.model.scored:  # Then it reads nothing that the noise moves.
+        if method == "jump_rate" and not system.model.controlled_rates:  # Then it reads nothing that the noise moves.
             continue
         if part.switches_on & system.moving:
             return system.label(method)

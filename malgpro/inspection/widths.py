@@ -27,10 +27,8 @@ _RESOLVED = 0.12  # Of a margin's standard deviation. Once extrapolated, it move
 _NORMAL_RATIO = math.sqrt(math.pi / 2)  # Of the standard to the mean absolute deviation, which long tails inflate less.
 _NEARLY = 1.3  # A width within this factor of that is resolved.
 _LEAST_CUT, _MOST_CUT = 2, 8  # Of a width in one stage. After more, the last control would feel no pull.
-_ATOM, _CLEARANCE = (
-    0.01,
-    10.0,
-)  # If this share of paths sits on a threshold, it moves by this many widths to clear them.
+# If this share of paths sits on a threshold, it moves by this many widths to clear them.
+_ATOM, _CLEARANCE = 0.01, 10.0
 _SHARP, _AGREEMENT = 1e-9, 0.9  # With this share of its width, a smoothed method is exact at this share of the probes.
 
 
@@ -68,9 +66,9 @@ def first_smoothing(system: System, paths: Paths) -> Smoothing:
                 entries = sum(map(len, chosen)) + torch.arange(moves.numel()).view(moves.shape)
                 comparisons.setdefault(method, []).append(Comparison(entries, reads) if moves.any() else None)
                 chosen.append(moves.flatten())
-    scored = "jump_rate" in comparisons or (model.sources > 0 and _moves_rates(system, probes, continuous))
+    controlled_rates = "jump_rate" in comparisons or (model.sources > 0 and _moves_rates(system, probes, continuous))
     widths = model.tensor(torch.cat(chosen))
-    smoothing = Smoothing(continuous, comparisons, widths, torch.zeros_like(widths), widths, scored)
+    smoothing = Smoothing(continuous, comparisons, widths, torch.zeros_like(widths), widths, controlled_rates)
     spread = measure(system, paths, smoothing)
     widest = widths * _FIRST_WIDTH * torch.where(spread.size > 0, spread.size, 1.0)
     for method in set(comparisons) & set(_INEQUALITIES):

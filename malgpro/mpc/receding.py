@@ -11,9 +11,9 @@ from malgpro.analysis.variation import replaced
 from malgpro.controls.schedules import PiecewiseConstant
 from malgpro.engines.threads import session
 from malgpro.errors import InputError, NumericalError
+from malgpro.inspection.watching import outside_numbers
 from malgpro.messages import warn
 from malgpro.mpc.planner import Plan, Planner
-from malgpro.mpc.watching import outside_numbers
 from malgpro.problems.base import Problem, check_class, state_dim
 from malgpro.problems.design import designs_of
 from malgpro.problems.sets import Budget, project
@@ -51,6 +51,8 @@ class RecedingHorizon(Controller):
     def __init__(self, problem: Problem, solver: Solver | None = None, **keywords: Any) -> None:
         check_class(problem)
         trainer = make_trainer("RecedingHorizon", solver, keywords)
+        if trainer._settings.starts > 1:
+            raise InputError("RecedingHorizon starts each call from its last plan. Leave out starts.")
         if trainer._settings.lr != "auto" or trainer._callbacks:
             raise InputError("RecedingHorizon takes its own steps, and runs no callbacks. Leave out lr and callbacks.")
         self.problem, self._solver, self._settings = problem, trainer._solver, trainer._settings
@@ -111,7 +113,7 @@ class RecedingHorizon(Controller):
         problem = self._problem_to_plan()
         changed = (key for key in description.keys() | before.keys() if description.get(key) != before.get(key))
         if planner is None or any(key.startswith(_OWN_KEYWORDS) for key in changed) or not planner.update(problem, t):
-            planner = Planner(problem, self._solver, self._settings, t, x, self._choose_paths)
+            planner = Planner(problem, self._solver, self._settings, t, self._choose_paths)
             self._last = self._last and self._last._replace(memory=None)
         self._planner, self._seen = planner, (description, self._digest(planner, t, x))
 
@@ -133,7 +135,7 @@ class RecedingHorizon(Controller):
         return control.to("cpu", torch.float64, copy=True), plan
 
     def _digest(self, planner: Planner, t: float, x: Tensor) -> bytes | None:
-        return outside_numbers(planner.objective.engine.system, t, x)
+        return outside_numbers(planner.fit.engine.system, t, x)
 
     def _latest(self) -> Plan:
         if self._last is None:

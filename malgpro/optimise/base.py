@@ -5,18 +5,24 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from malgpro.errors import NumericalError
 from malgpro.optimise.objective import Estimate
 
 # Is told of each estimate before it is made: its number of paths, and whether it only probes. It may raise to halt.
 Monitor = Callable[[int, bool], None]
 
+_ENDLESS = 1e30  # No choice of units explains such a control.
+
 
 class Verdict(NamedTuple):
-    """Why a fit ends. The fields become those of the Result."""
+    """Why an optimiser has ended, on the approximation that it was given."""
 
     status: str
-    message: str
-    accuracy: float | None = None
+    message: str = ""
+    accuracy: float | None = None  # On the scale of `tolerance`.
+    error: float | None = None  # What is left to gain, in the objective's units,
+    scale: float | None = None  # and what that is measured against.
+    checked: bool = True  # False if the error is a model's word on one sample, which no other has confirmed.
 
 
 class Part(Protocol):
@@ -26,7 +32,7 @@ class Part(Protocol):
 
 
 class Optimiser(Protocol):
-    """It is built from an Objective and a Monitor."""
+    """It is built from an Objective and a Monitor, and begins at the start of the objective's variables."""
 
     DEFAULT_ITERATIONS: int
 
@@ -41,14 +47,17 @@ class Optimiser(Protocol):
     def latest(self) -> Estimate | None:
         """The last estimate at a point that was kept."""
 
+    @property
+    def multipliers(self) -> Tensor: ...
+
     def step(self) -> Verdict | None:
-        """Do a little work, usually a few estimates. A verdict ends the fit."""
+        """Do a little work, usually a few estimates."""
 
     def halt(self) -> None:
         """Called when the fit ends with no verdict. Raises NumericalError if the point is diverging."""
 
-    def warm_start(self, point: Tensor, multipliers: Tensor | None) -> None:
-        """Before the first step, take over from another fit."""
+    def warm_start(self, point: Tensor, multipliers: Tensor | None, previous: "Optimiser | None" = None) -> None:
+        """Before the first step. It may take over what a `previous` one has learnt on a similar objective."""
 
 
 def state_of(parts: Mapping[str, Part]) -> dict[str, Any]:
@@ -56,10 +65,18 @@ def state_of(parts: Mapping[str, Part]) -> dict[str, Any]:
 
 
 def load_state(parts: Mapping[str, Part], state: Mapping[str, Any]) -> None:
-    """A file holds the `latest` and `best` estimates as plain tuples."""
+    """A file holds records as plain tuples. A part's RECORDS give their types, by attribute."""
     for name, part in parts.items():
         for key in part.STATE:
-            value = state[f"{name}.{key}"]
-            setattr(
-                part, key, Estimate(*value) if key in ("latest", "best") and isinstance(value, tuple | list) else value
-            )
+            value, kind = state[f"{name}.{key}"], getattr(part, "RECORDS", {}).get(key)
+            setattr(part, key, value if kind is None or value is None else kind(*value))
+
+
+def require_bounded(point: Tensor) -> Tensor:
+    if not point.abs().max() < _ENDLESS:
+        raise NumericalError(
+            "The iteration diverged: the objective keeps improving as the control grows, so the problem has no "
+            "optimum. Check `sense` and the signs of the costs, or add a cost or a constraint on the control. "
+            "If the dynamics are stiff, Euler's steps may be unstable instead: use a smaller dt."
+        )
+    return point

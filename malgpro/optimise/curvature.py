@@ -24,7 +24,7 @@ _REACH = 0.01  # Of the control's size, or absolute at zero: local, yet far abov
 _RETRIES = 4  # With another reach, which the next three lines set.
 _BACK_OFF = 1e3  # After a probe that is not finite.
 _TOO_WEAK, _LENGTHEN = 1e-6, 1e4  # A relative change of slope that rounding could explain, and the remedy.
-_TOO_STRONG, _MOST_SHORTENING = 100, 1e6  # One that shows an absolute reach to be in the wrong units.
+_TOO_STRONG, _MOST_SHORTENING = 0.3, 1e6  # One that shows an absolute reach to be in the wrong units.
 _SMOOTH_SHARE, _SLOPE_SHARE = 1e-2, 1e-9  # A cost with no local curvature gets a scale from these instead.
 _NEIGHBOURS = 2  # A time takes the largest curvature this near, since too little would make a step far too long.
 
@@ -76,7 +76,7 @@ def _probe(variables: Variables, point: Tensor, here: Estimate, evaluate: Probe,
     size = size if size > variables.margin else 0.0
     reach, profile = _REACH * size or _REACH, point.new_zeros(times)
     for _ in range(_RETRIES):
-        step = _comb(variables, table(point), group, reach)
+        step = _alternating(variables, table(point), group, reach)
         moved = point.clone()
         table(moved).add_(step)
         there = evaluate(moved, here.multipliers)  # Held, so that a penalty does not hide the cost's curvature.
@@ -95,13 +95,13 @@ def _probe(variables: Variables, point: Tensor, here: Estimate, evaluate: Probe,
         if ratio < _TOO_WEAK:
             reach *= _LENGTHEN
         elif ratio > _TOO_STRONG and size == 0:
-            reach /= min(ratio, _MOST_SHORTENING)
+            reach /= min(ratio / _REACH, _MOST_SHORTENING)
         else:
             break
     return profile
 
 
-def _comb(variables: Variables, values: Tensor, group: slice, reach: float) -> Tensor:
+def _alternating(variables: Variables, values: Tensor, group: slice, reach: float) -> Tensor:
     """A move of every second value that stays within the bounds, and leads away from zero if there is room."""
     constraint = variables.model.constraint
     signs = torch.cos(math.pi * torch.arange(values.shape[1], dtype=values.dtype))

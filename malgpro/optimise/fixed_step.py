@@ -1,25 +1,21 @@
 """The paper's iteration: u ← P(u − lr · g), on fresh paths each time."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from malgpro.errors import InputError, NumericalError
 from malgpro.messages import percent
-from malgpro.optimise.base import Monitor, Part, Verdict
-from malgpro.optimise.line_search import require_bounded
+from malgpro.optimise.base import Monitor, Optimiser, Part, Verdict, require_bounded
 from malgpro.optimise.objective import Estimate, Objective
 from malgpro.optimise.settings import ACCEPTABLE
 
-_EXPLODED, _DIVERGING = (
-    1e12,
-    10,
-)  # Changes of the objective, in its first scale, that fail a fit: at once, at its end.
-_PULL, _STILL = (
-    1e-6,
-    1e-12,
-)  # A point that has this share of gradient left, yet moves by that, is frozen.
+# Changes of the objective, in its first scale, that fail a fit: at once, at its end.
+_EXPLODED, _DIVERGING = 1e12, 10
+# A point that has this share of gradient left, yet moves by that, is frozen.
+_PULL, _STILL = 1e-6, 1e-12
 _FIRST_WINDOW = 8  # Fewer iterations say nothing about the jitter.
 _WINDOW_SHARE = 0.3  # Of the iterations before it, so that a slow drift shows in the end.
 _VANISHED = 1e-3  # A control that shrinks below this share of its start is measured against that.
@@ -30,7 +26,7 @@ _DYING = 0.5  # A jitter that shrinks by this factor is an oscillation that is d
 _CALM_WINDOWS = 2  # In a row, since one may look settled by chance.
 
 
-class WindowTest:
+class Windows:
     """Stopping, by comparing the mean point of successive windows of iterations, component by component.
 
     A component has settled if its mean moves less than the point jitters within a window, or if it moves less than
@@ -81,6 +77,7 @@ class WindowTest:
 
 class FixedStep:
     STATE = ("point", "latest", "stream", "first")
+    RECORDS: ClassVar = {"latest": Estimate}
     DEFAULT_ITERATIONS = 20_000
 
     def __init__(self, objective: Objective, monitor: Monitor) -> None:
@@ -89,12 +86,12 @@ class FixedStep:
         self.objective, self.monitor = objective, monitor
         self.variables, self.settings = objective.variables, objective.settings
         self.rate = float(self.settings.lr) / self.variables.duration
-        self.point, self.stream = self.variables.start, 0
+        self.point, self.multipliers, self.stream = self.variables.start, objective.layout.floors, 0
         self.latest: Estimate | None = None
         self.first: tuple[float, float] | None = None  # The objective at the start, and a scale for its changes.
         tabular = self.variables.policy is None and not self.variables.designs.size
         components = objective.model.control_dim if tabular else 1
-        self.stopping = WindowTest(self.point, components, self.settings.aim)
+        self.stopping = Windows(self.point, components, self.settings.aim)
         self.parts: dict[str, Part] = {"loop": self, "stopping": self.stopping}
 
     def step(self) -> Verdict | None:
@@ -103,7 +100,7 @@ class FixedStep:
         estimate = self.objective.estimate(self.point, sample)
         if not estimate.finite:
             cause = self.objective.explain(self.point, sample)
-            raise cause if self.stream == 0 else NumericalError(f"{self._diverged()} {cause}")
+            raise cause if self.first is None else NumericalError(f"{self._diverged()} {cause}")
         move = self.rate * estimate.gradient
         if self.first is None:
             scale = abs(estimate.value) + estimate.spread + float(estimate.gradient @ move)
@@ -112,7 +109,6 @@ class FixedStep:
             raise NumericalError(self._diverged())
         self.point, self.latest = require_bounded(self.variables.project(self.point - move)), estimate
         self.stream += 1
-        self.objective.abandon_extrapolation(estimate)
         error = self.stopping.add(self.stream, self.point)
         return None if error is None or self._frozen(estimate) else self._judge(error, estimate)
 
@@ -120,16 +116,16 @@ class FixedStep:
         if self.first and self.latest and self.latest.value - self.first[0] > _DIVERGING * self.first[1]:
             raise NumericalError(self._diverged())
 
-    def warm_start(self, point: Tensor, multipliers: Tensor | None) -> None:
-        self.point = point
-        self.stopping.open(0, point)
+    def warm_start(self, point: Tensor, multipliers: Tensor | None, previous: Optimiser | None = None) -> None:
+        self.point, self.stream = point, previous.stream if isinstance(previous, FixedStep) else 0
+        self.stopping.open(self.stream, point)
 
     def _judge(self, error: float, estimate: Estimate) -> Verdict:
         if error > 1 and estimate.spread > 0:  # An optimum at zero has no size, so the jitter is judged by its cost.
             cost = float((self.rate * estimate.gradient.square()).sum()) / 4
             error = min(error, math.sqrt(cost / estimate.spread))
         if error <= (self.settings.tolerance or ACCEPTABLE):
-            return Verdict("converged", f"The control has settled, to within about {percent(error)}.", error)
+            return Verdict("converged", accuracy=error)
         self.halt()
         advice = 'Lower lr, raise batch_size, or use lr="auto".'
         return Verdict("noise", f"The control keeps jumping by {percent(error)}. {advice}", error)

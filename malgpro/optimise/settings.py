@@ -10,10 +10,13 @@ from malgpro import checks
 from malgpro.engines.selection import ENGINES
 from malgpro.errors import InputError
 from malgpro.sde.noise import SAMPLINGS
+from malgpro.sde.schemes import SCHEMES
 
 AIM = 1e-3  # The default tolerance: about the error of the default grid, so that more would be wasted.
 ACCEPTABLE = 5e-2  # With no tolerance given, the most error that noise may leave in a converged result.
+FEASIBLE = 1e-2  # Of its own scale: the most by which a converged result may miss a constraint, beyond noise.
 SIGNIFICANT = 3  # Standard errors that chance seldom explains.
+_MOST_STARTS = 10_000
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
@@ -46,13 +49,14 @@ class Settings:
     device: Any
     dtype: Any
     seed: int
+    starts: int = 1
 
     def __post_init__(self) -> None:
         if self.dt is not None:
             self.dt = checks.positive("dt", self.dt)
         if self.control_dt is not None:
             self.control_dt = checks.positive("control_dt", self.control_dt)
-        checks.one_of("scheme", self.scheme, ("auto", "euler", "implicit", "rk4"))
+        checks.one_of("scheme", self.scheme, ("auto", *SCHEMES))
         if isinstance(self.lr, str) and self.lr != "auto":
             raise InputError(f'lr must be "auto" or a positive number; got {self.lr!r}.')
         if self.lr != "auto":
@@ -73,6 +77,7 @@ class Settings:
         checks.one_of("engine", self.engine, ENGINES)
         self.dtype = _DTYPES[checks.one_of("dtype", str(self.dtype).removeprefix("torch."), tuple(_DTYPES))]
         self.seed = checks.whole("seed", self.seed, low=0, high=2**63 - 1)
+        self.starts = checks.whole("starts", self.starts, high=_MOST_STARTS)
         try:
             self.device = torch.zeros(1, device=self.device).device
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:

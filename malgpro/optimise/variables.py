@@ -1,6 +1,5 @@
 """A control and the problem's designs as one flat vector, the point that an optimiser moves."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -83,7 +82,7 @@ class Variables(ABC):
 class OpenLoopVariables(Variables):
     """`values` has a row for each piece of the control, which is held for a whole number of the grid's steps."""
 
-    STATE = ("kinks", "linear")
+    STATE = ("kinks",)
     table: tuple[int, int]
 
     def __init__(self, model: Model, grid: TimeGrid, values: Tensor, linear: bool) -> None:
@@ -91,7 +90,8 @@ class OpenLoopVariables(Variables):
         self.pieces, self.linear = grid._replace(steps=len(values)), linear
         self.table, self.count = (len(values), model.control_dim), values.numel()
         self.kind = "piecewise linear" if linear else "piecewise constant"
-        self.box = self._box()
+        box = model.constraint or Box()
+        self.box = self.within(box) if type(box) is Box else None
         self.kinks = None
         self.start = self.project(torch.cat([values.flatten(), self.designs.start]))
         self.duration = torch.ones_like(self.start)
@@ -115,18 +115,18 @@ class OpenLoopVariables(Variables):
     def bounds(self) -> Tensor | None:
         return self._bounds
 
-    def limit_designs(self, low: Tensor, high: Tensor) -> None:
-        """Give the designs these bounds in place of their own."""
-        self.designs.low, self.designs.high = low, high
-        self.box = self._box()
-        self.kinks = self.kinks
-
-    def _box(self) -> Tensor | None:
-        box = self.model.constraint or Box(-math.inf, math.inf)
-        if type(box) is not Box:
-            return None
+    def within(self, box: Box) -> Tensor:
+        """The lowest and the highest point (2, size) whose control lies in this box."""
         ends = torch.stack([end.expand(self.table).flatten() for end in (box.low, box.high)])
         return torch.cat([ends, torch.stack([self.designs.low, self.designs.high])], 1)
+
+    def resting(self, point: Tensor) -> Tensor:
+        """+1 for an entry that rests just above a kink, −1 for one just below, and otherwise 0."""
+        if self.kinks is None or self.box is None:
+            return torch.zeros_like(point)
+        inside = (self.kinks > self.box[0]) & (self.kinks < self.box[1])
+        above, below = (inside & ((point - self.kinks).abs() < 2 * self.clearance_at(point))).double()
+        return above - below
 
     @property
     def constrained(self) -> bool:

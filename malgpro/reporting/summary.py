@@ -27,7 +27,7 @@ from malgpro.sde.model import Model, cast
 from malgpro.sde.schemes import SCHEMES
 from malgpro.sde.system import Paths, System
 from malgpro.storage.archive import writing_to
-from malgpro.training.preparation import pilot
+from malgpro.training.preparation import held, pilot
 from malgpro.training.reference import reference
 from malgpro.training.result import Result
 
@@ -127,7 +127,9 @@ def _simulate(problem: Problem, control: nn.Module, steps: int, scheme: str = "e
     model, grid = Model(problem, torch.float64, cpu, SCHEMES[scheme]), TimeGrid(_horizon(problem), steps)
     found = interpret(cast(control, torch.float64, cpu), grid.horizon, model.control_dim, None, linear=False)
     if isinstance(found, Policy):
-        paths = pilot(System(model, found), grid, found.coefficients(grid.times[:-1]))
+        paths = pilot(
+            System(held(model, fitting_of(control).control_dt), found), grid, found.coefficients(grid.times[:-1])
+        )
         return paths, policy_maps(fitted(found, model.original), paths)
     return pilot(System(model), grid, found(grid.midpoints)), []
 
@@ -135,9 +137,11 @@ def _simulate(problem: Problem, control: nn.Module, steps: int, scheme: str = "e
 def _view(problem: Problem, control: nn.Module, paths: Paths | None, maps: list[PolicyMap]) -> ControlView:
     applied: Curves | Fan
     if isinstance(control, Schedule) and _same_on_all_paths(problem, control):
-        held = isinstance(control, PiecewiseConstant)
-        times = TimeGrid(_horizon(problem), len(control.values)).times if held else torch.as_tensor(control.times).cpu()
-        applied = _curves(times, control(times), held)
+        stepped = isinstance(control, PiecewiseConstant)
+        times = (
+            TimeGrid(_horizon(problem), len(control.values)).times if stepped else torch.as_tensor(control.times).cpu()
+        )
+        applied = _curves(times, control(times), stepped)
     else:
         assert paths is not None
         applied = _fan(paths.times[:-1], paths.controls.masked_fill(_absorbed(problem, paths)[:, :-1, None], torch.nan))

@@ -57,20 +57,30 @@ class State(NamedTuple):
 class Events:
     def __init__(self, model: Dynamics, sources: int) -> None:
         self.model, boundary, start = model, model.problem.boundary, model.tensor(model.start)
-        self.absorbing, self.scored = isinstance(boundary, Absorbing), bool(model.smoothing and model.smoothing.scored)
+        self.absorbing, self.controlled_rates = (
+            isinstance(boundary, Absorbing),
+            bool(model.smoothing and model.smoothing.controlled_rates),
+        )
         self.walls = None if boundary is None else Walls(boundary, start)
         self.prices: Tensor | None = None  # Of a unit pushed at each wall.
         if isinstance(boundary, Reflecting) and self.walls is not None:
             self.prices = self.walls.axes.to(start) @ boundary.cost.to(start).expand(len(start))
         self.draws = Draws(0 if self.prices is None else len(self.prices), sources)
         stopped = self.absorbing * (model.path_count + model.terminal_count)
-        self.sizes = [len(start), *map(int, (self.scored, boundary is not None, *[self.absorbing] * 2)), stopped]
-        if self.scored:
+        self.sizes = [
+            len(start),
+            *map(int, (self.controlled_rates, boundary is not None, *[self.absorbing] * 2)),
+            stopped,
+        ]
+        if self.controlled_rates and model.smoothing is not None:
+            self.floor = model.smoothing.floor
             shifted = model.rest + model.rest.new_tensor([[1.0], [-1.0]])
             self.others = model.tensor(project(model.problem.constraint, shifted[:, None], model.horizon)[:, 0])
 
     def split(self, state: Tensor) -> State:
-        return State(*state.split(self.sizes, -1))
+        """Anything after its own components is left out."""
+        own = state if state.shape[-1] == sum(self.sizes) else state[..., : sum(self.sizes)]
+        return State(*own.split(self.sizes, -1))
 
     def extended(self, x: Tensor, threshold: Tensor) -> Tensor:
         """Initial states (..., n), with a uniform number (...) each, as (..., n + hidden)."""
@@ -105,14 +115,14 @@ class Events:
         state, count = self.split(extended), self.model.path_count
         if self.absorbing:
             values = self.alive(state) * values + (state.stopped[count:] if terminal else state.stopped[:count])
-        return values * (1 + state.score) if self.scored else values
+        return values * (1 + state.score) if self.controlled_rates else values
 
     def step(self, t: Tensor, dt: Tensor, extended: Tensor, u: Tensor, noise: Tensor) -> Tensor:
         """`noise` is the Brownian increment, followed by the draws."""
         model, walls, state, x = self.model, self.walls, self.split(extended), self.observe(extended)
         increment, draws = noise.split([model.brownian_dim, self.draws.size])
         jumped, score = self._jump(t, dt, x, u, draws)
-        if self.scored:
+        if self.controlled_rates:
             score = score * (self.alive(state) > 0) if self.absorbing else score
             state = state._replace(score=state.score + score)
 
@@ -134,8 +144,10 @@ class Events:
         if not self.draws.sources:
             return Jumped(x, x.new_zeros(()))
         scoring = None
-        if self.scored:
-            scoring = Scoring([self.model.bounded(t, x, other) for other in self.others], self.model.horizon)
+        if self.controlled_rates:
+            scoring = Scoring(
+                [self.model.bounded(t, x, other) for other in self.others], self.model.horizon, self.floor
+            )
         return jump(self.model.call, t, dt, x, u, *self.draws.events(draws), scoring)
 
     def _absorb(

@@ -6,9 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# No jump is ever seen at a rate of zero, so neither is the gain from raising it. A fit therefore keeps a rate that the
-# control can raise above this many jumps per horizon, or above this share of what it can be raised to if that is less.
-_FLOOR = 0.05
 ADVISED_CHANCE = 0.25  # Of a jump in one step. The variance that one jump a step loses is then safe to extrapolate.
 
 
@@ -22,6 +19,7 @@ class Scoring(NamedTuple):
 
     others: list[Tensor]  # Controls that show whether a rate can be raised.
     horizon: float
+    floor: float  # As in `Smoothing`.
 
 
 def jump(
@@ -41,7 +39,7 @@ def jump(
         if scoring is not None:
             for other in scoring.others:
                 attainable = call("jump_rate", t, x, other)[source].clamp(max=1 / scoring.horizon)
-                used = torch.where(_FLOOR * attainable * dt > used, _FLOOR * attainable * dt, used)
+                used = torch.where(scoring.floor * attainable * dt > used, scoring.floor * attainable * dt, used)
         fired = uniform < used
         if scoring is not None:  # ∇p / p if it fired, and −∇p / (1 − p) if not.
             score = score + (chance - chance.detach()) / torch.where(fired, used, used - 1).detach()

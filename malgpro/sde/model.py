@@ -31,12 +31,14 @@ _GLOBAL_GENERATOR = threading.Lock()
 class Model:
     """The methods take one path, like the problem's own. Costs are signed so that lower is always better.
 
-    Walls and jumps add hidden components to the state and the noise. `state_dim` and `noise_dim` count them, and
-    `transition`, the costs and the constraints take them. `start`, `call`, `drift` and `shock` have the user's state.
+    Walls and jumps add hidden components to the state and the noise, and a held policy adds its last decision to the
+    state. `state_dim` and `noise_dim` count them, and `transition`, the costs and the constraints take them. `start`,
+    `call`, `drift` and `shock` have the user's state.
     """
 
     smoothing: Smoothing | None = None  # A fit's model may have these two. Without them everything is exact.
     soft_bounds: SoftBounds | None = None
+    decisions: int | None = None  # How often a policy decides over the horizon, if it is held in between.
 
     def __init__(
         self,
@@ -85,9 +87,10 @@ class Model:
 
     def _extend(self) -> None:
         self.events = Events(self, self.sources) if self.sources or self.problem.boundary is not None else None
-        self.state_dim = len(self.start) if self.events is None else sum(self.events.sizes)
+        self.plant_dim = len(self.start) if self.events is None else sum(self.events.sizes)
+        self.state_dim = self.plant_dim + (0 if self.decisions is None else self.control_dim)
         self.noise_dim = self.brownian_dim + (0 if self.events is None else self.events.draws.size)
-        self.risk = LikelihoodRatio(self.original.risk) if self.scored else self.original.risk
+        self.risk = LikelihoodRatio(self.original.risk) if self.controlled_rates else self.original.risk
 
     def __copy__(self) -> "Model":
         model = object.__new__(type(self))
@@ -99,6 +102,13 @@ class Model:
         """A copy with these. With None it is the exact model."""
         model = copy.copy(self)
         model.smoothing, model.soft_bounds = smoothing, soft_bounds
+        model._extend()
+        return model
+
+    def holding(self, decisions: int | None) -> "Model":
+        """A copy for a policy that decides this many times."""
+        model = copy.copy(self)
+        model.decisions = decisions
         model._extend()
         return model
 
@@ -115,9 +125,9 @@ class Model:
         return self.path_count + self.terminal_count > 0
 
     @property
-    def scored(self) -> bool:
+    def controlled_rates(self) -> bool:
         """Whether the gradient has a term for the probabilities of jumps."""
-        return self.smoothing is not None and self.smoothing.scored
+        return self.smoothing is not None and self.smoothing.controlled_rates
 
     @property
     def discontinuous(self) -> bool:
@@ -137,12 +147,19 @@ class Model:
             return self.tensor(function(*arguments))
         return self.tensor(smoothly(function, self.smoothing.indicators(method, fixed), *arguments))
 
-    def extended(self, x: Tensor) -> Tensor:
-        """An example of a whole state at the start, from the user's."""
-        return x if self.events is None else self.events.extended(x, x.new_zeros(x.shape[:-1]))
+    def extended(self, x: Tensor, threshold: Tensor | None = None) -> Tensor:
+        """A whole state at the start, from the user's. `threshold` is the uniform number of an absorbing wall."""
+        if self.events is not None:
+            x = self.events.extended(x, x.new_zeros(x.shape[:-1]) if threshold is None else threshold)
+        return x if self.decisions is None else nn.functional.pad(x, (0, self.control_dim))
+
+    def plant(self, x: Tensor) -> Tensor:
+        """A whole state without the decision that is being held."""
+        return x if self.decisions is None else x[..., : self.plant_dim]
 
     def observe(self, x: Tensor) -> Tensor:
         """The user's state, from a whole one or from itself."""
+        x = self.plant(x)
         return x if self.events is None or x.shape[-1] == len(self.start) else self.events.observe(x)
 
     def bounded(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
@@ -178,7 +195,8 @@ class Model:
         return self.scheme.step(self, t, dt, x, u, increment)
 
     def transition(self, t: Tensor, dt: Tensor, x: Tensor, u: Tensor, increment: Tensor) -> Tensor:
-        return (self.diffuse if self.events is None else self.events.step)(t, dt, x, u, increment)
+        """The plant's next state."""
+        return (self.diffuse if self.events is None else self.events.step)(t, dt, self.plant(x), u, increment)
 
     def step_cost(self, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, x_next: Tensor, u: Tensor) -> Tensor:
         """The trapezoid rule, ½Δt [L(t, x, u) + L(t_next, x_next, u)]."""
@@ -215,7 +233,7 @@ def cast(value: Any, dtype: torch.dtype, device: torch.device, seen: dict[int, A
     if isinstance(value, torch.jit.ScriptModule):  # It keeps its tensors out of Python's sight.
         script = seen[id(value)] = copy.deepcopy(value).to(device, dtype).eval()
         for parameter in script.parameters():
-            parameter.requires_grad_(False)
+            parameter.detach_()
         return script
     if isinstance(value, nn.Module):
         clone = seen[id(value)] = object.__new__(type(value))  # copy.copy refuses a parametrised module.

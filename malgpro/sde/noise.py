@@ -85,16 +85,15 @@ class Sample:
         return both[rows.start % 2 :][: len(rows)]
 
     def initial_states(self, rows: range) -> np.ndarray:
-        states, events = self._given_states(rows), self.model.events
-        if events is None or self.draws is None:
+        states, model, threshold = self._given_states(rows), self.model, None
+        if model.events is None and model.decisions is None:
             return states
         x = torch.from_numpy(states).mT
-        if self.model.problem.boundary is not None:
-            self.model.problem.boundary.check(x)
-        if not events.absorbing:
-            return self.model.extended(x).mT.contiguous().numpy()
-        x = events.extended(x.expand(len(rows), -1, -1), torch.from_numpy(self.draws.uniforms(rows)))
-        return x.mT.contiguous().numpy()
+        if model.problem.boundary is not None:
+            model.problem.boundary.check(x)
+        if model.events is not None and model.events.absorbing and self.draws is not None:
+            x, threshold = x.expand(len(rows), -1, -1), torch.from_numpy(self.draws.uniforms(rows))
+        return model.extended(x, threshold).mT.contiguous().numpy()
 
     def _given_states(self, rows: range) -> np.ndarray:
         x0 = self.model.problem.x0

@@ -36,10 +36,14 @@ class Step:
     """x_{j+1} = F(x_j, u_j, ξ_j), and the part of the objective that falls on the way."""
 
     def __init__(self, system: System, inputs: StepInputs, over: Over) -> None:
-        self.model, self.inputs, self.over = system.model, inputs, over
+        self.system, self.model, self.inputs, self.over = system, system.model, inputs, over
         self.x, self.noise = inputs.x.detach().requires_grad_(), inputs.noise.detach().requires_grad_()
         self.t, self.t_next, self.dt = map(self.model.clock, inputs[:3])
-        self.u = over(system.act, inputs.coefficients, inputs.t, self.x)
+        if system.policy is None:
+            self.u = self.asked = over(system.act, inputs.coefficients, inputs.t, self.x)
+        else:
+            decision = over(system.decide, inputs.coefficients, inputs.t, self.x)
+            self.u, self.asked, self.excess = decision.split(self.model.control_dim, -1)
         self.increment, self.next_state = self._advance(self.noise)
         self.cost, self.constraints, self.lagrangian = self._charges(self.next_state)
 
@@ -77,7 +81,8 @@ class Step:
 
     def _advance(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         increment = self.over(self.model.increment, noise, self.dt)
-        return increment, self.over(self.model.transition, self.t, self.dt, self.x, self.u, increment)
+        plant = self.over(self.model.transition, self.t, self.dt, self.x, self.u, increment)
+        return increment, self.system.remembering(plant, self.asked)
 
     def _charges(self, end: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         inputs, model = self.inputs, self.model
@@ -86,7 +91,9 @@ class Step:
             cost = cost + self.over(model.soft_bounds.cost, inputs.coefficients, self.u, self.dt)
         constraints = self.over(model.path_constraints, self.t_next, end, self.u) if model.path_count else None
         total = lagrangian(cost, inputs.slope, constraints, inputs.multipliers)
-        if model.events is not None and model.scored and inputs.curvature is not None:
+        if self.system.straight_through is not None:
+            total = total + self.excess[..., 0]
+        if model.events is not None and model.controlled_rates and inputs.curvature is not None:
             # `LikelihoodRatio` says what its weight is.
             total = (
                 total + inputs.curvature * (model.events.split(end).score - model.events.split(self.x).score)[..., 0]

@@ -15,6 +15,7 @@ from malgpro.problems.sets import clip
 from malgpro.sde.model import Model
 
 Function = Callable[[Tensor, Tensor, Tensor], Tensor]
+_ON_TIME = 1e-6  # Of the time between two decisions.
 _WALL_SIZE = 100  # The numbers that a step computes for one wall or one source of jumps, roughly.
 
 
@@ -34,14 +35,20 @@ class Paths(NamedTuple):
 
 
 class System:
-    """At each step the control is act(coefficients, t, x). For an open-loop control the coefficients are u itself."""
+    """At each step the control is act(coefficients, t, x). For an open-loop control the coefficients are u itself.
+
+    Where a policy's proposal z lies beyond its bounds, it has no gradient to return by. With `straight_through` set to
+    (share, charges...), that share of g + charges · (z − u) reaches its parameters, though never the state's adjoint.
+    This is Robinson's normal map: it vanishes just where the gradient g points out of the set, so it moves no optimum.
+    """
+
+    straight_through: Tensor | None = None  # (1 + k,). Training changes it in place.
 
     def __init__(self, model: Model, policy: Policy | None = None) -> None:
         self.model, self.policy = model, policy
         t, x, u = model.tensor(model.time), model.tensor(model.start), model.tensor(model.rest)
-        self.coefficients = (
-            u if policy is None else policy.coefficients(t[None])[0].detach()
-        )  # The first step's, as an example.
+        # The first step's, as an example.
+        self.coefficients = u if policy is None else policy.coefficients(t[None])[0].detach()
         self.structure = {
             method: inspect(self.label(method), lambda x, u, f=function: f(t, x, u), x=x, u=u)
             for method, function in self.functions.items()
@@ -79,7 +86,8 @@ class System:
     @property
     def shared(self) -> list[Tensor]:
         """The parameters that all steps share, and in which the engines also return the gradient."""
-        return [*([] if self.policy is None else self.policy.shared()), *self.model.designs.values()]
+        own = [] if self.straight_through is None else [self.straight_through]
+        return [*own, *([] if self.policy is None else self.policy.shared()), *self.model.designs.values()]
 
     @property
     def moving(self) -> set[str]:
@@ -90,10 +98,37 @@ class System:
         return "The policy" if method == "policy" else f"{self.model.name}.{method}"
 
     def act(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        """The control that is applied. x is the user's state, or a whole one."""
-        model, x = self.model, self.model.observe(x)
-        u = coefficients if self.policy is None else self.policy.act(coefficients, t, x)
-        return model.bounded(model.clock(t), x, u) if model.has_bounds else u
+        """The control that is applied. x is a whole state, or the user's, at which a held policy decides anew."""
+        if self.policy is not None:
+            return self.decide(coefficients, t, x)[: self.model.control_dim]
+        model = self.model
+        return model.bounded(model.clock(t), model.observe(x), coefficients) if model.has_bounds else coefficients
+
+    def decide(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
+        """A policy's applied control, the one that it asks for until it next decides, and the charge on its excess."""
+        model, policy, seen = self.model, self.policy, self.model.observe(x)
+        assert policy is not None
+        if self.straight_through is None:
+            proposed = direct = policy.propose(coefficients, t, seen)
+        else:
+            proposed, direct = policy.proposals(coefficients, t, seen)
+        asked, deciding = proposed if policy.constraint is None else policy.constraint.project(proposed), None
+        if model.decisions is not None and x.shape[-1] == model.state_dim:
+            place = (t - model.time) * (model.decisions / model.horizon)
+            deciding = (place - place.round()).abs() < _ON_TIME
+            asked = torch.where(deciding, asked, x[model.plant_dim :])
+        u = model.bounded(model.clock(t), seen, asked)
+        if self.straight_through is None:
+            return torch.cat([u, asked, u.new_zeros(1)])
+        excess = torch.where(proposed != u, direct - u.detach(), 0.0)
+        excess = excess if deciding is None else torch.where(deciding, excess, 0.0)
+        share, charges = self.straight_through.detach().split([1, len(u)])
+        slope = share * (excess - excess.detach())
+        return torch.cat([u + slope, asked + slope, share * (charges * excess**2).sum() / 2])
+
+    def remembering(self, plant: Tensor, asked: Tensor) -> Tensor:
+        """The whole state after a step."""
+        return plant if self.model.decisions is None else torch.cat([plant, asked], -1)
 
     def _function(self, method: str) -> Function:
         if method in TERMINAL:

@@ -1,4 +1,4 @@
-"""How a fit replaces what has no pathwise derivative. `calibration` chooses it, and reported figures never use it."""
+"""How a fit replaces what has no pathwise derivative. Reported figures never use it."""
 
 from typing import NamedTuple
 
@@ -21,8 +21,14 @@ class Smoothing(NamedTuple):
     widths: Tensor  # One for each absorbing wall, then those of the comparisons. Zero stands for no smoothing.
     shifts: Tensor
     widest: Tensor  # The widths that a fit begins with.
-    scored: bool  # Whether the control moves a rate of jumps.
+    controlled_rates: bool  # Whether the control moves a rate of jumps.
     extrapolated: bool = False  # As for an `Indicator`. Far from its threshold, such a one pulls the wrong way.
+    # No jump is ever seen at a rate of zero, so neither is the gain from raising it. A rate that the control can raise
+    # is kept above this many jumps per horizon, or above this share of what it can be raised to if that is less.
+    floor: float = 0.05
+
+    def widened(self) -> "Smoothing":
+        return self._replace(widths=self.widest, extrapolated=False)
 
     def indicators(self, method: str, fixed: Tensor | None = None) -> list[Indicator | None]:
         """An entry that reads only the `fixed` components (n,), such as one that is at a wall, stays exact."""

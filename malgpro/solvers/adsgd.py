@@ -24,7 +24,8 @@ class AdSGD(Solver):
 class Pathwise(Estimator):
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self.pathwise = not system.model.scored  # The score of the jumps is no derivative of the sample's cost.
+        # The score of the jumps is no derivative of the sample's cost.
+        self.pathwise = not system.model.controlled_rates
 
     def backward(self, step: Step, carry: tuple[Tensor, ...]) -> Backward:
         (p,) = carry

@@ -30,6 +30,7 @@ class Estimator:
     nanoseconds = 0.0  # The rough cost of its own work on one step of one path, beyond the problem's.
     pathwise = False  # Whether it is exactly the derivative of the sample's mean cost.
     unbiased = True
+    guessed = False  # Whether it is unbiased only if a guess about the optimum holds, as in inspection/convexity.py.
     independent_paths = True  # Whether paths may be split over threads and ranks.
     note: str | None = None  # What the user should know about the choice of estimator.
 

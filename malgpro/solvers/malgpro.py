@@ -29,7 +29,7 @@ class MalGPro(Solver):
         if self.formula == "published":
             return Published(system, kink)
         # Without the first the last term vanishes, and H with it. With the second, the jumps move with the noise.
-        if not system.controlled_diffusion or system.model.scored:
+        if not system.controlled_diffusion or system.model.controlled_rates:
             return Pathwise(system)
         if system.model.risk is not None and not system.model.risk.smooth:
             kink = type(system.model.risk).__name__
@@ -48,6 +48,10 @@ class Malliavin(Estimator):
 
     The carry is (p, H), and under a risk measure also q, the derivative of the unweighted cost.
     """
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.guessed = "policy" in system.structure and bool(system.structure["policy"].switches_on)
 
     def start(self, end: End) -> tuple[Tensor, ...]:
         carry = derivative(end.lagrangian, end.x), hessian(end.lagrangian, end.x)

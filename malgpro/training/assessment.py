@@ -1,156 +1,156 @@
-"""Judge a fit's last point on paths that training never saw."""
+"""Judge a fit's last point on the exact model, with paths that nothing before has seen."""
 
-import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from malgpro.engines.eager import pilot
+from malgpro.engines.guard import confirm
 from malgpro.inspection.kinks import find_discontinuity, find_kink, needs_probing
-from malgpro.messages import percent
-from malgpro.optimise.base import Optimiser, Verdict
-from malgpro.optimise.objective import FINEST, Objective, grid_weights
-from malgpro.optimise.settings import ACCEPTABLE, AIM, SIGNIFICANT, Stream
-from malgpro.solvers.malgpro import MalGPro, Malliavin
-from malgpro.training.discretisation import BIAS_WEIGHTS
-from malgpro.training.evaluation import Evaluation, Precision
-from malgpro.training.preparation import exact_engine, make_engine
-from malgpro.training.result import Record
+from malgpro.messages import two_digits
+from malgpro.optimise.base import Verdict
+from malgpro.optimise.objective import Objective
+from malgpro.optimise.settings import ACCEPTABLE, AIM, FEASIBLE, SIGNIFICANT, Stream
+from malgpro.solvers.malgpro import Malliavin
+from malgpro.training.errors import Errors
+from malgpro.training.evaluation import Evaluation, Measured, evaluate, reported_weights
+from malgpro.training.loop import Ending
+from malgpro.training.rare_jumps import variance_of_jumps
+from malgpro.training.sources.base import Answer
+from malgpro.training.sources.optimisation import unbiased
 
-# The full sample has the usual size, or what a second buys if that is less, or twice the fit's if that is more.
-_FEWEST_PATHS, _USUAL_PATHS, _MOST_PATHS, _NANOSECONDS = 1024, 16384, 2**22, 1e9
-_GROWTH = 4  # A first round draws the full sample divided by this, and shows how much of the rest is needed.
-_PRECISION = 2  # The objective's relative standard error that is enough, in tolerances. The grid's error is as large.
-_BIAS_PRECISION = 0.25  # The discretisation error needs one digit, or to be seen to be below the objective's noise.
-_SMALL_SHARE = 8  # Of the objective's paths, for the costlier gradient, and for the less noisy difference of grids.
-_SAMPLES = 2  # For the gradient, whose 16 replicates give its noise to about 20%.
-_NOTABLE, _COARSE = 0.005, 0.1  # Discretisation errors, relative to the objective's scale, for a remark and a warning.
-_VANISHED = 1e-12  # An objective that the control has driven to zero is measured against this share of its start.
-_REACH, _GAINFUL = 0.01, 1e-6  # A Newton step's probe, relative to the point, and the least relative gain that counts.
-_SLOW = 'A fixed lr is too slow in some direction. Use lr="auto".'
-_BIASED = "The solver's gradient is biased here; those of MalGPro() and AdSGD() are not."
+_FIRST_PATHS, _USUAL_PATHS, _MOST_PATHS = 4096, 16384, 2**22
+_USUAL_SECONDS, _MOST_SECONDS = 1.0, 6.0  # As `Answer.affordable` counts them.
+_TRAINING_SHARE = 8  # Beyond its usual size, the sample may be this share of all the paths of training.
+_PRECISION = 2.5  # The objective's relative standard error that is enough, in tolerances. Twice that for a policy.
+_GRADIENT_PATHS = 512
+_REACH = 0.01  # Of the point's size: a step downhill that shows what stopped an optimiser.
 
 
 class Assessment(NamedTuple):
     evaluation: Evaluation
-    discretisation_error: float
+    stderr: float
+    errors: Errors
     projected_gradient: float
     projected_gradient_stderr: float
-    remark: str  # On the effect of the time step, if it is worth one.
-    coarse: bool  # Whether the time step is too long for the result to be trusted.
-    objection: Verdict | None  # A reason to overrule a verdict of convergence.
+    verdict: Verdict  # The loop's, unless these paths overrule it.
 
 
-class _Optimality:
-    """The projected gradient, with its noise."""
-
-    def __init__(self, objective: Objective, point: Tensor, multipliers: Tensor | None, paths: int) -> None:
-        self.objective, self.point, variables = objective, point, objective.variables
-        # Where the engine sums all lanes of a gradient together, only samples are replicates, so more are needed.
-        count = _SAMPLES if variables.policy is None else 2 * _SAMPLES
-        self.samples = [objective.sample(paths // count, Stream.OPTIMALITY + index) for index in range(count)]
-        self.estimates = estimates = [objective.estimate(point, sample, multipliers) for sample in self.samples]
-        for sample, estimate in zip(self.samples, estimates, strict=True):
-            if not estimate.finite:
-                raise objective.explain(point, sample)
-        gradients = torch.stack([estimate.gradient for estimate in estimates])
-        mean, noise = gradients.mean(0), torch.cat([estimate.deviations for estimate in estimates]) / count
-        if not len(noise):
-            noise = (gradients - mean) / math.sqrt(count * (count - 1))
-        projected = variables.projected(point, torch.cat([mean[None], mean + noise]))
-        self.gradient = projected[0]
-        self.norm, self.stderr = variables.norm(projected[0]), variables.norm(projected[1:] - projected[0])
-
-    def try_downhill(self) -> None:
-        """A rate that would turn negative, or too high for the grid, stops an optimiser. This raises the reason."""
-        variables, size = self.objective.variables, float(self.point.abs().max()) or 1.0
-        step = (self.gradient * (_REACH * size / self.gradient.abs().max())).nan_to_num(0.0)
-        coefficients = variables.coefficients(variables.project(self.point - step))
-        pilot(self.objective.engine.system, variables.grid, coefficients)
-        variables.coefficients(self.point)
-
-    def distance(self) -> float:
-        """A Newton step along the gradient shows how far the point is from the optimum, relative to its size."""
-        point, gradient, size = self.point, self.gradient, float(self.point.norm())
-        here = self.estimates[0]
-        step = self.objective.variables.project(point - gradient * (_REACH * (size or 1.0) / gradient.norm())) - point
-        there = self.objective.estimate(point + step, self.samples[0], here.multipliers)
-        bend = float((there.gradient - here.gradient) @ step)
-        distance = float(step.norm()) * -float(gradient @ step) / bend if bend > 0 else 0.0
-        # A control at zero has no size, so there the step is judged by what it gains.
-        gainful = distance * float(gradient.norm()) > _GAINFUL * (abs(here.objective) + here.spread)
-        return distance / max(size, distance) if gainful else 0.0
+def assess(answer: Answer, ending: Ending, trained_paths: int) -> Assessment:
+    fit, verdict = answer.fit, ending.verdict
+    confirm(fit.engine, fit.grid, coefficients := fit.variables.coefficients(answer.point))
+    if fit.exact.engine is not fit.engine:
+        confirm(fit.exact.engine, fit.grid, coefficients, gradient=False)
+    evaluation = _precise(answer, trained_paths) if verdict.status == "converged" else _evaluation(answer)
+    found = evaluation._measure(evaluation._weights, answer.multipliers)
+    stderr, unseen = evaluation.objective_stderr, 0.0
+    if fit.model.sources and verdict.status != "stopped":
+        unseen = variance_of_jumps(fit.exact, answer.point, len(evaluation.costs)) ** 0.5
+        stderr = math.hypot(stderr, unseen)
+    errors = Errors(sampling := 2 * max(stderr, found.stderr), **ending.errors)
+    if errors.optimisation is not None:  # A violation makes the objective better than it should be, and slack worse.
+        stake = math.hypot(float(answer.multipliers @ found.means), sampling) - sampling  # Its noise counts once.
+        errors = errors._replace(optimisation=errors.optimisation + stake)
+    gradient = _projected_gradient(unbiased(answer), answer, downhill=verdict.status not in ("converged", "stopped"))
+    if verdict.status == "converged":
+        objection = _discontinuity(answer) or _noise(answer, evaluation, unseen) or _violation(answer, found)
+        verdict = objection or verdict
+    return Assessment(evaluation, stderr, errors, *gradient, verdict)
 
 
-def assess(trained: Objective, optimiser: Optimiser, history: Sequence[Record], converged: bool) -> Assessment:
-    objective, point, latest = _unbiased(trained, optimiser.point), optimiser.point, optimiser.latest
-    variables, settings, model = objective.variables, objective.settings, objective.model
-    trusted = trained.engine.estimator.unbiased
-    unchecked = not trusted or (settings.lr != "auto" and variables.policy is None)  # By the optimiser's own test.
-    twice = 2 * (history[-1].batch_size if history else 0)
-    affordable = 2 ** int(math.log2(max(_FEWEST_PATHS, min(_USUAL_PATHS, _NANOSECONDS / objective.nanoseconds))))
-    full = min(_MOST_PATHS, max(affordable, twice))
+def _evaluation(answer: Answer) -> Evaluation:
+    exact, paths = answer.fit.exact, min(_FIRST_PATHS, answer.affordable(_USUAL_SECONDS / 4))
+    return evaluate(exact, answer.point, paths, Stream.OBJECTIVE, reported_weights(exact))
+
+
+def _precise(answer: Answer, trained_paths: int) -> Evaluation:
+    """Paths are added while they are cheap, to resolve the objective's scale, and then to resolve its size."""
+    evaluation, model = _evaluation(answer), answer.fit.model
+    share = _PRECISION * min(answer.fit.settings.aim, AIM) * (1 if answer.fit.variables.policy is None else 2)
+    usual = max(min(_USUAL_PATHS, answer.affordable(_USUAL_SECONDS)), trained_paths // _TRAINING_SHARE)
     # The noise of the mean says little about a violation, or about the tail that a risk measure rests on.
-    growth = 1 if model.has_mean_constraints or model.risk is not None else min(_GROWTH, full // _FEWEST_PATHS)
-    first, last = (history[0].objective, history[-1].objective) if history else (0.0, 0.0)
-    # A constant in the cost says nothing of the precision that is needed, so the improvement counts if it is smaller.
-    paths, stderr = full // growth, _PRECISION * min(settings.aim, AIM) * min(abs(last), abs(last - first))
-
-    variables.coefficients(point)
-    control = variables.policy or variables.control(point)
-    exact = exact_engine(objective.engine, variables.grid, settings)
-    evaluate = functools.partial(Evaluation, exact, variables.grid, control, settings)
-    weights = FINEST if objective.weights == FINEST else grid_weights(settings.extrapolate)
-    evaluation = evaluate(paths, Stream.OBJECTIVE, weights, Precision(growth, absolute=stderr))
-    enough = Precision(growth, _BIAS_PRECISION, evaluation.objective_stderr / 2)
-    bias = evaluate(paths // _SMALL_SHARE, Stream.DISCRETISATION, BIAS_WEIGHTS[evaluation._weights], enough)
-    checking = (2 * full if unchecked else paths) // _SMALL_SHARE  # A verdict may rest on it.
-    optimality = _Optimality(objective, point, latest.multipliers if latest else None, checking)
-
-    scale = abs(evaluation.objective) + evaluation._spread + _VANISHED * abs(first)
-    excess = abs(bias.objective) - SIGNIFICANT * bias.objective_stderr
-    coarse, remark = excess > _COARSE * scale, ""
-    if excess > _NOTABLE * scale:
-        remark = f"The time step moves the objective by about {abs(bias.objective):.2g}."
-
-    if model.sources and not converged:
-        optimality.try_downhill()
-    objection = _roughness(trained, point) if converged else None
-    if objection is None and evaluation._caution:
-        objection = Verdict("noise", evaluation._caution)
-    suspect = converged and objection is None and unchecked and optimality.norm > SIGNIFICANT * optimality.stderr
-    if suspect and (share := optimality.distance()) > max(ACCEPTABLE, settings.aim):
-        status, advice = ("stalled", _SLOW) if trusted else ("biased", _BIASED)
-        objection = Verdict(
-            status, f"The control has settled about {percent(share)} short of the optimum. {advice}", share
-        )
-    return Assessment(evaluation, abs(bias.objective), optimality.norm, optimality.stderr, remark, coarse, objection)
+    uneven = (evaluation._spread > 0 and model.risk is not None) or bool(answer.latest.errors.any())
+    size = max(answer.scale, abs(evaluation.objective), ACCEPTABLE * evaluation._spread)
+    for wanted, most in (
+        (share * answer.scale * (not uneven), usual),
+        (share * size, answer.affordable(_MOST_SECONDS)),
+    ):
+        while (paths := len(evaluation.costs)) < min(most, _MOST_PATHS):
+            stderr = max(
+                evaluation.objective_stderr, evaluation._measure(evaluation._weights, answer.multipliers).stderr
+            )
+            if stderr <= wanted and wanted:
+                break
+            factor = min(4.0, most / paths, (stderr / wanted) ** 2 if wanted else math.inf)
+            evaluation._extend(2 ** math.ceil(math.log2(paths * max(1.0, factor - 1))))
+    return evaluation
 
 
-def _unbiased(trained: Objective, point: Tensor) -> Objective:
-    """The same objective, with a gradient that can be trusted and is quick."""
-    engine, variables, settings = trained.engine, trained.variables, trained.settings
-    if engine.estimator.unbiased and not engine.estimator.unfusable:
-        return trained
-    engine = make_engine(
-        MalGPro(), engine.system, variables.grid, variables.coefficients(point), settings, announce=False
-    )
-    objective = Objective(engine, variables, settings)
-    objective.weights = trained.weights
-    return objective
+def _projected_gradient(objective: Objective, answer: Answer, downhill: bool) -> tuple[float, float]:
+    """Its norm, and the norm that noise alone would give it."""
+    variables, point = objective.variables, answer.point
+    count = 2 if variables.policy is None else 4  # A policy's lanes are summed, so only samples are replicates.
+    samples = [objective.sample(_GRADIENT_PATHS // count, Stream.OPTIMALITY + index) for index in range(count)]
+    estimates = [objective.estimate(point, sample, answer.multipliers) for sample in samples]
+    for sample, estimate in zip(samples, estimates, strict=True):
+        if not estimate.finite:
+            raise objective.explain(point, sample)
+    gradients = torch.stack([estimate.gradient for estimate in estimates])
+    mean, noise = gradients.mean(0), torch.cat([estimate.deviations for estimate in estimates]) / count
+    if not len(noise):
+        noise = (gradients - mean) / math.sqrt(count * (count - 1))
+    projected = variables.projected(point, torch.cat([mean[None], mean + noise]))
+    if downhill and objective.model.sources:  # A rate that would turn negative, or too high, raises its reason here.
+        step = (projected[0] * (_REACH * float(point.abs().max()) / projected[0].abs().max())).nan_to_num(0.0)
+        pilot(objective.engine.system, variables.grid, variables.coefficients(variables.project(point - step)))
+        variables.coefficients(point)
+    return variables.norm(projected[0]), variables.norm(projected[1:] - projected[0])
 
 
-def _roughness(objective: Objective, point: Tensor) -> Verdict | None:
+def _discontinuity(answer: Answer) -> Verdict | None:
     """The control may have led the paths to a discontinuity or a kink that was out of reach at the start."""
-    system = objective.engine.system
+    fit, system = answer.fit, answer.fit.engine.system
     if not (needs_probing(system) or system.model.events):
         return None
-    paths = pilot(system, objective.variables.grid, objective.variables.coefficients(point))
+    paths = pilot(system, fit.grid, fit.variables.coefficients(answer.point))
     if found := find_discontinuity(system, paths, "x", 1) or find_discontinuity(system, paths, "u", 1):
         return Verdict("biased", found)
-    if isinstance(objective.engine.estimator, Malliavin) and (kink := find_kink(system, paths)):
+    estimator = fit.engine.estimator
+    if isinstance(estimator, Malliavin) and not estimator.guessed and (kink := find_kink(system, paths)):
         return Verdict("biased", f"The paths have reached a kink of {kink}. Fit again from this control, or use AdSGD.")
     return None
+
+
+def _noise(answer: Answer, evaluation: Evaluation, unseen: float) -> Verdict | None:
+    if evaluation._caution:
+        return Verdict("noise", evaluation._caution)
+    if unseen <= max(answer.allowed, np.finfo(float).eps * abs(evaluation.objective)):
+        return None
+    return Verdict(
+        "noise",
+        f"A jump is too rare for the paths to show it, yet it could move the objective by {two_digits(2 * unseen)}. "
+        "Raise batch_size until a sample holds hundreds of jumps, or put its expected cost in running_cost instead.",
+    )
+
+
+def _violation(answer: Answer, found: Measured) -> Verdict | None:
+    """Each constraint on its own scale."""
+    layout = answer.fit.objective.layout
+    if not layout.count:
+        return None
+    trained = answer.latest.errors if answer.fit.variables.policy is None else found.errors
+    share = max(FEASIBLE, answer.fit.settings.aim)
+    allowed = share * answer.constraint_scales + SIGNIFICANT * torch.hypot(found.errors, trained) * (
+        1.5 if layout.along else 1
+    )
+    violations = layout.violations(found.means)
+    if (violations <= allowed).all():
+        return None
+    worst = two_digits(float(violations[(violations / allowed).argmax()]))
+    return Verdict(
+        "infeasible",
+        f"The control meets the constraints in training, but misses one by {worst} on fresh "
+        "paths and a finer grid. Use a smaller dt or a larger batch_size.",
+    )

@@ -16,8 +16,16 @@ from malgpro.engines.diagnosis import explain
 from malgpro.engines.eager import simulate
 from malgpro.engines.runner import run
 from malgpro.errors import InputError
-from malgpro.optimise.constraints import floors
-from malgpro.optimise.objective import FINEST, RICHARDSON, constraint_sums, deviations, overshoots
+from malgpro.optimise.constraints import Layout
+from malgpro.optimise.objective import (
+    FINEST,
+    RICHARDSON,
+    Objective,
+    constraint_sums,
+    deviations,
+    grid_weights,
+    overshoots,
+)
 from malgpro.optimise.settings import Settings
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
@@ -32,15 +40,13 @@ _FEW_VALUES, _UNSEEN_STEPS = 8, 2  # Costs of few values, as of an indicator, ge
 _PATH_BYTES = 40  # A path's cost on one grid, and the copies that summing it makes.
 
 
-class Precision(NamedTuple):
-    """A standard error that misses both bounds earns a second round, up to `growth` times the first's paths in all."""
+class Measured(NamedTuple):
+    """The Lagrangian and the constraints on means, each with its standard error."""
 
-    growth: int = 1
-    relative: float = 0.0
-    absolute: float = 0.0
-
-
-_AS_GIVEN = Precision()
+    value: float
+    stderr: float
+    means: Tensor
+    errors: Tensor
 
 
 class Difference(NamedTuple):
@@ -76,50 +82,50 @@ class Evaluation:
         paths: int,
         stream: int,
         weights: tuple[float, ...],
-        precision: Precision = _AS_GIVEN,
     ) -> None:
         """`weights` combine the grid and its successive halvings."""
-        size = _PATH_BYTES * paths * precision.growth * len(weights)
-        checks.fits_in_memory(f"The cost of each of {paths:,} paths", size, "Use fewer paths.")
         model, grids = engine.model, [grid.refined(2**level) for level in range(len(weights))]
         self._engine, self._jobs = engine, [Job(level, _coefficients(engine, control, level)) for level in grids]
         self._noise = settings.seed, settings.sampling, stream, paths, grids[-1], model.noise_dim
         self._samples: list[Sample] = []
         self._results: list[list[Sums]] = []
-        self._shown = min(paths, _SHOWN_PATHS)
-        sizes = [size for index in range(_SAMPLES) if (size := (paths + _SAMPLES - 1 - index) // _SAMPLES)]
+        self._shown, self._given = min(paths, _SHOWN_PATHS), weights
+        self._extend(paths)
 
-        def add_round(multiple: int) -> None:
-            for number, size in enumerate(sizes, stream + len(self._samples)):
-                self._simulate(
-                    Sample(model, grids[-1].steps, multiple * size, settings.sampling, settings.seed, number)
-                )
-            self._summarise(weights)
+    def _extend(self, paths: int) -> None:
+        """Simulate this many more."""
+        seed, sampling, stream, *_ = self._noise
+        total = paths + sum(sample.paths for sample in self._samples)
+        checks.fits_in_memory(
+            f"The cost of each of {total:,} paths", _PATH_BYTES * total * len(self._jobs), "Use fewer paths."
+        )
+        for size in filter(None, ((paths + _SAMPLES - 1 - index) // _SAMPLES for index in range(_SAMPLES))):
+            sample = Sample(
+                self._engine.model, self._jobs[-1].grid.steps, size, sampling, seed, stream + len(self._samples)
+            )
+            results = run(self._engine, sample, self._jobs, keep_costs=True)
+            if not all(np.isfinite(part).all() for sums in results for part in sums):
+                raise explain(self._engine, sample, self._jobs)
+            self._samples.append(sample)
+            self._results.append([sums._replace(costs=sums.costs.ravel()[: sample.paths]) for sums in results])
+        self._summarise()
 
-        add_round(1)
-        wanted = max(precision.relative * abs(self.objective), precision.absolute)
-        enough = (total for total in range(1, precision.growth) if self.objective_stderr <= wanted * math.sqrt(total))
-        if (total := next(enough, precision.growth)) > 1:
-            add_round(total - 1)
-
-    def _simulate(self, sample: Sample) -> None:
-        results = run(self._engine, sample, self._jobs, keep_costs=True)
-        if not all(np.isfinite(part).all() for sums in results for part in sums):
-            raise explain(self._engine, sample, self._jobs)
-        self._samples.append(sample)
-        self._results.append([sums._replace(costs=sums.costs.ravel()[: sample.paths]) for sums in results])
-
-    def _summarise(self, weights: tuple[float, ...]) -> None:
-        model, steps = self._engine.model, self._jobs[0].grid.steps
+    def _summarise(self) -> None:
+        model, steps, self._weights = self._engine.model, self._jobs[0].grid.steps, self._given
         levels = torch.tensor(np.concatenate([[sums.costs for sums in results] for results in self._results], 1))
         values = levels if model.risk is None else torch.stack([model.risk.linearise(row).value for row in levels])
         means, self._spread = values.mean(1).numpy(), float(levels[-1].std(correction=0))
-        self._weights = weights
-        if weights == RICHARDSON and overshoots(means @ weights, means[-1], self._spread):
+        if self._given == RICHARDSON and overshoots(means @ self._given, means[-1], self._spread):
             self._weights = FINEST
         groups = np.concatenate([LANES * i + np.arange(part.paths) % LANES for i, part in enumerate(self._samples)])
-        self._counts = np.bincount(groups)
-        self._sums = model.sign * np.bincount(groups, np.asarray(self._weights) @ values.numpy())
+        self._counts = np.bincount(groups, minlength=LANES * len(self._samples))
+        costs = np.stack([np.bincount(groups, row, len(self._counts)) for row in values.numpy()])
+        constraints = [
+            np.concatenate([constraint_sums(results[level], steps)[0].T for results in self._results])
+            for level in range(len(costs))
+        ]
+        self._totals = np.concatenate([costs[..., None], constraints], -1)  # (grids, groups, 1 + constraints)
+        self._sums = model.sign * np.asarray(self._weights) @ costs
 
         self.objective, self.objective_stderr = self._mean(self._sums)
         if self._spread > 0 and len(levels[-1, :_SHOWN_PATHS].unique()) <= _FEW_VALUES < len(groups) / LANES:
@@ -128,11 +134,25 @@ class Evaluation:
             self.objective_stderr = math.hypot(self.objective_stderr, _UNSEEN_STEPS**0.5 * step)
         self.costs = model.sign * levels[-1]
         self._caution = None if model.risk is None else model.risk.caution(levels[-1])
-        self.violation = None
-        if model.has_mean_constraints:
-            parts = [[constraint_sums(sums, steps)[0].sum(1) for sums in results] for results in self._results]
-            totals = torch.tensor(np.asarray(self._weights) @ np.sum(parts, 0))
-            self.violation = float((totals / len(groups)).maximum(floors(model, steps)).abs().max())
+        self.violation, layout = None, Layout(model, steps)
+        if layout.count:
+            self.violation = float(layout.violations(self._measure(self._weights, 0 * layout.components).means).max())
+
+    def _measure(
+        self,
+        weights: tuple[float, ...],
+        multipliers: Tensor,
+        less: "tuple[Evaluation, tuple[float, ...]] | None" = None,
+    ) -> Measured:
+        """With these weights for the grids, `less` what another evaluation on the same noise has with its own."""
+        totals = np.tensordot(weights, self._totals, 1) - (np.tensordot(less[1], less[0]._totals, 1) if less else 0)
+        means, errors = (
+            totals[:, 1:].sum(0) / self._counts.sum(),
+            np.linalg.norm(deviations(totals[:, 1:], self._counts), axis=0),
+        )
+        return Measured(
+            *self._mean(totals[:, 0] + totals[:, 1:] @ multipliers.numpy()), torch.tensor(means), torch.tensor(errors)
+        )
 
     @property
     def quantiles(self) -> dict[float, float]:
@@ -175,6 +195,18 @@ class Evaluation:
 
     def __repr__(self) -> str:
         return f"Evaluation(objective={self.objective:.6g} ± {self.objective_stderr:.2g}, paths={len(self.costs)})"
+
+
+def evaluate(objective: Objective, point: Tensor, paths: int, stream: int, weights: tuple[float, ...]) -> Evaluation:
+    """Of an optimiser's point, as the control that a fit would return."""
+    variables = objective.variables
+    variables.coefficients(point)
+    control = variables.policy or variables.control(point)
+    return Evaluation(objective.engine, variables.grid, control, objective.settings, paths, stream, weights)
+
+
+def reported_weights(objective: Objective) -> tuple[float, ...]:
+    return FINEST if objective.weights == FINEST else grid_weights(objective.settings.extrapolate)
 
 
 @torch.no_grad()

@@ -5,6 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from malgpro.engines.guard import checked_if_changed
 from malgpro.engines.selection import updated_engine
 from malgpro.errors import InputError
 from malgpro.optimise.designs import Designs
@@ -15,8 +16,8 @@ from malgpro.problems.base import Problem
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
-from malgpro.training.preparation import make_engine
-from malgpro.training.transcription import prepare, stabilised
+from malgpro.training.preparation import make_engine, prepare, stabilised
+from malgpro.training.transcription import extrapolation
 
 _STREAMS = int(Stream.GRADIENT)  # The first of them, and how many there are.
 
@@ -33,7 +34,10 @@ class Gradient:
             )
         grid = TimeGrid(model.horizon, steps)
         engine = make_engine(solver, stabilised(System(model), grid, values, settings), grid, values, settings)
-        self.objective = Objective(engine, OpenLoopVariables(model, grid, values, linear=False), settings)
+        variables = OpenLoopVariables(model, grid, values, linear=False)
+        self.objective = Objective(
+            engine, variables, settings, extrapolation(engine, grid, engine.model.scheme.name, settings)
+        )
         self.shape, self.paths, self.dt = values.shape, settings.batch_size, grid.dt
 
     def serves(self, problem: Problem, values: Tensor) -> bool:
@@ -42,8 +46,9 @@ class Gradient:
         engine = updated_engine(objective.engine, problem) if values.shape == self.shape else None
         if engine is None or engine.model.horizon != objective.model.horizon:
             return False
+        engine = checked_if_changed(engine, objective.variables.grid, values)
         objective.variables.designs = Designs(engine.model)
-        self.objective = Objective(engine, objective.variables, objective.settings)
+        self.objective = objective.on(engine)
         return True
 
     def __call__(self, values: Tensor, call: int) -> Tensor:

@@ -1,6 +1,7 @@
 """From a user's problem and control to an engine that is known to suit them."""
 
 import copy
+import dataclasses
 import math
 
 import torch
@@ -8,26 +9,31 @@ from torch import Tensor
 
 from malgpro import checks
 from malgpro.controls.conversion import TimeFunction, interpret
+from malgpro.controls.fitted import fitting_of
 from malgpro.controls.policies import LinearFeedback, ModulePolicy, Policy
 from malgpro.controls.schedules import PiecewiseLinear, Schedule
 from malgpro.data.series import TimeSeries, cautions
 from malgpro.engines import ranks
 from malgpro.engines.base import Engine
 from malgpro.engines.eager import pilot as pilot
+from malgpro.engines.guard import checked_if_changed
 from malgpro.engines.selection import choose_engine
-from malgpro.errors import InputError
+from malgpro.errors import InputError, NumericalError
 from malgpro.frontend.screening import screen_function
 from malgpro.inspection.kinks import FAR, find_discontinuity, find_kink, needs_probing
+from malgpro.inspection.stiffness import find_stiffness
 from malgpro.inspection.widths import first_smoothing, needs_smoothing
 from malgpro.messages import note, warn
-from malgpro.optimise.policy_variables import PolicyVariables
+from malgpro.optimise.policy.variables import PolicyVariables
 from malgpro.optimise.settings import Settings
 from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.problems.base import Problem
+from malgpro.problems.design import with_design
 from malgpro.problems.sets import project
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.jumps import ADVISED_CHANCE
 from malgpro.sde.model import Model
+from malgpro.sde.schemes import SCHEMES
 from malgpro.sde.steps import derivative
 from malgpro.sde.system import System
 from malgpro.solvers.adsgd import Pathwise
@@ -37,6 +43,7 @@ from malgpro.training.result import Result
 _BYTES_PER_ENTRY = 2000  # An optimiser's history and replicates of one entry of a control.
 _SAME_STEP = 1e-6  # A step that differs from the one asked for by this share is not worth a note.
 _MOST_REFINEMENT = 100  # A rate that needs more makes a fit so slow that the user should choose dt.
+_ROUNDING = 1e-6  # A horizon may have passed through float32.
 _SHIFTS = (0.0, 0.1, -0.1)  # Of the default start, to step off a pole.
 
 
@@ -78,6 +85,8 @@ def read_control(model: Model, control: object, settings: Settings) -> Policy | 
     if isinstance(found, LinearFeedback) and found.gain.shape[1:] != dims:
         raise InputError(f"The control's gain is {tuple(found.gain.shape[1:])}; this problem needs (k, n) = {dims}.")
     policy = copy.deepcopy(found).to(model.device, model.dtype).eval()
+    if isinstance(policy, LinearFeedback):  # A fitted one is frozen, and a step can only be traced with its gradient.
+        policy.requires_grad_()
     t, x = model.tensor(model.time), model.tensor(model.start)
     if isinstance(policy, ModulePolicy):
         shape = tuple(screen_function("The control", policy.module, t, x).shape)
@@ -87,16 +96,18 @@ def read_control(model: Model, control: object, settings: Settings) -> Policy | 
 
 
 def make_variables(model: Model, grid: TimeGrid, control: object, settings: Settings) -> Variables:
-    if control is None:
-        return OpenLoopVariables(model, grid, _default_start(model).repeat(grid.steps, 1), settings.linear)
-    found = read_control(model, control, settings)
+    found = None if control is None else read_control(model, control, settings)
+    pieces = None if settings.control_dt is None else count_pieces(model, settings.control_dt)
     if isinstance(found, Policy):
         found.constraint = Policy(model.constraint).constraint  # The constructor refuses a Budget.
-        return PolicyVariables(model, grid, found)
-    linear = settings.linear
-    if isinstance(control, Schedule) and settings.interpolation == "auto":
-        linear = isinstance(control, PiecewiseLinear)
-    return OpenLoopVariables(model, grid, found(grid.midpoints).to("cpu", torch.float64), linear)
+        return PolicyVariables(held(model, settings.control_dt), grid, found)
+    values = (
+        _default_start(model).repeat(grid.steps, 1) if found is None else found(grid.midpoints).to("cpu", torch.float64)
+    )
+    if pieces is not None:
+        return OpenLoopVariables(model, grid, values.unflatten(0, (pieces, -1)).mean(1), linear=False)
+    given = isinstance(control, Schedule) and settings.interpolation == "auto"
+    return OpenLoopVariables(model, grid, values, isinstance(control, PiecewiseLinear) if given else settings.linear)
 
 
 @torch.enable_grad()
@@ -130,12 +141,13 @@ def make_engine(
     estimator = solver._bind(system, find_kink(system, paths), settings.seed)
     if announce and estimator.note is not None:
         note(estimator.note)
-    return choose_engine(
+    engine = choose_engine(
         settings.engine if announce or settings.engine == "torch" else "auto",
         estimator,
         grid,
         announce and ranks.rank() == 0,
     )
+    return checked_if_changed(engine, grid, coefficients)
 
 
 def exact_engine(engine: Engine, grid: TimeGrid, settings: Settings) -> Engine:
@@ -144,3 +156,64 @@ def exact_engine(engine: Engine, grid: TimeGrid, settings: Settings) -> Engine:
         return engine
     estimator = Pathwise(engine.system.updated(engine.model.smoothed(None)))
     return choose_engine("torch" if settings.engine == "torch" else "auto", estimator, grid, announce=False)
+
+
+def prepare(problem: Problem, settings: Settings, time: float = 0.0) -> tuple[Model, TimeGrid]:
+    """The model with the scheme that was asked for, or Euler's, and a grid on which the control changes at steps."""
+    model = make_model(problem, settings, time)
+    if settings.scheme != "auto":
+        model = with_scheme(model, settings.scheme)
+    if settings.control_dt is None:
+        return model, make_grid(model, settings)
+    pieces = count_pieces(model, settings.control_dt)
+    dt = model.horizon / (pieces * math.ceil(TimeGrid.from_dt(model.horizon, settings.dt).steps / pieces))
+    if settings.dt is not None and abs(dt / settings.dt - 1) > _ROUNDING:
+        note(f"Using dt={dt:g}, which divides control_dt={settings.control_dt:g} into equal steps.")
+    return model, make_grid(model, dataclasses.replace(settings, dt=dt))
+
+
+def deciding_as(control: object, settings: Settings) -> Settings:
+    """A fitted policy keeps its times of decision, unless others are asked for."""
+    remembered = fitting_of(control).control_dt if isinstance(control, Policy) else None
+    return dataclasses.replace(settings, control_dt=settings.control_dt or remembered)
+
+
+def starting_from(problem: Problem, control: object) -> Problem:
+    """A fitted control brings the designs that it was made for."""
+    return with_design(problem, fitting_of(control).design) if isinstance(problem, Problem) else problem
+
+
+def with_scheme(model: Model, scheme: str) -> Model:
+    """The copy shares the model's designs."""
+    model = copy.copy(model)
+    model.scheme = SCHEMES[scheme]
+    return model
+
+
+def stabilised(system: System, grid: TimeGrid, coefficients: Tensor, settings: Settings) -> System:
+    """The system, with the implicit scheme if its own is unstable through stiffness and the user left the choice."""
+    if (stiffness := find_stiffness(system, grid, coefficients)) is None:
+        return system
+    if settings.scheme != "auto":
+        raise NumericalError(stiffness.explanation(system.model))
+    return system.updated(with_scheme(system.model, "implicit"))
+
+
+def held(model: Model, control_dt: float | None) -> Model:
+    """The model for a policy that decides this often."""
+    return model if control_dt is None else model.holding(count_pieces(model, control_dt))
+
+
+def count_pieces(model: Model, control_dt: float) -> int:
+    if "horizon" in model.designs:
+        raise InputError(
+            "control_dt needs a fixed horizon, since a free one stretches the grid. Leave one of them out."
+        )
+    ratio = model.horizon / control_dt
+    pieces = checks.whole("The number of pieces that control_dt makes", max(1, round(ratio)), high=checks.MAX_STEPS)
+    if abs(ratio / pieces - 1) > _ROUNDING:
+        raise InputError(
+            f"control_dt={control_dt:g} does not divide the horizon {model.horizon:g}. Use "
+            f"control_dt={model.horizon / pieces:.8g}, or a horizon of {control_dt * pieces:.8g}."
+        )
+    return pieces

@@ -15,6 +15,7 @@ from malgpro.optimise.constraints import Constraints
 from malgpro.problems.base import Problem
 from malgpro.problems.sets import ConstraintSet
 from malgpro.storage import controls, results
+from malgpro.training.errors import Errors
 
 _NESTED = ("metrics", "design")  # The fields of a Record that hold several numbers.
 
@@ -50,7 +51,8 @@ class Result:
     engine: str
     objective: float
     objective_stderr: float
-    discretisation_error: float  # An estimate of |objective − its limit as Δt → 0|, for this control.
+    errors: Errors = field(default_factory=Errors)  # How far the objective may be from the local optimum's, by cause.
+    discretisation_error: float  # An estimate of |objective − its limit as Δt → 0|.
     control_error: float | None  # ∫‖u − u*‖² dt, if the control is open-loop and the problem has a reference.
     control_error_grid: float | None  # The same at the step midpoints.
     projected_gradient: float  # Its L² norm, which is zero at an optimum.
@@ -77,6 +79,7 @@ class Result:
     def __repr__(self) -> str:
         rows = {
             "objective": estimate(self.objective, self.objective_stderr),
+            "errors": str(self.errors),
             **{name: listed(value) for name, value in self.design.items()},
             **({} if self.violation is None else {"violation": f"{self.violation:.1e}"}),
             "control": f"{type(self.control).__name__}, {self.steps} steps of {self.dt:.6g} ({self.scheme})",
@@ -113,6 +116,7 @@ class Result:
         """Write the result to `folder`, from which `malgpro.load` reads it back."""
         fields = {part.name: getattr(self, part.name) for part in dataclasses.fields(self)}
         fields["multipliers"] = self.multipliers and self.multipliers._asdict()
+        fields["errors"] = self.errors._asdict()
         control, history = fields.pop("control"), as_columns(fields.pop("history"))
         results.write(folder, results.Stored(fields, control, history), overwrite)
 
@@ -142,6 +146,11 @@ def load(
     """
     fields, restored, history = results.read(folder, controls.Code(control, constraint, problem))
     fields["multipliers"] = fields["multipliers"] and Constraints(**fields["multipliers"])
+    fields["errors"] = (
+        Errors(**fields["errors"])
+        if "errors" in fields
+        else Errors(2 * fields["objective_stderr"], fields["discretisation_error"])
+    )
     return Result(**fields, control=restored, history=as_records(history))
 
 

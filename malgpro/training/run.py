@@ -1,6 +1,7 @@
-"""One fit, from its first estimate to its result."""
+"""One fit as its user sees it: the history, the callbacks, the starts and the result."""
 
 import copy
+import math
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -10,27 +11,32 @@ from torch import Tensor, nn
 
 from malgpro.controls.fitted import fitted
 from malgpro.engines import ranks
-from malgpro.inspection.stiffness import StiffnessError
-from malgpro.messages import warn
-from malgpro.optimise.base import Verdict, load_state, state_of
-from malgpro.optimise.constraints import by_method
-from malgpro.optimise.settings import Settings
+from malgpro.errors import NumericalError
+from malgpro.messages import estimate, percent, warn
+from malgpro.optimise.base import Optimiser, Verdict
+from malgpro.optimise.policy.optimiser import PolicyGradient
+from malgpro.optimise.settings import AIM, Settings
+from malgpro.optimise.variables import Variables
 from malgpro.problems.base import Problem
 from malgpro.sde.grid import TimeGrid
-from malgpro.solvers.base import Estimator, Solver
+from malgpro.solvers.base import Solver
 from malgpro.training.assessment import Assessment, assess
+from malgpro.training.loop import Ending, Loop
 from malgpro.training.reference import ControlError
-from malgpro.training.refinement import Refinement, resumed
 from malgpro.training.result import Record, Result
-from malgpro.training.transcription import Discretisation, Transcription
+from malgpro.training.starts import Outcome, another_start, best_of, census
+from malgpro.training.transcription import Transcription
 
-_IDLE_STEPS = 100  # Steps in a row with no estimate. They escape max_iterations, and no sound optimiser needs as many.
 _STOPPED = Verdict("stopped", "A callback stopped the fit.")
 _INTERRUPTED = Verdict("stopped", "The fit was interrupted.")
 
 
 class _Halt(Exception):
     """Leaves an optimiser in the middle of a step."""
+
+
+class _Abandon(Exception):
+    """Leaves a random start that has used up its share of the default limit."""
 
 
 class Run:
@@ -47,31 +53,51 @@ class Run:
 
     >>> import malgpro
     >>> def enough(run):
-    ...     if len(run.history) == 3:
+    ...     if len(run.history) == 2:
     ...         run.stop()
     >>> result = malgpro.solve(malgpro.problems.BlackScholes(), dt=0.1, callbacks=[enough])
     >>> result.status, result.iterations
-    ('stopped', 3)
+    ('stopped', 2)
     """
 
     def __init__(self, problem: Problem, control: object, solver: Solver, settings: Settings) -> None:
         self._clock = time.perf_counter()
         self.history: list[Record] = []
-        self._adopt(Transcription.begin(problem, control, solver, settings, self._before_estimate))
-        self.problem, self.solver = self._model.original, solver
-        self.max_iterations = settings.max_iterations or self._optimiser.DEFAULT_ITERATIONS
+        self._first = Transcription.begin(problem, control, solver, settings)
+        self._loop = Loop(self._first, self._before_estimate)
+        self.problem, self.solver = self._first.model.original, solver
+        self.max_iterations = settings.max_iterations or settings.starts * self._loop.optimiser.DEFAULT_ITERATIONS
         options = {f"solver.{key}": value for key, value in vars(solver).items() if _plain(value)}
         self.settings: dict[str, Any] = {**settings.plain(), "solver": type(solver).__name__, **options}
         self._listeners: Sequence[Callable[[Run], None]] = ()
-        self._verdict: Verdict | None = None
+        self._ending: Ending | None = None
+        self._starts, self._outcomes = settings.starts, list[Outcome]()  # The second, of those before this one.
         self._pending: tuple[int, bool] | None = None  # The estimate that is not yet recorded, as a Monitor is told.
         self._stopping, self._training_seconds = False, 0.0
+        self._recorded: Tensor | None = None  # The point of the last record.
+        self._references: dict[TimeGrid, ControlError] = {}
         self._remember()
+
+    @property
+    def engine(self) -> str:
+        return self._loop.fit.engine.name
+
+    @property
+    def dt(self) -> float:
+        return self._loop.fit.grid.dt
+
+    @property
+    def steps(self) -> int:
+        return self._loop.fit.grid.steps
+
+    @property
+    def scheme(self) -> str:
+        return self._loop.fit.approximation.scheme
 
     @property
     def control(self) -> nn.Module:
         """A copy of the current control."""
-        point, control_dt = self._optimiser.point, self.settings["control_dt"]
+        point, control_dt = self._loop.optimiser.point, self._first.settings.control_dt
         control, design = self._variables.returned(point), self._variables.design(point)
         return fitted(control, self.problem, design=design, scheme=self.scheme, control_dt=control_dt)
 
@@ -79,127 +105,146 @@ class Run:
         """End the fit before the next iteration. Its result has the status "stopped"."""
         self._stopping = True
 
-    def _adopt(self, transcription: Transcription) -> None:
-        self._transcription, self._model, self._variables = transcription, transcription.model, transcription.variables
-        self._objective, self._optimiser = transcription.objective, transcription.optimiser
-        self.engine, self.dt, self.steps = self._objective.engine.name, transcription.grid.dt, transcription.grid.steps
-        self.scheme, self._refinement = self._model.scheme.name, Refinement(transcription, self.history)
-        self._recorded: Tensor | None = None  # The point of the last record.
-        comparable = self._variables.policy is None and "horizon" not in self._model.designs
-        error = ControlError(self._model.original, transcription.grid) if comparable else None
-        self._error = error if error is not None and error.known else None
+    @property
+    def _variables(self) -> Variables:
+        return self._loop.fit.variables
 
     @property
-    def _estimator(self) -> Estimator:
-        return self._objective.engine.estimator
+    def _reference(self) -> ControlError | None:
+        fit = self._loop.fit
+        if fit.variables.policy is not None or "horizon" in fit.model.designs:
+            return None
+        if fit.grid not in self._references:
+            self._references[fit.grid] = ControlError(self.problem, fit.grid)
+        return self._references[fit.grid] if self._references[fit.grid].known else None
 
     def _remember(self) -> None:
         """Keep the state after the last whole step. A resumed run repeats the few estimates made since."""
-        latest = self._optimiser.latest
-        self._state: dict[str, Any] = {
-            "point": self._optimiser.point,
-            "multipliers": latest and latest.multipliers,
-            "memory": state_of(self._transcription.parts),
-            "grid": self._refinement.state(),
-            "estimator": copy.deepcopy(self._estimator.state_dict()),
-            "verdict": self._verdict,
+        self._state: dict[str, Any] = self._loop.state() | {
+            "estimator": copy.deepcopy(self._loop.fit.engine.estimator.state_dict()),
+            "ending": self._ending,
+            "starts": self._starts,
+            "outcomes": self._outcomes,
             "iterations": len(self.history),
             "training_seconds": self._training_seconds,
         }
 
     def _restore(self, state: dict[str, Any], history: Sequence[Record]) -> None:
-        self._adopt(resumed(self._transcription, state["grid"]))
-        self._refinement.load(state["grid"])
-        if state["memory"].keys() == state_of(self._transcription.parts).keys():
-            load_state(self._transcription.parts, state["memory"])
-            self._verdict = state["verdict"] and Verdict(*state["verdict"])
-        else:  # Another optimiser wrote it.
-            self._optimiser.warm_start(self._variables.accept(state["point"]), state["multipliers"])
-        self._estimator.load_state_dict(copy.deepcopy(state["estimator"]))
+        self._return_to(state)
+        self._outcomes = [Outcome(*each) for each in state["outcomes"]]
+        # An earlier release could leave a policy at a poor local optimum, so a fresh start competes with it.
+        afresh = isinstance(self._loop.optimiser, PolicyGradient)
+        self._starts = state["starts"] or 1 + afresh
         self.history, self._state = list(history[: state["iterations"]]), state
         self._training_seconds = state["training_seconds"]
         self._clock -= self.history[-1].seconds if self.history else 0.0
+
+    def _return_to(self, state: dict[str, Any]) -> None:
+        self._loop.restore(self._first, state)
+        self._loop.fit.engine.estimator.load_state_dict(copy.deepcopy(state["estimator"]))
+        self._ending = state["ending"] and Ending(Verdict(*state["ending"][0]), *state["ending"][1:])
 
     def _fit(self, listeners: Sequence[Callable[["Run"], None]]) -> Result:
         self._listeners, self._since = listeners, time.perf_counter()
         try:
             try:
-                return self._finish()
+                return self._from_every_start()
             except KeyboardInterrupt:
                 if not (_interactive() and self.history):
                     raise
                 warn(f"{_INTERRUPTED.message} The result holds the control so far; pass it as `control` to go on.")
-                return self._result(_INTERRUPTED, self._assess(_INTERRUPTED))
+                return self._cut_short(_INTERRUPTED)
         except KeyboardInterrupt as interrupt:
+            self._return_to_the_best()
             interrupt.control = self.control  # type: ignore[attr-defined]
             raise
 
-    def _finish(self) -> Result:
+    def _from_every_start(self) -> Result:
+        starts = self._starts
         while True:
             try:
-                verdict = self._train()
+                ending, assessment = self._assess(self._train())
             except _Halt:
-                self._optimiser.halt()
+                self._loop.optimiser.halt()
                 limit = Verdict("max_iterations", f"It reached max_iterations={self.max_iterations}. Raise that limit.")
-                verdict = _STOPPED if self._stopping else limit
-            assessment = self._assess(verdict)
-            notable = verdict.status == "converged" and assessment.remark
-            if not notable or not (finer := self._refinement.assessed(self.history, assessment.discretisation_error)):
-                return self._result(verdict, assessment)
-            self._adopt(finer)
-            self._verdict = None
-
-    def _train(self) -> Verdict:
-        idle = 0
-        while self._verdict is None:
-            try:
-                verdict = self._optimiser.step()
-            except StiffnessError:  # Only the noise leads there, or else it would have been seen at the start.
-                if self.settings["scheme"] != "auto" or self.scheme == "implicit":
+                return self._cut_short(_STOPPED if self._stopping else limit)
+            except (NumericalError, _Abandon):
+                if not self._outcomes:  # A later start may lie outside the problem's domain.
                     raise
-                self._record()
-                self._adopt(self._transcription.rebuilt(Discretisation("implicit", self.steps), self._optimiser.point))
-                continue
-            idle = 0 if self._pending else idle + 1
-            if idle >= _IDLE_STEPS:
-                verdict = Verdict("stalled", "The optimiser found no step to try. Fit from another start.")
-            recorded = self._record()
-            if successor := self._refinement.review(self.history, verdict):
-                self._adopt(successor)
+                outcomes = [*self._outcomes, Outcome(False, False, math.inf, 0.0, {})]
             else:
-                self._verdict = verdict
+                if starts == 1:
+                    return self._result(ending, assessment)
+                outcomes = [*self._outcomes, self._outcome(ending, assessment)]
+            if len(outcomes) == starts:
+                self._return_to(best_of(outcomes).state)
+                assert self._ending is not None
+                return self._result(*self._assess(self._ending), census(outcomes))
+            self._return_to(outcomes[0].state)
+            start = another_start(self._first, self._loop.fit, self._loop.optimiser.point, len(outcomes))
+            self._loop = Loop(self._first.at(self._first.approximation, start), self._before_estimate)
+            self._outcomes, self._ending, self._pending = outcomes, None, None
+            self._remember()
+
+    def _outcome(self, ending: Ending, assessment: Assessment) -> Outcome:
+        status, cost = assessment.verdict.status, self._first.model.sign * assessment.evaluation.objective
+        state = self._loop.state() | {"estimator": self._state["estimator"], "ending": ending}
+        feasible = status == "converged" or not self._first.model.has_mean_constraints
+        doubt = sum(error or 0.0 for error in assessment.errors) + AIM * (ending.verdict.scale or 0.0)
+        return Outcome(status == "converged", feasible, cost, doubt, state)
+
+    def _return_to_the_best(self) -> None:
+        """Of the starts that have ended, if any has."""
+        if self._outcomes:
+            self._return_to(best_of(self._outcomes).state)
+
+    def _cut_short(self, verdict: Verdict) -> Result:
+        self._return_to_the_best()
+        ended = census(self._outcomes) if self._outcomes else ""
+        return self._result(*self._assess(self._loop.interrupted(verdict)), ended)
+
+    def _train(self) -> Ending:
+        while self._ending is None:
+            optimiser, fit = self._loop.optimiser, self._loop.fit
+            self._ending = self._loop.step()
+            recorded = self._record(optimiser, fit)
             self._remember()
             if recorded:
                 self._announce()
-        return self._verdict
+        return self._ending
 
     def _before_estimate(self, paths: int, probe: bool) -> None:
         """An iteration is recorded only once the optimiser has decided whether to keep its point."""
-        if self._record():
+        if self._record(self._loop.optimiser, self._loop.fit):
             self._announce()
         self._stopping = bool(ranks.largest(self._stopping))
+        settings, ended = self._first.settings, len(self._outcomes)
+        shared = settings.max_iterations is None and 0 < ended < settings.starts and not self._stopping
+        if shared and len(self.history) * settings.starts >= (ended + 1) * self.max_iterations:
+            raise _Abandon
         if self._stopping or len(self.history) >= self.max_iterations:
             raise _Halt
         self._pending = paths, probe
 
-    def _record(self) -> bool:
-        point, latest, pending, self._pending = self._optimiser.point, self._optimiser.latest, self._pending, None
+    def _record(self, optimiser: Optimiser, fit: Transcription) -> bool:
+        point, latest, pending, self._pending = optimiser.point, optimiser.latest, self._pending, None
         if pending is None or latest is None:
             return False
         self._training_seconds += time.perf_counter() - self._since
-        error = None
-        if self._error is not None:
-            error = self.history[-1].control_error if point is self._recorded else self._error(self.control)
+        error, variables = None, fit.variables
+        if (reference := self._reference) is not None:
+            unmoved = self._recorded is not None and point is self._recorded
+            error = self.history[-1].control_error if unmoved else reference(variables.control(point))
         record = Record(
             iteration=len(self.history) + 1,
-            objective=self._model.sign * latest.objective,
-            gradient_norm=self._variables.norm(self._variables.projected(point, latest.gradient)),
+            objective=fit.model.sign * latest.objective,
+            gradient_norm=variables.norm(variables.projected(point, latest.gradient)),
             control_error=error,
             batch_size=pending[0],
             seconds=time.perf_counter() - self._clock,
-            metrics=dict(self._estimator.metrics),
+            metrics=dict(fit.engine.estimator.metrics),
             probe=pending[1],
-            design=self._variables.design(point),
+            design=variables.design(point),
         )
         self.history.append(record)
         self._recorded = point
@@ -210,51 +255,54 @@ class Run:
             listener(self)
         self._since = time.perf_counter()
 
-    def _assess(self, verdict: Verdict) -> Assessment:
-        return assess(self._objective, self._optimiser, self.history, verdict.status == "converged")
+    def _assess(self, ending: Ending) -> tuple[Ending, Assessment]:
+        paths = sum(record.batch_size for record in self.history) // self._starts
+        return ending, assess(self._loop.answer(ending.verdict), ending, paths)
 
-    def _result(self, verdict: Verdict, assessment: Assessment) -> Result:
-        control, latest = self.control, self._optimiser.latest
-        remark, coarse = assessment.remark, assessment.coarse
-        if verdict.status == "converged":
-            verdict = assessment.objection or self._refinement.objection(assessment.evaluation.violation) or verdict
-            if not coarse and (moved := self._refinement.remark()):
-                remark, coarse = moved
-        remark += " The grid is too coarse: use a smaller dt." * coarse
-        if coarse and verdict.status == "converged":
-            warn(remark)
-        multipliers, point = None, self._optimiser.point
-        grid = TimeGrid(self._variables.horizon(point), self.steps)
-        if self._model.has_mean_constraints and latest is not None:
-            multipliers = by_method(self._model, grid, latest.multipliers)
+    def _result(self, ending: Ending, assessment: Assessment, census: str = "") -> Result:
+        fit, point, control, verdict = self._loop.fit, self._loop.optimiser.point, self.control, assessment.verdict
+        converged, grid = verdict.status == "converged", TimeGrid(fit.variables.horizon(point), self.steps)
+        if converged and ending.warning:
+            warn(ending.warning)
+        opening = _claim(assessment, fit.variables.policy is None) if converged else verdict.message
+        reference, layout = self._reference, fit.objective.layout
         return Result(
-            problem=self._model.name,
+            problem=fit.model.name,
             solver=type(self.solver).__name__,
             engine=self.engine,
             objective=assessment.evaluation.objective,
-            objective_stderr=assessment.evaluation.objective_stderr,
-            discretisation_error=assessment.discretisation_error,
-            control_error=None if self._error is None else self._error(control),
-            control_error_grid=None if self._error is None else self._error.on_grid(control),
+            objective_stderr=assessment.stderr,
+            errors=assessment.errors,
+            discretisation_error=ending.discretisation_error,
+            control_error=None if reference is None else reference(control),
+            control_error_grid=None if reference is None else reference.on_grid(control),
             projected_gradient=assessment.projected_gradient,
             projected_gradient_stderr=assessment.projected_gradient_stderr,
             violation=assessment.evaluation.violation,
-            converged=verdict.status == "converged",
+            converged=converged,
             accuracy=verdict.accuracy,
             status=verdict.status,
-            message=f"{verdict.message} {remark}".strip(),
+            message=" ".join(filter(None, (part.strip() for part in (opening, census, *ending.remarks)))),
             iterations=len(self.history),
             dt=grid.dt,
             scheme=self.scheme,
-            design=self._variables.design(point),
+            design=fit.variables.design(point),
             steps=self.steps,
             seconds=time.perf_counter() - self._clock,
             seconds_per_iteration=self._training_seconds / max(1, len(self.history)),
             control=control,
-            multipliers=multipliers,
+            multipliers=layout.by_method(grid, self._loop.optimiser.multipliers) if layout.count else None,
             history=self.history,
             settings=self.settings,
         )
+
+
+def _claim(assessment: Assessment, open_loop: bool) -> str:
+    """The one line to quote."""
+    objective, total = assessment.evaluation.objective, assessment.errors.total or 0.0
+    claim = f"The objective of the local optimum is {estimate(objective, total)}, counting every error."
+    accuracy = percent(assessment.verdict.accuracy or 0.0)
+    return f"{claim} The control is within about {accuracy} of it on this grid." if open_loop else claim
 
 
 def _interactive() -> bool:

@@ -15,6 +15,7 @@ from malgpro import checks
 from malgpro.controls.bounds import Bounds
 from malgpro.controls.fitted import fitting_of
 from malgpro.controls.policies import Policy
+from malgpro.engines.guard import checked
 from malgpro.engines.selection import choose_engine
 from malgpro.engines.threads import session
 from malgpro.errors import InputError
@@ -33,10 +34,9 @@ from malgpro.training.callbacks import Callback, as_callback, fit_with
 from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.gradient import Gradient
-from malgpro.training.preparation import read_control
+from malgpro.training.preparation import deciding_as, held, prepare, read_control, stabilised, starting_from
 from malgpro.training.result import Result
 from malgpro.training.run import Run
-from malgpro.training.transcription import prepare, stabilised, starting_from
 
 _EVALUATION_PATHS = 10_000
 _WORTH_COMPILING = 2e6  # Steps of paths, which take the torch engine about as long as compiling would.
@@ -49,9 +49,9 @@ class Trainer:
     Args:
         solver: MalGPro() by default, AdSGD(), AdGPro() or your own.
         dt: The longest time step. By default it starts at a hundredth of the horizon, and shrinks if it must.
-        control_dt: How long the control is held between changes. By default it changes at every step.
+        control_dt: How long the control, or a policy's decision, is held. By default it changes at every step.
         scheme: "euler", "rk4", "implicit", or "auto" for Euler unless that is unstable or inaccurate.
-        lr: "auto" for quasi-Newton steps on a growing sample, or a number for a fixed step on fresh paths.
+        lr: "auto" for steps that need no tuning, or a number for a fixed step on fresh paths.
         batch_size: Paths per gradient. With lr="auto", the size of the first sample.
         max_batch_size: The largest sample of lr="auto". The default depends on the cost of a path.
         max_iterations: The most gradient estimates. The default is 2,000, or 20,000 for a fixed step.
@@ -65,6 +65,7 @@ class Trainer:
         device: Where the torch engine computes.
         dtype: float64 or float32.
         seed: It alone decides the noise. Global random states are neither read nor changed.
+        starts: Fit from this many starts and return the best, for a problem with several local optima.
         callbacks: Callback objects, or functions of the run.
 
     >>> import malgpro
@@ -92,6 +93,7 @@ class Trainer:
         device: str | torch.device = "cpu",
         dtype: str | torch.dtype = torch.float64,
         seed: int = 0,
+        starts: int = 1,
         callbacks: Iterable[Callback | Callable[[Run], object]] = (),
     ) -> None:
         if solver is not None and not isinstance(solver, Solver):
@@ -115,6 +117,7 @@ class Trainer:
             device=device,
             dtype=dtype,
             seed=seed,
+            starts=starts,
         )
         self._callbacks = [as_callback(callback) for callback in callbacks]
         self._calls = itertools.count()
@@ -143,7 +146,7 @@ class Trainer:
         """
         if isinstance(control, closed_loop.Controller):
             raise InputError("A RecedingHorizon has nothing to train. Call it, or pass it to Trainer.evaluate.")
-        run = Run(problem, control, self._solver, self._settings)
+        run = Run(problem, control, self._solver, deciding_as(control, self._settings))
         if resume is not None:
             restore(run, resume, constructor_defaults(Trainer))
         result = fit_with(self._callbacks, run)
@@ -180,7 +183,7 @@ class Trainer:
         """
         if paths is None:
             paths = closed_loop.DEFAULT_PATHS if isinstance(control, closed_loop.Controller) else _EVALUATION_PATHS
-        paths, settings = checks.whole("paths", paths, high=checks.MAX_PATHS), self._settings
+        paths, settings = checks.whole("paths", paths, high=checks.MAX_PATHS), deciding_as(control, self._settings)
         if settings.scheme == "auto" and (fitted := fitting_of(control).scheme) != "euler":
             settings = dataclasses.replace(settings, scheme=fitted)
         model, grid = prepare(starting_from(problem, control), settings)
@@ -188,10 +191,12 @@ class Trainer:
             return closed_loop.evaluate_closed_loop(control, model, grid, settings, paths)
         found = read_control(model, control, settings)
         policy = found if isinstance(found, Policy) else None
+        model = model if policy is None else held(model, settings.control_dt)
         coefficients = found(grid.midpoints) if policy is None else policy.coefficients(model.tensor(grid.times[:-1]))
         estimator = Pathwise(stabilised(System(model, policy), grid, coefficients.detach(), settings))
         small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING
         engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
+        engine = checked(engine, grid, coefficients, gradient=False)
         evaluation = Evaluation(
             engine, grid, found, settings, paths, Stream.EVALUATION, grid_weights(settings.extrapolate)
         )

@@ -1,189 +1,158 @@
-"""A problem on one grid with one scheme, and the optimiser that works on it."""
+"""A problem under one approximation: the variables and the objective that an optimiser works on."""
 
 import copy
-import dataclasses
 import functools
-import math
-from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from malgpro import checks
-from malgpro.controls.fitted import fitting_of
 from malgpro.controls.policies import NeuralFeedback
+from malgpro.engines.base import Engine
 from malgpro.engines.eager import pilot
-from malgpro.errors import InputError, NumericalError
-from malgpro.inspection.convexity import has_convex_costs
+from malgpro.engines.selection import choose_engine
 from malgpro.inspection.designs import check_designs
-from malgpro.inspection.stiffness import find_stiffness
-from malgpro.messages import note
-from malgpro.optimise.base import Monitor, Optimiser, Part
-from malgpro.optimise.constraints import AugmentedLagrangian
-from malgpro.optimise.fixed_step import FixedStep
-from malgpro.optimise.objective import Objective
-from malgpro.optimise.sample_average import SampleAverage
-from malgpro.optimise.settings import Settings
-from malgpro.optimise.stochastic import Stochastic, suits
+from malgpro.inspection.widths import control_ranges
+from malgpro.optimise.objective import PLAIN, Objective, grid_weights
+from malgpro.optimise.policy import saturation
+from malgpro.optimise.policy.variables import PolicyVariables
+from malgpro.optimise.settings import Settings, Stream
 from malgpro.optimise.variables import OpenLoopVariables, Variables
-from malgpro.optimise.whitening import standardise
 from malgpro.problems.base import Problem
-from malgpro.problems.design import with_design
 from malgpro.sde.grid import TimeGrid
-from malgpro.sde.model import Model
-from malgpro.sde.schemes import SCHEMES
-from malgpro.sde.system import System
+from malgpro.sde.system import Paths, System
+from malgpro.smoothing.bounds import SoftBounds
 from malgpro.solvers.base import Solver
-from malgpro.training.continuation import continued
-from malgpro.training.preparation import make_engine, make_grid, make_model, make_variables
+from malgpro.training.approximation import Approximation
+from malgpro.training.preparation import (
+    exact_engine,
+    make_engine,
+    make_variables,
+    prepare,
+    stabilised,
+    starting_from,
+    with_scheme,
+)
 
-_ROUNDING = 1e-6  # A horizon may have passed through float32.
-# The best policy rises as one over the distance to an absorbing wall, and a network that is held for a long step learns
-# a flatter one. With many more steps than these, the noise of the gradient at the wall takes back the gain.
-_STEPS_BESIDE_A_WALL = 200
-
-
-class Discretisation(NamedTuple):
-    scheme: str
-    steps: int
-
-
-def choose_optimiser(objective: Objective, monitor: Monitor) -> Optimiser:
-    if objective.settings.lr != "auto":
-        return FixedStep(objective, monitor)
-    return Stochastic(objective, monitor) if suits(objective) else SampleAverage(objective, monitor)
+# The best policy rises as one over the distance to an absorbing wall, and one that is held for a long step is flatter.
+_STEPS_BESIDE_A_WALL = 400
+_FEWEST_PATHS = 16  # Fewer leave no replicates to measure noise by.
+_SPARSE_PATHS = 2048  # Only the paths that jump or are near a threshold inform the gradient, and they are few.
+_FIRST_WIDTH, _FIRST_CHARGE = 0.03, 0.1  # Shares of the control's range, and of what crossing it is worth.
+_NARROW = 1e-6  # A state that spreads by less than this share of its mean is too narrow to scale an input by.
 
 
 class Transcription:
     def __init__(
-        self,
-        system: System,
-        variables: Variables,
-        solver: Solver,
-        settings: Settings,
-        monitor: Monitor,
-        first: bool = True,
+        self, approximation: Approximation, engine: Engine, variables: Variables, solver: Solver, settings: Settings
     ) -> None:
-        self.variables, self.model, self.grid = variables, system.model, variables.grid
-        self.solver, self.settings, self.monitor = solver, settings, monitor
-        engine = make_engine(solver, system, self.grid, variables.coefficients(variables.start), settings, first)
+        self.approximation, self.variables, self.solver, self.settings = approximation, variables, solver, settings
+        self.engine, self.model, self.grid = engine, engine.model, variables.grid
         engine.rows_per_chunk(4 * self.grid.steps)  # A grid too large for the final checks is refused now.
-        self.objective = Objective(engine, variables, settings)
-        self.optimiser = continued(choose_optimiser, self.objective, monitor)
+        sample = approximation.paths, approximation.stream
+        self.objective = Objective(engine, variables, settings, approximation.weights, *sample)
 
     @classmethod
     def begin(
-        cls, problem: Problem, control: object, solver: Solver, settings: Settings, monitor: Monitor, time: float = 0.0
+        cls, problem: Problem, control: object, solver: Solver, settings: Settings, time: float = 0.0
     ) -> "Transcription":
+        """With the first approximation, which is coarse and widely smoothed."""
         model, grid = prepare(starting_from(problem, control), settings, time)
         absorbing = model.events is not None and model.events.absorbing
         if absorbing and settings.dt is None and isinstance(control, NeuralFeedback):
-            grid = grid._replace(steps=max(grid.steps, _STEPS_BESIDE_A_WALL))
+            grid = grid.refined(-(-_STEPS_BESIDE_A_WALL // grid.steps))
         variables = make_variables(model, grid, control, settings)
-        if settings.control_dt is not None:
-            variables = _held(variables, count_pieces(model, settings.control_dt))
-        system, coefficients = System(model, variables.policy), variables.coefficients(variables.start)
+        system, coefficients = System(variables.model, variables.policy), variables.coefficients(variables.start)
         check_designs(problem, system)
-        system = stabilised(system, grid, coefficients, settings)
+        system, automatic = stabilised(system, grid, coefficients, settings), settings.lr == "auto"
         if isinstance(variables.policy, NeuralFeedback):
-            standardise(variables.policy, paths := pilot(system, grid, coefficients))
-            variables.policy.leak = None if model.constraint is None or has_convex_costs(system, paths) else 0.0
-        return cls(system, variables, solver, settings, monitor)
+            _standardise(variables.policy, pilot(system, grid, coefficients))
+        if automatic and variables.policy is not None and saturation.bounded(system):
+            system.straight_through = model.tensor(torch.zeros(1 + model.control_dim)).requires_grad_()
+        engine = make_engine(solver, system, grid, coefficients, settings)
+        smoothing, paths = engine.model.smoothing, max(settings.batch_size, _FEWEST_PATHS)
+        if smoothing is not None and (smoothing.widths.any() or model.sources):
+            paths = max(paths, min(_SPARSE_PATHS, settings.max_batch_size or _SPARSE_PATHS))
+        linear = isinstance(variables, OpenLoopVariables) and variables.linear
+        approximation = Approximation(engine.model.scheme.name, grid.steps, PLAIN, linear, paths, 0, smoothing, None)
+        first = cls(approximation, engine, variables, solver, settings)
+        approximation = approximation._replace(
+            weights=first.weights_for(approximation.scheme),
+            smoothing=smoothing and (smoothing.widened() if smoothing.widths.any() else smoothing),
+            soft_bounds=first._soft_bounds() if model.has_bounds and variables.policy is None else None,
+        )
+        return first.at(approximation, variables.start)
 
-    @property
-    def discretisation(self) -> Discretisation:
-        return Discretisation(self.model.scheme.name, self.grid.steps)
+    @functools.cached_property
+    def exact(self) -> Objective:
+        """On the same grid, with no smoothing. Its gradient is not to be used."""
+        return self.objective.on(exact_engine(self.engine, self.grid, self.settings))
 
-    @property
-    def parts(self) -> dict[str, Part]:
-        return {**self.optimiser.parts, "objective": self.objective, "variables": self.variables}
+    def weights_for(self, scheme: str) -> tuple[float, ...]:
+        """A policy is trained on the grid itself, since it could exploit the negative weight of an extrapolation."""
+        return (
+            PLAIN if self.variables.policy is not None else extrapolation(self.engine, self.grid, scheme, self.settings)
+        )
 
-    def rebuilt(self, discretisation: Discretisation, point: Tensor, start: Tensor | None = None) -> "Transcription":
-        """Another, which starts from this one's `point`, unless `start` says where in its own terms."""
-        variables = self.regridded(discretisation.steps, point)
-        if start is not None:
-            variables.start = start
-        system = System(with_scheme(self.model, discretisation.scheme), variables.policy)
-        return Transcription(system, variables, self.solver, self.settings, self.monitor, first=False)
+    def at(self, approximation: Approximation, point: Tensor, regrid: bool = True) -> "Transcription":
+        """Under another approximation, starting from this one's `point`, or without `regrid` from one of its own."""
+        old, engine, grid = self.approximation, self.engine, self.grid._replace(steps=approximation.steps)
+        variables = self.regridded(grid, point if regrid else self.variables.start, approximation.linear)
+        variables.start = variables.start if regrid else variables.accept(point)
+        scheme, smoothing, soft_bounds = approximation.scheme, approximation.smoothing, approximation.soft_bounds
+        if scheme != old.scheme or smoothing is not old.smoothing or soft_bounds is not old.soft_bounds:
+            model = with_scheme(self.model, scheme).smoothed(smoothing, soft_bounds)
+            estimator = copy.copy(engine.estimator)
+            estimator.system, estimator.model = engine.system.updated(model), model
+            engine = choose_engine(self.settings.engine, estimator, grid, announce=False)
+        return Transcription(approximation, engine, variables, self.solver, self.settings)
 
-    def successor(self, discretisation: Discretisation, afresh: bool = False) -> "Transcription":
-        """Another, whose optimiser takes over from this one's, or else starts where this one did."""
-        if afresh:
-            return self.rebuilt(discretisation, self.variables.start)
-        other, latest = self.rebuilt(discretisation, self.optimiser.point), self.optimiser.latest
-        assert latest is not None
-        old, new, multipliers = self.optimiser.parts, other.optimiser.parts, None
-        if isinstance(constraints := old.get("constraints"), AugmentedLagrangian):
-            regrid = functools.partial(constraints.penalty.regridded, steps=discretisation.steps)
-            multipliers = regrid(latest.multipliers, share=self.grid.steps / discretisation.steps) * constraints.met
-            new["penalty"].sizes = regrid(constraints.penalty.sizes)  # type: ignore[attr-defined]
-        other.optimiser.warm_start(other.variables.start, multipliers)
-        return other
-
-    def regridded(self, steps: int, point: Tensor) -> Variables:
-        """Variables on another grid, which start from `point`. Under `control_dt` they keep their pieces."""
-        old, grid = self.variables, self.grid._replace(steps=steps)
+    def regridded(self, grid: TimeGrid, point: Tensor, linear: bool) -> Variables:
+        """Variables that start from `point`. Under `control_dt` an open-loop control keeps its pieces."""
+        old = self.variables
         old.coefficients(point)  # The designs start from the model's values.
-        if not isinstance(old, OpenLoopVariables):
-            return make_variables(self.model, grid, old.control(point), self.settings)
-        pieces = grid if self.settings.control_dt is None else old.pieces
-        return OpenLoopVariables(self.model, grid, old.control(point)(pieces.midpoints), old.linear)
+        if isinstance(old, PolicyVariables):
+            return old.on(grid, point)
+        assert isinstance(old, OpenLoopVariables)
+        values = old.values(point)
+        if self.settings.control_dt is None and grid.steps != len(values):
+            values = old.control(point)(grid._replace(start=0.0).midpoints)
+        return OpenLoopVariables(old.model, grid, values, linear)
+
+    def paths(self, point: Tensor) -> Paths:
+        """A few, of the exact model."""
+        system = self.engine.system
+        return pilot(system.updated(system.model.smoothed(None)), self.grid, self.variables.coefficients(point))
+
+    def _soft_bounds(self) -> SoftBounds:
+        variables, start = self.variables, self.variables.start
+        assert isinstance(variables, OpenLoopVariables)
+        ranges = control_ranges(self.engine.system, self.paths(start))
+        free = self.at(self.approximation._replace(soft_bounds=SoftBounds(_FIRST_WIDTH * ranges, 0 * ranges)), start)
+        gradient = free.objective.estimate(
+            start, free.objective.sample(self.settings.batch_size, Stream.PILOT + 1)
+        ).gradient
+        crossing = float(variables.values(gradient).nan_to_num(0.0, 0.0, 0.0).abs().sum(0) @ ranges.to(gradient))
+        return SoftBounds(_FIRST_WIDTH * ranges, _FIRST_CHARGE * crossing / self.model.horizon / ranges**2)
 
 
-def prepare(problem: Problem, settings: Settings, time: float = 0.0) -> tuple[Model, TimeGrid]:
-    """The model with the scheme that was asked for, or Euler's, and a grid on which the control changes at steps."""
-    model = make_model(problem, settings, time)
-    if settings.scheme != "auto":
-        model = with_scheme(model, settings.scheme)
-    if settings.control_dt is None:
-        return model, make_grid(model, settings)
-    pieces = count_pieces(model, settings.control_dt)
-    dt = model.horizon / (pieces * math.ceil(TimeGrid.from_dt(model.horizon, settings.dt).steps / pieces))
-    if settings.dt is not None and abs(dt / settings.dt - 1) > _ROUNDING:
-        note(f"Using dt={dt:g}, which divides control_dt={settings.control_dt:g} into equal steps.")
-    return model, make_grid(model, dataclasses.replace(settings, dt=dt))
+@torch.no_grad()
+def extrapolation(engine: Engine, grid: TimeGrid, scheme: str, settings: Settings) -> tuple[float, ...]:
+    """Runge-Kutta leaves no bias of order Δt to cancel, unless there are walls, jumps or a diffusion that changes."""
+    model, system = engine.model, engine.system
+    if scheme == "rk4" and model.events is None and not system.structure["diffusion"].depends_on:
+        x, u, times = map(model.tensor, (model.start, model.rest, grid.refined(2).times))
+        values = torch.vmap(system.functions["diffusion"], (0, None, None))(model.clock(times), x, u)
+        if (values == values[0]).all():
+            return PLAIN
+    return grid_weights(settings.extrapolate)
 
 
-def starting_from(problem: Problem, control: object) -> Problem:
-    """A fitted control brings the designs that it was made for."""
-    return with_design(problem, fitting_of(control).design) if isinstance(problem, Problem) else problem
-
-
-def with_scheme(model: Model, scheme: str) -> Model:
-    """The copy shares the model's designs."""
-    model = copy.copy(model)
-    model.scheme = SCHEMES[scheme]
-    return model
-
-
-def stabilised(system: System, grid: TimeGrid, coefficients: Tensor, settings: Settings) -> System:
-    """The system, with the implicit scheme if its own is unstable through stiffness and the user left the choice."""
-    if (stiffness := find_stiffness(system, grid, coefficients)) is None:
-        return system
-    if settings.scheme != "auto":
-        raise NumericalError(stiffness.explanation(system.model))
-    return system.updated(with_scheme(system.model, "implicit"))
-
-
-def count_pieces(model: Model, control_dt: float) -> int:
-    if "horizon" in model.designs:
-        raise InputError(
-            "control_dt needs a fixed horizon, since a free one stretches the grid. Leave one of them out."
+def _standardise(policy: NeuralFeedback, paths: Paths) -> None:
+    """Set the network's input scales, unless it has been trained with others."""
+    if not policy.readout.any():
+        states = paths.states.flatten(0, 1)
+        spread = states.std(0)
+        policy.center.copy_(states.mean(0))
+        policy.spread.copy_(
+            torch.where(spread > _NARROW * policy.center.abs(), spread, policy.center.abs().clamp(min=1))
         )
-    ratio = model.horizon / control_dt
-    pieces = checks.whole("The number of pieces that control_dt makes", max(1, round(ratio)), high=checks.MAX_STEPS)
-    if abs(ratio / pieces - 1) > _ROUNDING:
-        raise InputError(
-            f"control_dt={control_dt:g} does not divide the horizon {model.horizon:g}. Use "
-            f"control_dt={model.horizon / pieces:.8g}, or a horizon of {control_dt * pieces:.8g}."
-        )
-    return pieces
-
-
-def _held(variables: Variables, pieces: int) -> OpenLoopVariables:
-    if not isinstance(variables, OpenLoopVariables):
-        raise InputError(
-            "control_dt holds an open-loop control; a feedback acts at every step. Leave control_dt out, and set dt "
-            "to the time between the feedback's decisions."
-        )
-    values = variables.values(variables.start).unflatten(0, (pieces, -1)).mean(1)
-    return OpenLoopVariables(variables.model, variables.grid, values, linear=False)

@@ -149,7 +149,8 @@ def test_a_matrix_takes_one_sweep(monkeypatch):
     found, direction = solved(problem, "A", dt=0.02)["A"], torch.arange(9.0).double().view(3, 3)
 
     def optimum(step):
-        return malgpro.solve(LQR(A=problem.A + step * direction, B=problem.B), dt=0.02).objective
+        moved, trainer = LQR(A=problem.A + step * direction, B=problem.B), malgpro.Trainer(dt=0.02)
+        return trainer.evaluate(moved, trainer.fit(moved).control).objective
 
     assert (found.value * direction).sum() == pytest.approx(difference(optimum, {"step": 0}, "step", 1e-3), rel=0.01)
 

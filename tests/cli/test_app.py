@@ -39,7 +39,7 @@ def test_the_main_job_runs_from_an_empty_folder(process):
     for pattern in ("control.csv", "summary.png", "checkpoint.pt", "settings.yaml", "events.out.tfevents.*"):
         assert len(list(folder.glob(pattern))) == 1
     assert (folder / "summary.png").read_bytes().startswith(b"\x89PNG")
-    for text in ("0.01 (100 steps)", "standard error", "discretisation error", "projected gradient", "control error"):
+    for text in ("0.01 (100 steps)", "standard error", "counting every error", "projected gradient", "control error"):
         assert text in outcome.out
     assert "Converged." in outcome.out
 
@@ -144,11 +144,11 @@ def test_a_run_that_does_not_converge_says_so_and_states_its_dt(command):
 def test_a_control_file_can_be_evaluated_or_start_a_run(command, own_module):
     Path("today.csv").write_text("t,u0\n0,2\n0.5,2\n")
     line = "problem=plant.Plant problem.price=3 trainer.dt=0.25"
-    outcome = command(f"{line} evaluate=today.csv hydra.run.dir=scored")
-    evaluation = json.loads(Path("scored/evaluation.json").read_text())
+    outcome = command(f"{line} evaluate=today.csv hydra.run.dir=controlled_rates")
+    evaluation = json.loads(Path("controlled_rates/evaluation.json").read_text())
     assert evaluation["objective"] == pytest.approx(2**2 + 3 * 2, abs=5 * evaluation["objective_stderr"] + 1e-9)
     assert evaluation["quantiles"]["0.95"] == pytest.approx(10 + 1.645 * 0.3, abs=0.03)
-    assert "quantiles" in outcome.out and not Path("scored/result.json").exists()
+    assert "quantiles" in outcome.out and not Path("controlled_rates/result.json").exists()
 
     command(f"{line} initial_control=today.csv hydra.run.dir=run").result()
     assert malgpro.load("run").history[0].objective == pytest.approx(10, abs=0.1)
@@ -158,8 +158,8 @@ def test_a_feedback_is_trained_and_then_evaluated_from_its_folder(command):
     line = "problem=lqr problem.dim=1 problem.B=1 trainer.dt=0.2"
     result = command(f"{line} control=linear_feedback hydra.run.dir=run").result()
     assert malgpro.load("run").control(0.1, torch.ones(1)) < 0
-    command(f"{line} evaluate=run hydra.run.dir=scored")
-    evaluation = json.loads(Path("scored/evaluation.json").read_text())
+    command(f"{line} evaluate=run hydra.run.dir=controlled_rates")
+    evaluation = json.loads(Path("controlled_rates/evaluation.json").read_text())
     allowed = 5 * math.hypot(evaluation["objective_stderr"], result["objective_stderr"])
     assert evaluation["objective"] == pytest.approx(result["objective"], abs=allowed + result["discretisation_error"])
 

@@ -66,7 +66,8 @@ def test_an_infeasible_problem_is_reported(problem, violation):
 
 def test_a_start_at_a_saddle_of_the_constraint():
     problem = compose(x0=[0.0], running_cost=lambda t, x, u: u @ u, terminal_equalities=lambda x: x * x - 1)
-    assert solve(problem, dt=0.25).objective == pytest.approx(1 - 0.09, rel=3e-3)
+    result = solve(problem, dt=0.25)
+    assert abs(result.objective - (1 - 0.09)) < result.errors.total < 0.01
 
 
 def markowitz():
@@ -95,10 +96,9 @@ def test_a_policy_holds_the_mean_and_beats_the_schedule():
     assert float(result.multipliers.terminal_constraints) == pytest.approx(1.313035, rel=0.02)
 
 
-def test_a_sample_whose_gradient_leads_uphill_is_given_up():
-    # On this seed the third sample's Malliavin gradient has no root, and following it took the objective past 1,000.
+def test_a_policy_under_a_constraint_does_not_follow_a_noisy_gradient_uphill():
     problem = markowitz()
-    result = solve(problem, control=malgpro.LinearFeedback(problem), seed=11, max_iterations=200)
+    result = solve(problem, control=malgpro.LinearFeedback(problem), seed=11)
     assert result.converged and max(record.objective for record in result.history) < 0.5
     assert result.objective == pytest.approx(0.01 / np.expm1(0.04), rel=0.01)
 

@@ -6,8 +6,9 @@ import torch
 import malgpro
 from malgpro import MalgproWarning, NumericalError, solve
 from malgpro.messages import percent
-from malgpro.problems import LQR, Execution, Merton, ScalarNonlinear, VanDerPol
+from malgpro.problems import Execution, Merton, ScalarNonlinear, VanDerPol
 from tests.problems import Kink, compose, tensor
+from tests.real_models import deadline
 
 TIMES = torch.linspace(0, 1, 21, dtype=torch.float64)
 OPTIMUM = -0.5 * torch.sinh(1 - TIMES)[:, None] / math.cosh(1)  # Of the default composed problem.
@@ -54,7 +55,7 @@ def test_it_leaves_a_saddle():
     assert result.converged and result.objective < 1e-8
 
 
-@pytest.mark.parametrize("sampling", ["iid", "sobol"])
+@pytest.mark.parametrize("sampling", [pytest.param("iid", marks=pytest.mark.slow), "sobol"])
 def test_an_optimum_at_zero_converges(sampling):
     result = solve(compose(x0=[0.0]), sampling=sampling, dt=0.1)
     assert result.converged and result.control(TIMES).abs().max() < 3e-3
@@ -80,6 +81,7 @@ def test_a_problem_with_no_optimum_is_an_error(given):
         solve(compose(**given), dt=0.25)
 
 
+@pytest.mark.slow
 def test_the_sample_grows_until_the_error_is_as_small_as_claimed():
     problem = ScalarNonlinear()
     size = float(torch.stack([problem.optimal_control(t) for t in TIMES]).square().mean())
@@ -113,7 +115,7 @@ def test_the_kinks_of_a_small_sample_do_not_pass_for_convergence(seed):
     )
     with pytest.warns(MalgproWarning, match="Noise leaves"):
         result = solve(hedge, seed=seed, max_batch_size=2048)
-    assert result.objective == pytest.approx(0.1 * math.sqrt(2 / math.pi), rel=0.1)
+    assert result.objective == pytest.approx(0.1 * math.sqrt(2 / math.pi), abs=result.errors.total)
 
 
 def test_the_default_start_avoids_a_pole():
@@ -160,7 +162,7 @@ def test_merton_with_three_correlated_assets():
     result = solve(Merton(premium=premium, volatility=volatility, correlation=correlation))
     expected = torch.linalg.solve(volatility[:, None] * correlation * volatility, premium)
     assert result.converged
-    assert torch.allclose(result.control(TIMES), expected, rtol=0.01)
+    assert (result.control(TIMES) - expected).norm(dim=1).max() < 3e-3 * expected.norm()
 
 
 @pytest.mark.parametrize(
@@ -199,13 +201,11 @@ def test_a_loosened_tolerance_is_stated():
 
 
 def test_probes_are_marked_and_leave_the_control_still():
-    history = solve(LQR(dim=3), dt=0.1).history
-    assert [record.iteration for record in history if record.probe] == [2, 3, 4, 5]
-    assert len({record.control_error for record in history[:5]}) == 1
-    assert len({record.objective for record in history[1:5]}) == 1  # The first probe is of a smaller sample.
+    history = solve(deadline(), dt=0.25).history
+    probes = [index for index, record in enumerate(history) if record.probe]
+    assert probes and all(history[index].objective == history[index - 1].objective for index in probes)
 
 
-def test_steps_that_take_no_estimate_cannot_loop(monkeypatch):
-    monkeypatch.setattr("malgpro.optimise.sample_average.SampleAverage.step", lambda self: None)
-    with pytest.warns(MalgproWarning, match="no step to try"):
-        assert solve(compose(), dt=0.25).status == "stalled"
+def test_a_fit_with_nothing_left_to_gain_still_ends_at_its_limit():
+    with pytest.warns(MalgproWarning, match="max_iterations"):
+        assert solve(compose(constraint=malgpro.Box(0, 1)), dt=0.25, tolerance=0, max_iterations=6).iterations == 6

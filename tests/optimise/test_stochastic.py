@@ -9,7 +9,7 @@ from torch import nn
 
 import malgpro
 from malgpro import NeuralFeedback, Trainer, solve
-from malgpro.optimise.soap import Soap
+from malgpro.optimise.policy.soap import Soap
 from tests.problems import compose
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(11)

@@ -5,6 +5,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import malgpro
+from tests.real_models import deadline
 
 
 def read(folder):
@@ -54,10 +55,10 @@ def test_the_picture_of_a_feedback_has_a_second_row_for_its_map(fit, tmp_path):
 
 
 def test_the_curves_show_steps_and_not_probes(tmp_path):
-    problem = malgpro.problems.LQR()
-    result = malgpro.solve(problem, callbacks=[malgpro.TensorBoard(tmp_path)])
+    problem = deadline()
+    result = malgpro.solve(problem, dt=0.25, callbacks=[malgpro.TensorBoard(tmp_path)])
     steps = [record.objective for record in result.history if not record.probe]
-    assert len(steps) < result.iterations and min(steps[:4]) < 0.9 * steps[0]
+    assert len(steps) < result.iterations and min(steps) < 0.9 * steps[0]
     logged = {event.step: event.value for event in read(tmp_path).Scalars("train/objective")}
     drawn = dict(malgpro.plot(problem, result).axes[0].lines[0].get_xydata())
     assert logged == pytest.approx(dict(enumerate(steps, 1))) and drawn == dict(enumerate(steps, 1))

@@ -105,7 +105,7 @@ def test_feedback_resumes_bit_for_bit(tmp_path, make, lr):
 @pytest.mark.parametrize("feedback", [False, True])
 def test_multipliers_resume_bit_for_bit(tmp_path, feedback):
     control = malgpro.LinearFeedback(MeanTarget()) if feedback else None
-    result = assert_resumes(tmp_path, MeanTarget(), control=control, max_iterations=30)
+    result = assert_resumes(tmp_path, MeanTarget(), control=control, max_iterations=90 if feedback else 30)
     assert result.multipliers.terminal_constraints > 0
 
 
@@ -244,7 +244,7 @@ def test_a_missing_damaged_or_newer_checkpoint_is_explained(tmp_path):
         (lambda: path.write_bytes(data[:-200]), "damaged"),
         (lambda: path.write_bytes(data[:900] + bytes([data[900] ^ 4]) + data[901:]), "checksum is wrong"),
         (lambda: torch.save(content, path), "no checksum"),
-        (lambda: torch.save(content | {"format_version": 3}, path), "version 3, which is newer"),
+        (lambda: torch.save(content | {"format_version": 4}, path), "version 4, which is newer"),
         (lambda: path.write_bytes((tmp_path / "result.pt").read_bytes()), "holds a result; expected a checkpoint"),
     ]:
         spoil()

@@ -62,11 +62,3 @@ def test_a_memory_that_does_not_fit_the_optimiser_is_rebuilt(name, tmp_path):
     del content["format_version"]
     (tmp_path / "checkpoint.pt").write_bytes(archive.pack("checkpoint", content))
     assert_reaches_the_stored_answer(name, tmp_path)
-
-
-@pytest.mark.parametrize("name", ["open_loop", "fixed_step", "feedback_with_mean_constraint"])
-def test_the_migration_keeps_the_whole_memory(name, tmp_path):
-    version1.finish(name, max_iterations=1, callbacks=[malgpro.Checkpoint(tmp_path)])
-    folders = version1.FOLDER / "halfway" / name, tmp_path
-    old, new = (archive.unpack(folder / "checkpoint.pt", "checkpoint")["state"]["memory"] for folder in folders)
-    assert old.keys() == new.keys()

@@ -13,6 +13,7 @@ from malgpro.controls.conversion import from_file, from_steps
 from malgpro.controls.policies import ModulePolicy
 from malgpro.engines import ranks
 from malgpro.optimise.constraints import Constraints
+from malgpro.training.errors import Errors
 from malgpro.training.result import Record
 from tests.problems import compose
 
@@ -76,6 +77,7 @@ def result_of(control, **changes):
         "steps": 5,
         "control_error": None,
         "multipliers": None,
+        "errors": Errors(0.1, 0.2, 0.0, None),
         "design": {},
         "sensitivities": {},
     }
@@ -119,12 +121,12 @@ def test_the_summary_is_strict_json_with_every_scalar_field(tmp_path):
     result.save(tmp_path)
     summary = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
     assert set(summary) == set(vars(result)) - {"control", "history"} | {"format_version"}
-    assert (summary["format_version"], summary["objective"], summary["objective_stderr"]) == (2, result.objective, None)
+    assert (summary["format_version"], summary["objective"], summary["objective_stderr"]) == (3, result.objective, None)
     assert summary["multipliers"]["terminal_constraints"] == [0.5]
     loaded = malgpro.load(tmp_path)
     assert loaded.objective_stderr == math.inf
     torch.testing.assert_close(loaded.multipliers._asdict(), multipliers._asdict(), rtol=0, atol=0)
-    assert torch.load(tmp_path / "result.pt", weights_only=True)["format_version"] == 2
+    assert torch.load(tmp_path / "result.pt", weights_only=True)["format_version"] == 3
 
 
 @pytest.mark.parametrize("linear", [False, True])
@@ -242,7 +244,7 @@ def test_a_flipped_byte_or_a_cut_anywhere_is_noticed(tmp_path):
     [
         (lambda text: text[:50], "not valid JSON"),
         (lambda text: "[]", "no valid format_version"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "version 3, which is newer"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "version 4, which is newer"),
         (lambda text: text.replace('"converged": true', '"converged": false'), r"match result\.pt in converged"),
     ],
 )

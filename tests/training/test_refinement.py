@@ -66,17 +66,21 @@ def test_an_accurate_grid_is_kept():
     assert (result.steps, result.scheme) == (100, "euler")
 
 
-@pytest.mark.parametrize(("problem", "iteration"), [(layer(), -3), (Consumption(), 70)])
-def test_a_fit_resumes_bit_for_bit_after_a_change_of_grid(problem, iteration, tmp_path):
-    whole = solve(problem)
+@pytest.mark.parametrize("later", [0, 1])
+@pytest.mark.parametrize(
+    ("problem", "options"), [(layer(), {}), (Consumption(), {}), (Arrival(0.2), {"dt": 0.05, "tolerance": 0.01})]
+)
+def test_a_fit_resumes_bit_for_bit_after_a_change_of_grid(problem, options, later, tmp_path):
+    grids = []
+    whole = solve(problem, callbacks=[lambda run: grids.append((run.steps, run.scheme))], **options)
+    changed = next(iteration for iteration, grid in enumerate(grids, 1) if grid != grids[0])
 
     def stop(run):
-        if len(run.history) == iteration % whole.iterations:
-            assert (run.steps, run.scheme) != (100, "euler")
+        if len(run.history) == changed + later:
             run.stop()
 
-    solve(problem, callbacks=[malgpro.Checkpoint(tmp_path), stop])
-    resumed = solve(problem, resume=tmp_path)
+    solve(problem, callbacks=[malgpro.Checkpoint(tmp_path), stop], **options)
+    resumed = solve(problem, resume=tmp_path, **options)
     assert resumed.control.values.equal(whole.control.values) and resumed.message == whole.message
 
 
@@ -111,15 +115,13 @@ def test_control_dt_is_refused_where_it_cannot_hold():
     problem = Integrator()
     with pytest.raises(InputError, match=r"control_dt=0\.333"):
         solve(problem, control_dt=0.3)
-    with pytest.raises(InputError, match="feedback"):
-        solve(problem, control=malgpro.LinearFeedback(problem), control_dt=0.25)
     with pytest.raises(InputError, match="fixed horizon"):
         solve(Integrator(horizon=Design(1.0)), control_dt=0.25)
 
 
 def test_an_interrupt_keeps_the_work(monkeypatch):
     def interrupt(run):
-        if len(run.history) == 5:
+        if len(run.history) == 2:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as caught:

@@ -50,7 +50,7 @@ def test_a_maximum_is_reported_with_its_own_sign():
 
 
 def test_the_discretisation_error_is_the_distance_to_the_limit():
-    result = malgpro.solve(BlackScholes(), extrapolate=False)
+    result = malgpro.solve(BlackScholes(), dt=0.01, extrapolate=False)
     assert result.discretisation_error == pytest.approx(result.objective - 0.500148, rel=0.05)
 
 
@@ -162,7 +162,9 @@ def test_callbacks_see_every_iteration_and_can_stop_the_fit():
         def on_end(self, run, result):
             events.append(result.status)
 
-    result = malgpro.solve(compose(), callbacks=[Watch(), lambda run: len(run.history) == 3 and run.stop()], **SMALL)
+    result = malgpro.solve(
+        compose(), callbacks=[Watch(), lambda run: len(run.history) == 3 and run.stop()], **SMALL | {"tolerance": 0}
+    )
     assert events == ["start", 1, 2, 3, "stopped"]
     assert not result.converged
 

@@ -1,0 +1,1 @@
+"""SOAP on fresh paths, for policies."""

@@ -1,0 +1,126 @@
+"""A feedback's parameters as one flat vector."""
+
+import copy
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from malgpro.controls.policies import READOUT_KNOTS, LinearFeedback, Policy
+from malgpro.controls.schedules import interpolate
+from malgpro.engines.base import Sums
+from malgpro.errors import InputError
+from malgpro.optimise.variables import Variables
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.model import Model
+
+
+class PolicyVariables(Variables):
+    """The engines read the shared parameters from `policy`, so `coefficients` also loads the point into it."""
+
+    policy: Policy
+
+    def __init__(self, model: Model, grid: TimeGrid, policy: Policy) -> None:
+        super().__init__(model, grid)
+        self.policy, self.kind = policy, type(getattr(policy, "module", policy)).__name__
+        if isinstance(policy, LinearFeedback):
+            policy.match_steps(model.decisions or grid.steps)
+        if "horizon" in model.designs:
+            policy.stretch(1.0)  # A policy that cannot is refused now.
+        timed = [table.values for table in policy.tables()]
+        self.timed, self.parameters = timed, [*timed, *policy.shared()]
+        if not self.parameters:
+            raise InputError(
+                "The control has no parameters to train. Pass an nn.Module that has some, or LinearFeedback(problem); "
+                "Trainer.evaluate gives the cost of a fixed control."
+            )
+        self.table = (len(timed[0]), model.control_dim) if timed else None
+        own = torch.cat([parameter.detach().flatten() for parameter in self.parameters]).to("cpu", torch.float64)
+        self.start = torch.cat([own, self.designs.start])
+        self.duration = torch.ones_like(self.start)
+        for values, part in zip(timed, self.split(self.duration), strict=False):
+            part.fill_(grid.horizon / len(values))
+        self._spreads_by_grid: dict[TimeGrid, list[Tensor | None]] = {}
+
+    def _spreads(self, grid: TimeGrid) -> list[Tensor | None]:
+        """From each table's knots to the grid's steps. None where they are the same, as they are by default."""
+        if grid not in self._spreads_by_grid:
+            steps = grid.times[:-1]
+            self._spreads_by_grid[grid] = [
+                None if len(times) == len(steps) and torch.allclose(times, steps) else _hats(times, steps)
+                for times in (table.times.to(steps) for table in self.policy.tables())
+            ]
+        return self._spreads_by_grid[grid]
+
+    def time_basis(self, times: Tensor) -> Tensor:
+        """The few functions of time that a network's readout is made of, at `times`, as (times, functions)."""
+        return _hats(self.start.new_tensor(READOUT_KNOTS) * self.grid.horizon, times.to(self.start))
+
+    def on(self, grid: TimeGrid, start: Tensor) -> "PolicyVariables":
+        """The same policy, with the same knots, on another grid."""
+        variables = copy.copy(self)
+        variables.grid, variables.start = grid, start
+        return variables
+
+    def accept(self, point: Tensor) -> Tensor:
+        """In format version 1 a network's readout did not vary with time. In version 2 the knots followed the grid."""
+        if len(point) == len(self.start):
+            return point
+        offset, gain, *readout = self.timed
+        linear, width = offset.numel() + gain.numel(), readout[0][0].numel() if readout else 0
+        if len(point) < len(self.start):
+            later = point[linear : linear + width].repeat(len(READOUT_KNOTS) - 1)
+            return torch.cat([point[:linear], later, point[linear:]])
+        knots = len(offset) * (len(point) - len(self.start) + linear) // linear
+        *tables, rest = point.split([knots * offset[0].numel(), knots * gain[0].numel(), len(self.start) - linear])
+        hats = _hats(torch.arange(knots).double() / knots, torch.arange(len(offset)).double() / len(offset))
+        return torch.cat([*((hats @ table.view(knots, -1)).flatten() for table in tables), rest])
+
+    def split(self, point: Tensor) -> list[Tensor]:
+        """Views of the point, shaped like the parameters: the tables, then the shared ones."""
+        parts = point.split([*(parameter.numel() for parameter in self.parameters), self.designs.size])
+        return [part.view(parameter.shape) for part, parameter in zip(parts, self.parameters, strict=False)]
+
+    @torch.no_grad()
+    def coefficients(self, point: Tensor, factor: int = 1) -> Tensor:
+        for parameter, part in zip(self.parameters, self.split(point), strict=True):
+            parameter.copy_(part)
+        self.designs.load(point)
+        if factor > 1 or not self.timed:
+            return self.policy.coefficients(self.model.tensor(self.grid.refined(factor).times[:-1]))
+        tables = zip(
+            self._spreads(self.grid), (part.flatten(1) for part in self.split(point)[: len(self.timed)]), strict=True
+        )
+        return torch.cat([table if spread is None else spread @ table for spread, table in tables], 1)
+
+    def pull_back(self, sums: Sums) -> np.ndarray:
+        by_step = (
+            torch.from_numpy(sums.gradient[..., 0]).split([values[0].numel() for values in self.timed], 1)
+            if self.timed
+            else ()
+        )
+        parts = [
+            part if spread is None else spread.T @ part
+            for spread, part in zip(self._spreads(self.grid._replace(steps=len(sums.gradient))), by_step, strict=True)
+        ]
+        # What a system shares ahead of the policy's parameters is not trained.
+        shared = sums.shared[len(sums.shared) - len(self.start) + sum(values.numel() for values in self.timed) :, 0]
+        return np.concatenate([*(part.numpy().ravel() for part in parts), shared])[None]
+
+    def control(self, point: Tensor) -> nn.Module:
+        self.coefficients(point)
+        policy = copy.deepcopy(self.policy).to("cpu", torch.float64)
+        # Frozen, its output can be plotted. A user's own module keeps the flags that say what to train.
+        return policy.requires_grad_(False) if self.timed else policy
+
+    def returned(self, point: Tensor) -> nn.Module:
+        policy = self.control(point)
+        if "horizon" in self.designs.named:
+            cast(Policy, policy).stretch(self.horizon(point) / self.grid.horizon)
+        return policy
+
+
+def _hats(knots: Tensor, times: Tensor) -> Tensor:
+    """The weight of each knot at each time, (times, knots)."""
+    return interpolate(knots, torch.eye(len(knots), dtype=knots.dtype), times)

@@ -1,0 +1,1 @@
+"""Stagewise sequential quadratic programming, for open-loop controls and designs."""

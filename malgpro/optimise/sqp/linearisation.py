@@ -1,0 +1,148 @@
+"""The quadratic model of a fit: its mean linearisation along a few paths, one stage for each piece of the control.
+
+A stage's variables are v = (x, designs, u), and its state is z = (x, designs): a design is a state that never changes.
+The model only steers. The gradient is the sample's own, so a fixed point is a true KKT point.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from malgpro.engines.base import Job, risk_weights, unpack
+from malgpro.engines.runner import recorded
+from malgpro.optimise.objective import Objective
+from malgpro.optimise.settings import Stream
+from malgpro.sde.generator import LANES
+from malgpro.sde.noise import Chunk, Sample
+from malgpro.sde.steps import End, Step, StepInputs, derivatives, dot, over_points
+
+_NUMBERS = 1e5  # The Hessians of the paths of one grid are kept to about this size,
+_MOST_PATHS = 256
+_LARGEST = 2e7  # and a problem for which one path would need more has no stages.
+
+
+class Stages(NamedTuple):
+    jacobians: Tensor  # (stages, z, v), of the next state
+    hessians: Tensor  # (stages, v, v), of the Hamiltonian
+    constraints: Tensor  # (stages, rows, v): the Jacobians of the path constraints within each stage
+    final_hessian: Tensor  # (z, z)
+    final_constraints: Tensor  # (q, z)
+    noisy: bool  # Whether the paths differ.
+
+
+def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stages | None:
+    """None if they would not fit in memory, or if a few paths' second derivatives would mislead: at walls, jumps, and
+    indicators that noise reaches."""
+    model, variables = objective.model, objective.variables
+    assert variables.table is not None
+    size = objective.grids[-1].steps * (model.state_dim + variables.designs.size + model.control_dim) ** 2
+    if model.events is not None or size > _LARGEST:
+        return None
+    fewest = LANES if objective.engine.system.structure["diffusion"].depends_on else 1
+    paths, total = int(np.clip(_NUMBERS / size, fewest, _MOST_PATHS)), list[list[Tensor]]()
+    for weight, job in zip(objective.weights, objective.jobs(point, True, multipliers), strict=True):
+        if weight:
+            steps = _along_paths(objective, job, paths)
+            if steps.noisy and model.discontinuous:
+                return None
+            stages = _joined(steps, variables.table[0], job.grid.steps // variables.grid.steps)
+            total.append([weight * part for part in stages[:-1]])
+    parts = [torch.stack(terms).sum(0) for terms in zip(*total, strict=True)]
+    return Stages._make([*parts, steps.noisy]) if all(part.isfinite().all() for part in parts) else None
+
+
+def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
+    """Increments of ±√Δt have the moments that the model needs, and their squares have no noise."""
+    sample = Sample(objective.model, steps, paths, "antithetic", objective.settings.seed, Stream.PILOT)
+    chunk = sample.chunk(range(sample.rows))
+    return chunk._replace(normals=np.sign(chunk.normals))
+
+
+@torch.enable_grad()
+def _along_paths(objective: Objective, job: Job, count: int) -> Stages:
+    """With a stage for each step of the job's grid."""
+    model, engine, steps = objective.model, objective.engine, job.grid.steps
+    chunk, weights = _chunk(objective, steps, count), None
+    if model.risk is not None:
+        costs = recorded(engine, chunk, job._replace(gradient=False)).costs
+        weights = torch.stack(model.risk.linearise(costs)[1:]).view(2, -1, LANES).transpose(0, 1).contiguous().numpy()
+    _, states, adjoints = recorded(engine, chunk, job, weights)
+    noisy = not states[:, 0].equal(states[:, -1])
+    count = count if noisy else 1
+    states, adjoints = (model.tensor(part[:, :count]).contiguous() for part in (states, adjoints))
+    slope = None if weights is None else risk_weights(model, chunk, weights)[0, :count]
+    along, terminal = job.multipliers(model)
+    times = model.tensor(job.grid.times)[:, None].expand(-1, count)
+    u = model.tensor(job.coefficients)[:, None].repeat(1, count, 1).requires_grad_()
+    noise = unpack(model, steps, chunk)[1].mT[:, :count]
+    dt, designs = model.tensor(job.grid.dt).expand(steps, count), list[Tensor](model.designs.values())
+    along, terminal = along[:, None].repeat(1, count, 1).requires_grad_(), terminal.repeat(count, 1).requires_grad_()
+    inputs = StepInputs(times[:-1], times[1:], dt, u, states[:-1], noise, along, slope, None)
+    step, end = Step(engine.system, inputs, over_points(2)), End(model, states[-1], terminal, slope, over_points(1))
+
+    p = adjoints[1:].requires_grad_()
+    hessians, (flows, rows), own = _second_order(
+        step.lagrangian + dot(p, step.next_state), step.x, designs, [u], [p, along]
+    )
+    final, (final_rows,), final_own = _second_order(end.lagrangian, end.x, designs, [], [terminal])
+    n, z = model.state_dim, final.shape[-1]
+    flows = torch.cat([flows, torch.eye(flows.shape[-1]).to(flows)[n:z].expand(steps, count, -1, -1)], -2)
+    blocks = hessians.mean(1) + (_fluctuations(flows, hessians, final) if count > 1 else 0)
+    final = final.mean(0)
+    final[n:, n:] = (own + final_own) / count
+    return Stages(flows.mean(1), blocks, rows.mean(1), final, final_rows.mean(0), noisy)
+
+
+def _second_order(
+    value: Tensor, x: Tensor, designs: list[Tensor], controls: list[Tensor], duals: list[Tensor]
+) -> tuple[Tensor, list[Tensor], Tensor]:
+    """At each point, the Hessian of `value` in v, and the Jacobian in v of what each of the `duals` multiplies.
+
+    All points share the designs, so the block among those is left at zero, and its sum is returned last.
+    """
+    slopes = derivatives(value, [x, *designs, *controls], differentiable=True)
+    columns = [*slopes[0].unbind(-1), *(entry for part in slopes[1 : 1 + len(designs)] for entry in part.flatten())]
+    n, z = x.shape[-1], len(columns)
+    columns += [entry for part in slopes[1 + len(designs) :] for entry in part.unbind(-1)]
+    found = [derivatives(column, [x, *controls, *duals, *designs]) for column in columns]
+    by_state, *rest = (torch.stack(parts, -1).to("cpu", torch.float64) for parts in zip(*found, strict=True))
+    hessian = by_state.new_zeros(*by_state.shape[:-2], len(columns), len(columns))
+    hessian[..., :n, :] = by_state
+    if controls:
+        hessian[..., z:, :] = rest.pop(0)
+    hessian[..., n:z, :] = hessian[..., n:z].mT.clone()
+    shared = [part.reshape(-1, len(columns))[:, n:z] for part in rest[len(duals) :]]
+    return hessian, rest[: len(duals)], torch.cat([hessian.new_zeros(0, z - n), *shared])
+
+
+def _fluctuations(flows: Tensor, hessians: Tensor, final: Tensor) -> Tensor:
+    """E[Fᵀ H F] − F̄ᵀ H̄ F̄, with H the Hessian of a path's cost to go. It is the curvature that mean flows miss.
+
+    It gives each stage its exact curvature in its own control, which for a portfolio is all there is.
+    """
+    mean = flows.mean(1)
+    if flows.equal(flows[:, :1].expand_as(flows)):
+        return torch.zeros_like(hessians[:, 0])
+    z, ahead = final.shape[-1], [final]
+    for flow, hessian in zip(flows[1:, ..., :z].flip(0), hessians[1:, :, :z, :z].flip(0), strict=True):
+        ahead.append(torch.baddbmm(hessian, flow.mT, ahead[-1] @ flow))
+    to_go = torch.stack(ahead[::-1])
+    return (flows.mT @ to_go @ flows).mean(1) - mean.mT @ to_go.mean(1) @ mean
+
+
+def _joined(steps: Stages, pieces: int, factor: int) -> Stages:
+    """Compose the steps over which one control is held. The constraints count at the end of every `factor` steps."""
+    if len(steps.jacobians) == pieces:
+        return steps
+    jacobians, hessians, constraints = (part.unflatten(0, (pieces, -1)) for part in steps[:3])
+    z, v = jacobians.shape[-2:]
+    identity = torch.eye(v, dtype=torch.float64).expand(pieces, v, v)
+    to_step, total, rows = identity, torch.zeros_like(identity), []
+    for index in range(jacobians.shape[1]):
+        total = total + to_step.mT @ hessians[:, index] @ to_step
+        if (index + 1) % factor == 0:
+            rows.append(constraints[:, index] @ to_step)
+        to_step = torch.cat([jacobians[:, index] @ to_step, identity[:, z:]], 1)
+    return steps._replace(jacobians=to_step[:, :z], hessians=total, constraints=torch.cat(rows, 1))
