@@ -36,7 +36,7 @@ class _Bias(NamedTuple):
     found: Measured
     objective: float  # As a multiple of what is allowed, beyond noise,
     constraints: float  # and likewise.
-    removed: float  # The change in the objective from the grid of training to that of the report, with its noise.
+    step: Measured  # The change in the objective from the grid of training to that of the report.
 
     @property
     def excess(self) -> float:
@@ -49,6 +49,7 @@ class _Refit(NamedTuple):
     gain: float = 0.0
     move: float = 0.0  # Relative to the control,
     telling: float = 0.0  # and the part of it that counts: a switch that moves by a step, or an idle move, does not.
+    noise: float = 0.0  # In the gain. It is stated with the error, but is no reason for a finer grid.
 
 
 class Discretised:
@@ -68,7 +69,7 @@ class Discretised:
         if self.settled and "horizon" in fit.model.designs and fit.grid.steps < steps <= MOST_STEPS * fit.grid.steps:
             return Finding(abs(bias.found.value), math.inf, lambda: self._with(steps=math.ceil(_MARGIN * steps)))
         refit = self._refit() if self.settled else _Refit()
-        error = abs(bias.found.value) + _REMAINDER * refit.gain
+        error = abs(bias.found.value) + _REMAINDER * (refit.gain + refit.noise)
         in_objective = (bias.objective + _REMAINDER * refit.gain / answer.allowed) / self.leniency
         self.excess = max(
             in_objective, bias.constraints / (1 if self.settled else GROSS), refit.telling / _MOVE * (dt is None)
@@ -156,15 +157,17 @@ class Discretised:
                 worse = max(worse, worsening, float(lost) / answer.allowed / self.leniency)
         step = evaluation._measure((*reported, 0.0), answer.multipliers, (evaluation, trained))
         beyond_noise = max(0.0, abs(found.value) - 2 * found.stderr)
-        return _Bias(found, beyond_noise / answer.allowed, worse, math.hypot(step.value, step.stderr))
+        return _Bias(found, beyond_noise / answer.allowed, worse, step)
 
     def _refit(self) -> _Refit:
         answer, fit, point = self.answer, self.fit, self.answer.point
         variables, layout, latest = fit.variables, fit.objective.layout, answer.latest
         if not isinstance(variables, OpenLoopVariables):
             # A policy is tuned to its grid. That costs to second order, but to first in the steep layer at a wall.
-            absorbing, removed = fit.model.events is not None and fit.model.events.absorbing, self.bias.removed
-            return _Refit(removed * (1 if absorbing else min(1.0, removed / answer.scale) / _REMAINDER))
+            removed = math.hypot(self.bias.step.value, self.bias.step.stderr)
+            if fit.model.events is not None and fit.model.events.absorbing:
+                return _Refit(removed, noise=2 * self.bias.step.stderr)
+            return _Refit(removed * min(1.0, removed / answer.scale) / _REMAINDER)
         coarse = unbiased(answer)
         halved = fit.regridded(fit.grid.refined(2), point, variables.linear)
         assert isinstance(halved, OpenLoopVariables)
