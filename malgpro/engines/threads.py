@@ -59,8 +59,14 @@ def side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> 
 
 @functools.cache
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """Keyed by the process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="malgpro", initializer=_limit, initargs=(1,))
+    """Keyed by the process, because threads do not survive a fork.
+
+    All its threads are set up before it is handed out, since `_limit` may lower PyTorch's default for a moment.
+    """
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="malgpro", initializer=_limit, initargs=(1,))
+    everyone = threading.Barrier(threads)
+    list(pool.map(lambda _: everyone.wait(), range(threads)))
+    return pool
 
 
 def _limit(count: int) -> None:
