@@ -96,5 +96,14 @@ def _snapshot(problem: Problem) -> Problem:
     problem = cast(problem, torch.float64, _CPU)
     normalise(problem)
     for module in problem.modules():
-        vars(module).update({key: item.copy() for key, item in vars(module).items() if isinstance(item, np.ndarray)})
+        vars(module).update({key: _own_arrays(item) for key, item in vars(module).items()})
     return problem
+
+
+def _own_arrays(value: Any) -> Any:
+    """`cast` has copied the containers, and left NumPy's arrays shared."""
+    if isinstance(value, dict):
+        value.update({key: _own_arrays(item) for key, item in value.items()})
+    elif type(value) in (list, tuple):
+        return type(value)(map(_own_arrays, value))
+    return value.copy() if isinstance(value, np.ndarray) else value

@@ -39,17 +39,26 @@ class Margin(NamedTuple):
     tie: int  # +1 if it holds at a margin of zero, and −1 if not.
 
 
+class _Soft(NamedTuple):
+    tensor: Tensor
+    dtype: torch.dtype  # In the exact function.
+    truth: bool  # Whether it is 0 or 1 there. Logic on anything else, such as a count, has no smooth form.
+
+
 class _Comparisons(TorchFunctionMode):
     """A tensor is soft if it holds probabilities, or sums of them, where the exact function has truths or integers."""
 
     def __init__(self, indicators: Iterable[Indicator | None] = ()) -> None:
         super().__init__()
         self.indicators, self.margins = iter(indicators), list[Margin]()
-        self._soft: dict[int, tuple[Tensor, torch.dtype]] = {}  # By id, with the dtype in the exact function.
+        self._soft: dict[int, _Soft] = {}  # By id.
+        self._outdated: dict[int, Tensor] = {}  # The left sides of `&=`, which gives a new tensor here.
 
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, full_name = kwargs or {}, getattr(func, "__name__", "")
         name, operands = full_name.strip("_"), list(tensors_in((args, kwargs)))
+        if any(id(x) in self._outdated for x in operands):
+            raise TypeError("a tensor that was changed in place cannot be smoothed under its other name")
         if name in _SIDES and any(self._exact_dtype(x).is_floating_point for x in operands):
             left, right = _sides(*args, **kwargs) if name not in _WITH_ZERO else (operands[0], 0)
             margin = left - right if _SIDES[name] > 0 else right - left
@@ -58,34 +67,46 @@ class _Comparisons(TorchFunctionMode):
                 if writes_in_place(full_name):
                     raise TypeError(f"{full_name} cannot be smoothed")
                 value = _smooth(name, margin, indicator, lambda: func(*args, **kwargs))
-                return self._softened(value, value.dtype if name in _WITH_ZERO else torch.bool)
+                return self._softened(value, value.dtype if name in _WITH_ZERO else torch.bool, name not in _WITH_ZERO)
         if not any(id(x) in self._soft for x in operands):
             return func(*args, **kwargs)
         exact = self._exact_result(func, args, kwargs)
         result = self._with_soft_operands(func, full_name, args, kwargs, exact)
+        truth = name in _KEEPING_TRUTH and all(map(self._is_truth, operands))
         for part, like in zip(tensors_in(result), tensors_in(exact), strict=False):
             if part.is_floating_point() and not like.is_floating_point():
-                self._softened(part, like.dtype)
+                self._softened(part, like.dtype, truth)
         return result
 
     def _with_soft_operands(self, func: Any, full_name: str, args: Any, kwargs: Any, exact: Any) -> Any:
         name = full_name.strip("_").removeprefix("logical_").removeprefix("bitwise_")
+        logical = isinstance(exact, Tensor) and exact.dtype == torch.bool
         if name in _CONVERSIONS and isinstance(exact, Tensor) and id(args[0]) in self._soft:
-            return self._softened(args[0].clone(), exact.dtype)  # It would round a probability.
+            value = self._chance(args[0]) if logical else args[0]  # Converting it would round a probability.
+            return self._softened(value.clone(), exact.dtype, self._is_truth(args[0]))
+        if name in ("invert", "not") and not logical:  # Of an integer.
+            return -1 - next(tensors_in((args, kwargs)))
+        name = "or" if logical and name in ("add", "radd", "iadd") else name
         if name in _SELECTIONS:
             chance, yes, no = _SELECTIONS[name](func, *args, **kwargs)
             if id(chance) in self._soft:
                 if writes_in_place(full_name):
                     return no.copy_(_blend(chance, yes, no.clone()))
                 return _blend(chance, yes, no)
-        elif name in _LOGIC and not (writes_in_place(full_name) and not full_name.endswith("__")):
-            args, kwargs = tree_map_only(Tensor, self._chance, (args, kwargs))
-            return _LOGIC[name](*args, **kwargs)
+        elif name in _LOGIC:
+            if writes_in_place(full_name) or name in ("iand", "ior", "ixor"):
+                self._outdated[id(args[0])] = args[0]
+            return self._logic(name, args, kwargs, logical)
         result = func(*args, **kwargs)
         outputs = tensors_in(args[0] if writes_in_place(full_name) else result)
         if not all(part.is_floating_point() for part in outputs) and not name.endswith("_like") and name[:4] != "new_":
             raise TypeError(f"{full_name} would round a probability")
         return result
+
+    def _logic(self, name: str, args: Any, kwargs: Any, logical: bool) -> Tensor:
+        if not (logical or all(isinstance(x, Tensor) and self._is_truth(x) for x in args)):
+            raise TypeError("the bits of an integer cannot be smoothed")
+        return _LOGIC[name](*tree_map_only(Tensor, self._chance, args), **tree_map_only(Tensor, self._chance, kwargs))
 
     def _exact_result(self, func: Any, args: Any, kwargs: Any) -> Any:
         """A stand-in that has its dtype, or None."""
@@ -99,16 +120,22 @@ class _Comparisons(TorchFunctionMode):
             return None
 
     def _exact_dtype(self, tensor: Tensor) -> torch.dtype:
-        return self._soft[id(tensor)][1] if id(tensor) in self._soft else tensor.dtype
+        return self._soft[id(tensor)].dtype if id(tensor) in self._soft else tensor.dtype
 
-    def _softened(self, tensor: Tensor, dtype: torch.dtype) -> Tensor:
-        self._soft[id(tensor)] = tensor, dtype
+    def _is_truth(self, tensor: Tensor) -> bool:
+        return self._soft[id(tensor)].truth if id(tensor) in self._soft else tensor.dtype == torch.bool
+
+    def _softened(self, tensor: Tensor, dtype: torch.dtype, truth: bool) -> Tensor:
+        self._soft[id(tensor)] = _Soft(tensor, dtype, truth or dtype == torch.bool)
         return tensor
 
     def _chance(self, operand: Tensor) -> Tensor:
         """That an operand of a logical operation holds."""
-        like, _ = next(iter(self._soft.values()))
-        return operand if id(operand) in self._soft else (operand != 0).to(like.dtype)
+        if id(operand) not in self._soft:
+            return (operand != 0).to(next(iter(self._soft.values())).tensor.dtype)
+        if not self._is_truth(operand):
+            raise TypeError("whether a count or a sign is zero cannot be smoothed")
+        return operand
 
 
 def margins(function: Callable[..., Tensor], *arguments: Tensor) -> list[Margin]:
@@ -162,6 +189,7 @@ _LOGIC: dict[str, Callable[..., Tensor]] = {
     "any": lambda input, *args, **kwargs: 1 - _all(1 - input, *args, **kwargs),
 }
 _LOGIC |= {prefix + name: _LOGIC[name] for prefix in "ri" for name in ("and", "or", "xor")} | {"invert": _LOGIC["not"]}
+_KEEPING_TRUTH = (*_CONVERSIONS, "getitem", "unbind", "stack", "cat", "and", "or", "xor", "iand", "ior", "ixor")
 # Each gives the condition, the value where it holds, and the value elsewhere.
 _SELECTIONS: dict[str, Callable[..., tuple[Any, Any, Any]]] = {
     "where": _where,

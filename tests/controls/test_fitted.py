@@ -229,6 +229,16 @@ def test_a_later_change_to_the_problem_does_not_reach_the_control():
     assert_same(control(TIMES, STATES), before)
 
 
+def test_nor_does_a_change_to_an_array_within_a_container():
+    problem = Arrays()
+    problem.limits = {"caps": [problem.caps[:2].copy()]}
+    problem.__class__ = type("Nested", (Arrays,), {"control_bounds": lambda self, t, x: (None, self.limits["caps"][0])})
+    control = pushing(problem)
+    before = control(TIMES, STATES)
+    problem.limits["caps"][0] *= 2
+    assert_same(control(TIMES, STATES), before)
+
+
 def test_a_new_record_replaces_the_old_and_leaves_the_original_alone():
     first = pushing(Designed(), design={"size": tensor(0.7)}, scheme="rk4", control_dt=0.5)
     second = fitted(first, Free())

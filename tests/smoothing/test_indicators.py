@@ -15,6 +15,9 @@ WINDOWS = {
     "in place": lambda x: torch.ones_like(x).masked_fill_(x <= 0.2, 0).masked_fill(mask=x >= 0.9, value=0)[0],
     "integers": lambda x: (torch.gt(input=x, other=0.2)[0].to(torch.int64) * (x < 0.9).any(0, keepdim=True).int())[0],
     "np.where": lambda x: np.where(x[0] > 0.2, np.where(x[0] < 0.9, 1.0, 0.0), 0.0),
+    "a sum of truths is their or": lambda x: (~((x <= 0.2) + (x >= 0.9) + (x > 2))).double()[0],
+    "~ of an integer": lambda x: (~(x <= 0.2).long() + 2)[0] * (x < 0.9)[0].double(),
+    "& of integers": lambda x: ((x > 0.2).long()[0] & (x < 0.9).long()[0]).double(),
     "sign": lambda x: ((x - 0.2).sign() - (x - 0.9).sign()).sum() / 2,
 }
 
@@ -60,7 +63,26 @@ def test_a_comparison_of_a_discrete_state_stays_exact():
 
 def test_logic_that_a_probability_cannot_follow_is_refused():
     with pytest.raises(malgpro.InputError, match="terminal_cost has an indicator that cannot be smoothed"):
-        malgpro.solve(deadline(terminal_cost=lambda x: ((x[0] < 1) + (x[0] < 2)).double()), dt=0.25)
+        malgpro.solve(deadline(terminal_cost=lambda x: ((x[0] < 1).long() << 1).double()), dt=0.25)
+
+
+def aliased(x):
+    inside = other_name = x > 0.2
+    inside &= x < 0.9
+    return other_name.double()[0]
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        aliased,
+        lambda x: (x > x.new_tensor([0.2, 8.0, -0.1])).sum().bool().double(),
+        lambda x: x.sign().bool()[0] * (x[0] > 0).double(),
+    ],
+)
+def test_logic_on_a_count_or_under_another_name_is_refused(cost):
+    with pytest.raises(malgpro.InputError, match="cannot be smoothed"):
+        malgpro.solve(steered(1.0, terminal_cost=cost))
 
 
 def test_a_fit_resumes_in_a_later_stage(tmp_path):
