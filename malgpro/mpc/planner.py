@@ -89,7 +89,7 @@ class Planner:
                 best = min(best, (self._rank(loop), loop.optimiser.point), key=lambda pair: pair[0])
             status, message, accuracy, *_ = ending.verdict
             if status == "stalled" and accuracy is not None and accuracy <= max(ACCEPTABLE, loop.fit.settings.aim):
-                status = "converged"
+                status = "converged"  # A plan has no sample to grow, so its own distance decides.
             verdict = Verdict(status, _MESSAGES.get(status, message))
         except _Halt:
             found = "best feasible plan so far" if best[0][0] == 0 else "plan that violates the constraints least"
@@ -130,7 +130,7 @@ class Planner:
             loop.optimiser.warm_start(fit.variables.start, multipliers, memory.optimiser)
             loop.tightenings, loop.last_gain = min(1, memory.tightenings), 0.0
         if last is not None:  # A running plant cannot wait for a search from other starts.
-            loop.optimiser.restarts = 0
+            loop.optimiser.escapes.restarts = 0
         return loop
 
     def _rank(self, loop: Loop) -> tuple[float, float]:

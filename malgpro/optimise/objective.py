@@ -117,14 +117,14 @@ class Objective:
             means = torch.tensor(constraints.sum(1) / sample.paths)
             errors = torch.tensor(deviations(constraints.T, counts)).norm(dim=0) * (spreads > 0)
             value, totals = value + float(multipliers @ means), totals + multipliers.numpy() @ constraints
-        mean = derivatives.sum(0) / sample.paths
+        mean, lanes = derivatives.sum(0) / sample.paths, torch.tensor(totals[live] / counts[live])
         noise = deviations(derivatives, counts) if len(derivatives) == LANES else derivatives[:0]
         return Estimate(
             value if math.isfinite(value + mean @ mean) else math.inf,
             objective,
             float(first),
-            float(_deviation(first, second)),
-            torch.tensor(totals[live] / counts[live]),
+            float(_deviation(first, second)) or _faint_spread(lanes, sample.paths),
+            lanes,
             torch.tensor(mean),
             torch.tensor(noise),
             means,
@@ -191,6 +191,12 @@ def _deviation(mean: np.ndarray, square: np.ndarray) -> np.ndarray:
     """From the first two moments. It is exactly zero if rounding could explain it."""
     variance = square - mean * mean
     return np.sqrt(np.where(variance > _ROUNDING * square, variance, 0.0))
+
+
+def _faint_spread(lanes: Tensor, paths: int) -> float:
+    """Beside a large constant the squares lose a spread that the lanes' means still show."""
+    stderr = standard_error(lanes)
+    return stderr * math.sqrt(paths) if stderr > _ROUNDING * float(lanes.abs().max()) else 0.0
 
 
 def _linearise(risk: Risk, results: list[Sums], sample: Sample) -> tuple[list[Sums], list[np.ndarray]]:

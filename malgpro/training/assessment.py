@@ -25,6 +25,7 @@ _FIRST_PATHS, _USUAL_PATHS, _MOST_PATHS = 4096, 16384, 2**22
 _USUAL_SECONDS, _MOST_SECONDS = 1.0, 6.0  # As `Answer.affordable` counts them.
 _TRAINING_SHARE = 8  # Beyond its usual size, the sample may be this share of all the paths of training.
 _PRECISION = 2.5  # The objective's relative standard error that is enough, in tolerances. Twice that for a policy.
+_DOMINANT = 0.1  # Of the deviations of a thousand or more costs. Under a lognormal law the largest has far less.
 _GRADIENT_PATHS = 512
 _REACH = 0.01  # Of the point's size: a step downhill that shows what stopped an optimiser.
 
@@ -126,6 +127,13 @@ def _discontinuity(answer: Answer) -> Verdict | None:
 def _noise(answer: Answer, evaluation: Evaluation, unseen: float) -> Verdict | None:
     if evaluation._caution:
         return Verdict("noise", evaluation._caution)
+    if share := _share_of_one_path(evaluation):
+        return Verdict(
+            "noise",
+            f"One of {len(evaluation.costs):,} paths makes up {min(1.0, share):.0%} of the objective, whose mean may "
+            "not exist. A state may be crossing a pole of the cost, as wealth does that falls below 0. Keep it away, "
+            "with control_bounds or a wall, or let the control be a share of that state.",
+        )
     if unseen <= max(answer.allowed, np.finfo(float).eps * abs(evaluation.objective)):
         return None
     return Verdict(
@@ -133,6 +141,14 @@ def _noise(answer: Answer, evaluation: Evaluation, unseen: float) -> Verdict | N
         f"A jump is too rare for the paths to show it, yet it could move the objective by {two_digits(2 * unseen)}. "
         "Raise batch_size until a sample holds hundreds of jumps, or put its expected cost in running_cost instead.",
     )
+
+
+def _share_of_one_path(evaluation: Evaluation) -> float:
+    """Of the objective, if one path dominates both that and the spread of the costs. Otherwise zero."""
+    deviations = (evaluation.costs - evaluation.costs.median()).abs()
+    worst = float(deviations.max())
+    share = worst / len(deviations) / (abs(evaluation.objective) or math.inf)
+    return share if share > ACCEPTABLE and worst > _DOMINANT * deviations.sum() else 0.0
 
 
 def _violation(answer: Answer, found: Measured) -> Verdict | None:

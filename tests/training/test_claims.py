@@ -109,6 +109,35 @@ def test_runge_kutta_is_extrapolated_when_the_diffusion_changes_with_time():
     assert result.objective == pytest.approx(4 / 3, abs=result.errors.total) and result.errors.total < 0.01
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_wealth_that_crosses_a_pole_of_the_utility_is_not_converged(seed):
+    saver = problem(
+        x0=[1.0],
+        horizon=40.0,
+        control_dim=2,
+        constraint=malgpro.Box([1e-3, 0.0], [2.0, 1.0]),
+        drift=lambda t, x, u: x * (0.02 + 0.04 * u[1]) - u[0],
+        diffusion=lambda t, x, u: 0.2 * u[1] * x,
+        running_cost=lambda t, x, u: torch.exp(-0.03 * t) * u[0] ** -2 / 2,
+        terminal_cost=lambda x: 0.3 * x[0] ** -2 / 2,
+    )
+    with pytest.warns(malgpro.MalgproWarning, match="did not converge"):
+        malgpro.solve(saver, seed=seed)
+
+
+def test_a_faint_noise_beside_a_large_constant_is_still_noise():
+    investor = problem(
+        x0=[1e-3],
+        sense="max",
+        risk=malgpro.MeanVariance(2e3),
+        drift=lambda t, x, u: 0.1 * u,
+        diffusion=lambda t, x, u: 0.2 * u,
+        terminal_cost=lambda x: x[0] - 1e-3 + 1e3,
+    )
+    result = malgpro.solve(investor)
+    assert result.converged and result.objective - 1e3 == pytest.approx(1e-3 / 32, rel=0.01)
+
+
 def test_wealth_that_falls_below_zero_is_named_as_the_cause():
     saver = problem(
         x0=[1.0],

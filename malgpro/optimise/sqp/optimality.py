@@ -10,10 +10,11 @@ from malgpro.optimise.lbfgs import Secants
 from malgpro.optimise.objective import Estimate, Objective
 from malgpro.optimise.sqp.metric import Metric
 from malgpro.optimise.sqp.model import measure
+from malgpro.optimise.sqp.prices import least_prices
 from malgpro.optimise.sqp.programme import LEAST_DAMPING, Programme, Step
 from malgpro.sde.noise import Sample
 
-_DOUBT = 0.01  # Of that cost: the least price, however small a multiplier has been.
+_DAMPINGS = (LEAST_DAMPING, 1e-4, 1e-2)  # A programme that PIQP cannot solve is made better conditioned.
 _FLATTEST = 10  # A relative move m costs about m² of the scale. One that costs far less counts for at most this times.
 # Rows of a Hadamard matrix. Each turns the lanes' deviations into one draw of the gradient's noise.
 _SIGNS = torch.tensor([[(-1.0) ** (row & lane).bit_count() for lane in range(8)] for row in range(1, 8)]).double()
@@ -30,12 +31,6 @@ class Distance(NamedTuple):
 
     def plus(self, other: "Distance") -> "Distance":
         return Distance(self.gain + other.gain, math.hypot(self.move, other.move))
-
-
-def least_prices(metric: Metric) -> Tensor:
-    """Of a violation: above its multiplier, or without one, what mending it would cost if nothing else mattered."""
-    known = 2 * metric.model.layout.largest(metric.here.multipliers.abs())
-    return known.maximum(metric.cost / metric.reaches * torch.where(known > 0, _DOUBT, 1.0))
 
 
 def noise(programme: Programme, step: Step, draws: int) -> Distance:
@@ -64,8 +59,13 @@ class Prediction:
             objective, point, here, lambda at, weights: objective.estimate(at, sample, weights), sample.paths
         )
         self.metric = metric = Metric(model, point, instead or here)
-        programme = Programme(metric, LEAST_DAMPING, Secants.none(len(point)), 2 * least_prices(metric), radius=1.0)
-        step = programme.solve()
+        for damping in _DAMPINGS:
+            programme = Programme(metric, damping, Secants.none(len(point)), 2 * least_prices(metric), radius=1.0)
+            if (step := programme.solve()).solved:
+                break
+        else:  # Nothing is known, so all may be left to gain.
+            self.move, self.distance, self.at_stake = metric.sizes, Distance(metric.scale, 1.0), 0.0
+            return
         # Noise alone predicts a gain too, and seldom twice its mean.
         real = max(0.0, 1 - 2 * noise(programme, step, 2).gain / step.gain) if step.gain else 0.0
         share = 1.0

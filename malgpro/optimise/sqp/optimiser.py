@@ -18,27 +18,26 @@ from malgpro.optimise.lbfgs import Secants
 from malgpro.optimise.objective import Estimate, Objective
 from malgpro.optimise.scale import constraint_scales
 from malgpro.optimise.settings import FEASIBLE, SIGNIFICANT
+from malgpro.optimise.sqp.escapes import Escapes, Place
 from malgpro.optimise.sqp.kinks import Kinks
 from malgpro.optimise.sqp.metric import Metric
 from malgpro.optimise.sqp.model import Measurements, Model, measure
-from malgpro.optimise.sqp.optimality import Distance, least_prices, noise
+from malgpro.optimise.sqp.optimality import Distance, noise
+from malgpro.optimise.sqp.prices import Prices
 from malgpro.optimise.sqp.programme import FARTHEST, LEAST_DAMPING, Programme, Step
 from malgpro.optimise.sqp.search import GOOD, Search
-from malgpro.optimise.starts import NUDGE, perturbation
 from malgpro.optimise.variables import OpenLoopVariables
 from malgpro.sde.noise import Sample
 
 _MARGIN = 0.01  # Of the tolerance, and of the sample's noise: closer than this, more steps are wasted.
 _FAST = 0.25  # While a step leaves less than this share of the gain, the next is worth taking within the tolerance.
-_FACTOR = 10.0  # By which the damping and the prices change.
+_FACTOR = 10.0  # By which the damping changes.
 _WIDER, _NARROWEST = 4.0, 1e-3  # Likewise for the trust region, and its least radius in sizes of the control.
-_MOST_RAISES = 12  # Of the prices, before the constraints count as infeasible.
 # A model is kept if it predicted a step to this share, or under noise for a move this small.
 _MATCHED, _NEAR = 0.02, 0.1
 _PATIENCE = 12  # Steps in a row with next to nothing to gain by the damped model. A failed search counts for four.
 _UNCURVED = 100  # A step of this many sizes of the control comes from a model that lacks curvature.
 _SADDLE = 0.01  # A model that needs this ridge to be convex is not at a minimum.
-RESTARTS = 4  # From ever further points, if the constraints cannot be met.
 _STALLED = (
     "No step improves the objective, yet its gradient is not zero. A kink can do this, if it joins several components "
     "or moves with x, and so can an unbounded slope. Smooth |z| to sqrt(z**2 + 1e-4)."
@@ -52,8 +51,7 @@ _INFEASIBLE = (
 class Sqp:
     STATE = (
         *("point", "multipliers", "latest", "measurements", "anchor", "secants", "damping", "radius", "shift"),
-        *("prices", "weights", "raises", "paying", "count", "idle", "last_gain", "gained", "origin", "earlier_paths"),
-        *("cold", "staged", "nudged", "restarts", "nearest"),
+        *("count", "idle", "last_gain", "gained", "origin", "earlier_paths", "cold", "staged"),
     )
     RECORDS: ClassVar = {"latest": Estimate, "measurements": Measurements, "secants": Secants}
     DEFAULT_ITERATIONS = 2000
@@ -67,19 +65,24 @@ class Sqp:
         self.measurements: Measurements | None = None
         self.anchor: Tensor | None = None  # Where the model was last seen to be right.
         self.secants, self.damping, self.shift = Secants.none(len(self.point)), LEAST_DAMPING, 0.0
-        self.prices = self.weights = self.multipliers  # Of a violation: in the programme, and in the merit function.
-        self.radius, self.raises, self.paying, self.count, self.idle = FARTHEST, 0, False, 0, 0
+        self.radius, self.count, self.idle, self.cold = FARTHEST, 0, 0, True
         self.last_gain, self.gained = math.inf, 0.0  # The last prediction, and the Lagrangian's fall on this sample.
         self.origin, self.earlier_paths = self.point, 0  # The answer of a smaller sample, and its size.
-        self.cold, self.nudged, self.restarts = True, False, RESTARTS
         self.staged = True  # Until the stages have been seen to mislead.
-        self.nearest: tuple[float, Tensor] | None = None  # The least violation that a start has ended with, and where.
-        self.kinks = Kinks(objective)
-        self._scales = self._slack = (
-            self.multipliers
-        )  # Of the constraints, and the violations that are as good as none.
+        self.prices, self.escapes, self.kinks = (
+            Prices(self.layout),
+            Escapes(objective, self._estimate),
+            Kinks(objective),
+        )
+        # Of the constraints, and the violations that are as good as none.
+        self._scales = self._slack = self.multipliers
         self._model: Model | None = None
-        self.parts: dict[str, Part] = {"sqp": self, "variables": self.variables}
+        self.parts: dict[str, Part] = {
+            "sqp": self,
+            "prices": self.prices,
+            "escapes": self.escapes,
+            "variables": self.variables,
+        }
 
     @functools.cached_property
     def sample(self) -> Sample:
@@ -103,8 +106,8 @@ class Sqp:
         self.point, self.multipliers = point, self.multipliers if multipliers is None else multipliers
         self.cold = False
         if isinstance(previous, Sqp):
-            self.damping, self.nudged, self.staged = min(1.0, previous.damping), previous.nudged, previous.staged
-            self.restarts = previous.restarts
+            self.damping, self.staged = min(1.0, previous.damping), previous.staged
+            self.escapes.nudged, self.escapes.restarts = previous.escapes.nudged, previous.escapes.restarts
             if previous.objective.stream != self.objective.stream:
                 self.origin, self.earlier_paths = point, previous.objective.paths
             if (previous.point.shape, previous.multipliers.shape) == (point.shape, self.multipliers.shape):
@@ -121,7 +124,7 @@ class Sqp:
         share = _MARGIN * self.objective.settings.aim + self.objective.epsilon**0.75
         self._scales = constraint_scales(self.objective, self.point)
         self._slack = share * self._scales + _MARGIN**0.5 * self.here.errors
-        programme, step = self._steered(metric)
+        programme, step = self._programme(metric)
         aim, self.count = self.objective.settings.aim, self.count + 1
         wanted = (aim * (_MARGIN if step.gain < _FAST * self.last_gain else 1.0)) ** 2 * metric.scale
         wanted += self.objective.epsilon**1.5 * metric.cost
@@ -135,12 +138,12 @@ class Sqp:
             undamped = self._undamped(programme, step)
             if drowned or (undamped.solved and undamped.gain <= aim**2 * metric.scale + wanted):
                 return self._conclude(programme, step, step if drowned else undamped)
-        elif self.paying and self.anchor is None:  # An inherited model may not feel a constraint that now binds.
-            self.measurements, self.paying = None, False
+        elif self.prices.paying and self.anchor is None:  # An inherited model may not feel a constraint that now binds.
+            self.measurements, self.prices.paying = None, False
             return None
-        elif self.paying and self._crosses_kinks(step):
+        elif self.prices.paying and self._crosses_kinks(step):
             return None
-        elif self.raises >= _MOST_RAISES and self._futile(step, metric):
+        elif self.prices.exhausted(programme, step):
             return self._start_again()
         self.idle = self.idle + 1 if small else self.idle
         if self.idle >= _PATIENCE:
@@ -163,33 +166,13 @@ class Sqp:
 
     def _begin(self) -> None:
         self._stand(self.point, self.multipliers)
-        if self.cold and self.layout.violations(self.here.means).any():
-            self._try_the_interior()
-        if self.cold:  # A component with no gradient at all may be on a saddle, as zero often is.
-            still = torch.full(self.point.shape, not self.here.gradient.any())
-            self.variables.values(still)[:] = ~self.variables.values(self.here.gradient).any(0)
-            self._leap(NUDGE * still * perturbation(self.variables, self.point, 0))
+        for escape in (self.escapes.from_a_bound, self.escapes.from_rest) if self.cold else ():
+            self._go_to(escape(self.point, self.here))
         self._find_kinks()
 
-    def _try_the_interior(self) -> None:
-        """A start on a bound often lets the state run away. The middle of the box is taken if it violates less."""
-        if (box := self.variables.box) is None:
-            return
-        movable = (self.point == box).any(0) & box.isfinite().all(0)
-        movable[self.variables.count :] = False
-        point = torch.where(movable, box.mean(0), self.point)
-        if movable.any() and (there := self._estimate(point, self.multipliers)).finite:
-            before, after = (self.layout.violations(each.means) for each in (self.here, there))
-            if ((after - before) / self.layout.largest(before + after)).nansum() < 0:
-                self.point, self.latest = point, there
-
-    def _leap(self, move: Tensor) -> None:
-        """Go this far, or else as far the other way, or else less far, so long as the objective is finite there."""
-        for share in (1.0, -1.0, 0.1, -0.1, 0.01):
-            point = self.variables.project(self.point + share * move)
-            if not point.equal(self.point) and (estimate := self._estimate(point, self.multipliers)).finite:
-                self.point, self.latest, self.measurements, self.idle = point, estimate, None, 0
-                return
+    def _go_to(self, place: Place | None) -> None:
+        if place is not None:
+            (self.point, self.latest), self.measurements, self.idle = place, None, 0
 
     def _find_kinks(self, cross: bool = False) -> bool:
         """Whether the kinks that hold the point have changed."""
@@ -207,51 +190,21 @@ class Sqp:
         self._stand(self.point, step.multipliers)
         return self._find_kinks(cross=True)
 
-    def _steered(self, metric: Metric) -> tuple[Programme, Step]:
-        """Prices rise while that would mend more of the violation (Byrd, Nocedal and Waltz). Higher ones only harm."""
-        if not self.paying:
-            self.prices, self.raises = least_prices(metric), 0
-        programme = Programme(metric, self.damping, self.secants, self.prices, self.shift, self.radius)
-        step, violations = programme.solve(), self.layout.violations(self.here.means)
+    def _programme(self, metric: Metric) -> tuple[Programme, Step]:
+        programme = Programme(metric, self.damping, self.secants, self.prices.opening(metric), self.shift, self.radius)
+        step = programme.solve()
         if not self.layout.count and self.damping < 1 and (step.move / metric.sizes).abs().max() > _UNCURVED:
             self.damping = 1.0
-            return self._steered(metric)
-        most = min(self.raises + 1, _MOST_RAISES) if self.variables.resting(self.point).any() else _MOST_RAISES
-        while self.raises < most and self._pays(step):
-            programme.prices = _FACTOR * self.prices
-            dearer = programme.solve()
-            mended, more = (
-                float(self.prices @ (before - after))
-                for before, after in ((violations, step.left), (step.left, dearer.left))
-            )
-            if more < GOOD * mended and not self._futile(step, metric):
-                programme.prices = self.prices
-                break
-            self.prices, self.raises, step = programme.prices, self.raises + 1, dearer
-            if not step.solved:  # Higher prices would only make that worse, and each attempt is slow.
-                break
-        self.paying = self._pays(step)
-        return programme, step
-
-    def _pays(self, step: Step) -> bool:
-        """Whether the programme prefers a violation at its price."""
-        return bool(((step.multipliers.abs() > GOOD * self.prices) & (step.left > self._slack)).any())
-
-    def _futile(self, step: Step, metric: Metric) -> bool:
-        """Whether the step mends next to nothing of the violation, though the trust region is not to blame."""
-        if (step.move / metric.sizes).abs().max() > GOOD * FARTHEST:
-            return False
-        violation = float(self.prices @ self.layout.violations(self.here.means))
-        return (
-            self._pays(step)
-            and violation - float(self.prices @ step.left) < _MARGIN * min(1.0, self.radius) * violation
-        )
+            return self._programme(metric)
+        return programme, self.prices.steer(programme, step, self._slack)
 
     def _undamped(self, programme: Programme, step: Step) -> Step:
         """Damping and secants both shorten steps, so neither may pass for convergence."""
         if (self.damping, self.radius) == (LEAST_DAMPING, FARTHEST) and not len(self.secants.steps):
             return step
-        plain = Programme(programme.metric, LEAST_DAMPING, Secants.none(len(self.point)), self.prices, self.shift)
+        plain = Programme(
+            programme.metric, LEAST_DAMPING, Secants.none(len(self.point)), self.prices.values, self.shift
+        )
         return max(plain.solve(), step, key=lambda each: each.gain)
 
     def _feasible(self, step: Step, metric: Metric) -> bool:
@@ -265,13 +218,8 @@ class Sqp:
 
     def _advance(self, programme: Programme, step: Step, small: bool) -> None:
         model, metric, here = programme.model, programme.metric, self.here
-        largest = self.layout.largest(step.multipliers.abs())
-        self.weights = torch.maximum(2 * largest, self.weights / 2 + largest)
-        if self.paying:
-            self.weights = self.prices.maximum(2 * largest)
-        else:  # A constraint that the model does not feel must still not be leapt across.
-            self.weights = self.weights.maximum(_NEAR * metric.scale / self._scales)
-        search = Search(self.objective, self._estimate, programme, step, self.weights)
+        weights = self.prices.weigh(step, _NEAR * metric.scale / self._scales)
+        search = Search(self.objective, self._estimate, programme, step, weights)
         trial = search() if search.predicted > 0 else None
         if trial is None:
             self.secants, self.idle = Secants.none(len(self.point)), self.idle + _PATIENCE // 3
@@ -328,9 +276,8 @@ class Sqp:
                 self._stand(self.point, step.multipliers)
             if self.idle < _PATIENCE:
                 return None
-        if programme.shift > _SADDLE and not self.nudged:
-            self.nudged = True
-            self._leap(NUDGE * perturbation(self.variables, self.point, 1))
+        if programme.shift > _SADDLE and not self.escapes.nudged:
+            self._go_to(self.escapes.from_a_saddle(self.point, self.here))
             return None
         if self.staged and not programme.model.exact and (programme.shift > 1 or stalled):
             # The curvature of a few noisy paths may be far off, and a large ridge would hide what is left to gain.
@@ -340,7 +287,7 @@ class Sqp:
         if self._find_kinks(cross=True):
             self.idle, self.last_gain = 0, math.inf
             return None
-        if stalled and self.paying:
+        if stalled and self.prices.paying:
             return self._start_again()
         self.multipliers = step.multipliers
         unmet = self.layout.violations(self.here.means) > FEASIBLE * self._scales + self._slack
@@ -363,15 +310,13 @@ class Sqp:
 
     def _start_again(self) -> Verdict | None:
         """From another point. When none is left, it returns to the one that came nearest to feasible."""
-        violation = float((self.layout.violations(self.here.means) * self.prices / self.prices.max()).sum())
-        if self.nearest is None or violation < self.nearest[0]:
-            self.nearest = violation, self.point
-        self._stand(self.nearest[1], torch.zeros_like(self.multipliers))
-        if not self.restarts:
+        prices = self.prices.values
+        violation = float((self.layout.violations(self.here.means) * prices / prices.max()).sum())
+        self._stand(self.escapes.nearest_to_feasible(self.point, violation), torch.zeros_like(self.multipliers))
+        if not self.escapes.restarts:
             return Verdict("infeasible", _INFEASIBLE)
-        number, self.restarts = RESTARTS - self.restarts, self.restarts - 1
-        self.weights, self.radius, self.paying, self.shift = torch.zeros_like(self.weights), FARTHEST, False, 0.0
-        self.secants, self.damping = Secants.none(len(self.point)), LEAST_DAMPING
-        self.raises, self.measurements = 0, None
-        self._leap(1.5**number * perturbation(self.variables, self.point, 2 + number, faint=NUDGE))
+        self.prices.forget()
+        self.secants, self.damping, self.radius = Secants.none(len(self.point)), LEAST_DAMPING, FARTHEST
+        self.shift, self.measurements = 0.0, None
+        self._go_to(self.escapes.from_infeasibility(self.point, self.here))
         return None

@@ -8,6 +8,7 @@ import torch
 from malgpro.errors import InputError
 from malgpro.inspection.stiffness import find_stiffness
 from malgpro.messages import percent, two_digits
+from malgpro.optimise.base import Verdict
 from malgpro.optimise.objective import FINEST, PLAIN, RICHARDSON
 from malgpro.optimise.settings import ACCEPTABLE, AIM, Stream
 from malgpro.optimise.sqp.optimality import Prediction
@@ -30,6 +31,7 @@ _FEWEST_PATHS, _PATH_SHARE, _SECONDS = 128, 8, 0.25  # Grids share their noise, 
 _BETTER = 4  # Runge-Kutta must gain this factor, as Euler's extrapolated steps do by being halved.
 _MARGIN = 1.02  # A free horizon may still grow this much, and keep to the step that was given.
 _COARSE = 0.1  # Of the objective's size and spread.
+_UNRESOLVED = "The finest grid that is tried still changes the objective by more than its own size."
 
 
 class _Bias(NamedTuple):
@@ -85,11 +87,12 @@ class Discretised:
             remark = f"Halving the time step would move the control by about {percent(refit.move)}."
             coarse = min(refit.move, 4 * refit.telling) > ACCEPTABLE
         remark += " The grid is too coarse: use a smaller dt." * coarse
+        unresolved = dt is None and error > abs(answer.latest.objective)  # A given dt is the user's choice.
         return Finding(
             error,
             self.excess,
             self.tightened,
-            None,
+            Verdict("biased", _UNRESOLVED) if unresolved else None,
             remark,
             error if in_objective * self.leniency > 1 else abs(bias.found.value),
             coarse,
