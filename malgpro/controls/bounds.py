@@ -1,13 +1,13 @@
 """A problem's `control_bounds`, as a fitted control applies them when it is called."""
 
+import functools
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.controls.exporting import exportable, is_exporting
+from malgpro.controls.exporting import Frozen
 from malgpro.errors import InputError
 from malgpro.frontend.adaptation import adapt
 from malgpro.frontend.structure import inspect
@@ -24,7 +24,7 @@ _ROUNDING = 1e-5  # Either problem may have been through float32.
 
 
 class Bounds:
-    """They run a private copy of the problem, with the help that a fit gives to its code. They never change."""
+    """The problem's code, with the help that a fit gives to it, frozen as it is now. They never change."""
 
     def __init__(self, problem: Problem) -> None:
         self._original = problem = _snapshot(problem)
@@ -34,7 +34,9 @@ class Bounds:
         self._problem = cast(problem, torch.float64, _CPU, constants)
         rest = project(problem.constraint, self.start.new_zeros(1, problem.control_dim), self.horizon)[0]
         adapt(self._problem, 0.0, self.start, rest)
-        found = inspect("control_bounds", lambda x: self._of_one_path(self.start.new_zeros(()), x), x=self.start)
+        of_one_path, t = functools.partial(limits, self._problem), self.start.new_zeros(())
+        self._frozen = Frozen(torch.vmap(of_one_path), (t[None], self.start[None]))
+        found = inspect("control_bounds", lambda x: of_one_path(t, x), x=self.start)
         self.reads_state = "x" in found.depends_on | found.switches_on  # An index made from x is only a switch.
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Bounds":
@@ -45,7 +47,7 @@ class Bounds:
 
     def limits(self, t: Tensor, x: Tensor) -> Tensor:
         """At times (P,) and states (P, n), the lowest and the highest controls, (P, 2, k)."""
-        return torch.vmap(self._of_one_path)(t.clone(), x.clone())
+        return self._frozen(t.clone(), x.clone())
 
     def clip(self, t: float | Tensor, x: Tensor | None, u: Tensor) -> Tensor:
         """A schedule that is asked without a state can only give its plan, unless the bounds need none."""
@@ -57,8 +59,7 @@ class Bounds:
             raise InputError(f"x has shape {tuple(x.shape)}; expected ({n},), or (..., n) for many.")
         shape = torch.broadcast_shapes(t.shape, x.shape[:-1])
         t, x = t.expand(shape).reshape(-1), x.expand(*shape, n).reshape(-1, n)
-        function = exportable(self.limits, self._examples, t.shape[0]) if is_exporting() else self.limits
-        return clip(u, *function(t, x).reshape(*shape, 2, u.shape[-1]).to(u).unbind(-2))
+        return clip(u, *self.limits(t, x).reshape(*shape, 2, u.shape[-1]).to(u).unbind(-2))
 
     def would_cut(self, times: Tensor, states: Tensor, controls: Tensor, model: Model) -> bool:
         """Whether a simulation of `model`, which applies only its own bounds, took controls beyond these."""
@@ -68,12 +69,6 @@ class Bounds:
         t = times[:-1].to(x)
         allowed = Bounds(model.original).clip(t, x, u) if model.has_bounds else u
         return bool(((self.clip(t, x, allowed) - allowed).abs() > _ROUNDING * (1 + allowed.abs())).any())
-
-    def _of_one_path(self, t: Tensor, x: Tensor) -> Tensor:
-        return limits(self._problem, t, x)
-
-    def _examples(self, count: int) -> tuple[Tensor, Tensor]:
-        return self.start.new_zeros(count), self.start.repeat(count, 1)
 
 
 class MissingBounds(NamedTuple):
@@ -92,18 +87,6 @@ class MissingBounds(NamedTuple):
 
 
 def _snapshot(problem: Problem) -> Problem:
-    """A copy that later changes to the problem do not reach."""
     problem = cast(problem, torch.float64, _CPU)
     normalise(problem)
-    for module in problem.modules():
-        vars(module).update({key: _own_arrays(item) for key, item in vars(module).items()})
     return problem
-
-
-def _own_arrays(value: Any) -> Any:
-    """`cast` has copied the containers, and left NumPy's arrays shared."""
-    if isinstance(value, dict):
-        value.update({key: _own_arrays(item) for key, item in value.items()})
-    elif type(value) in (list, tuple):
-        return type(value)(map(_own_arrays, value))
-    return value.copy() if isinstance(value, np.ndarray) else value

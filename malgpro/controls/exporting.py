@@ -1,6 +1,7 @@
-"""Let `torch.export` take model code, which it cannot run itself: that code needs vmap, and may use NumPy.
+"""Model code, frozen: it is run once on real numbers, and the ATen operations that it came down to are kept.
 
-The code is run once on real numbers, and the export is shown the ATen operations that it came down to.
+No later change to anything that it read reaches them. And `torch.export` can take them, though it cannot run the code
+itself, which needs vmap and may use NumPy.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,16 +21,26 @@ def is_exporting() -> bool:
     return torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
 
 
-def exportable(
-    function: Callable[..., Tensor], examples: Callable[[int], Sequence[Tensor]], count: int | torch.SymInt
-) -> Callable[..., Tensor]:
-    """`function` of batches of `count` points. It must not branch on their values, which vmap ensures."""
-    fixed = isinstance(count, int)
+class Frozen:
+    """`function` of batches of points, from `examples` of one. It must not branch on values, which vmap ensures."""
+
+    def __init__(self, function: Callable[..., Tensor], examples: Sequence[Tensor]) -> None:
+        self._examples, self._one = examples, _recorded(function, examples)
+
+    def __call__(self, *points: Tensor) -> Tensor:
+        if is_exporting() and isinstance(count := points[0].shape[0], int):  # PyTorch 2.4 cannot export a vmap.
+            return _recorded(self._batched, self._examples, count).replay(*points)
+        return self._batched(*points)
+
+    def _batched(self, *points: Tensor) -> Tensor:
+        return torch.vmap(lambda *point: self._one.replay(*(part[None] for part in point))[0])(*points)
+
+
+def _recorded(function: Callable[..., Tensor], examples: Sequence[Tensor], count: int = 1) -> "_Recording":
     with ThreadPoolExecutor(1) as pool:  # An export's modes belong to its thread, so another one computes for real.
-        recording = pool.submit(lambda: _Recording(function, examples(int(count) if fixed else 1))).result()
-    if fixed:
-        return recording.replay
-    return torch.vmap(lambda *point: recording.replay(*(part[None] for part in point))[0])
+        return pool.submit(
+            lambda: _Recording(function, [part.repeat_interleave(count, 0) for part in examples])
+        ).result()
 
 
 @dataclass

@@ -33,7 +33,10 @@ _log = logging.getLogger("malgpro")
 
 
 def updated_engine(engine: Engine, problem: Problem) -> Engine | None:
-    """The quick way to an engine for a problem that differs from this engine's in its numbers alone, if it does."""
+    """The quick way to an engine for a problem that differs from this engine's in its numbers alone, if it does.
+
+    It keeps the smoothing, the scheme and the estimator. The caller must say whether they still suit.
+    """
     estimator, inner = copy.copy(engine.estimator), getattr(engine, "pathwise", engine)
     if not isinstance(inner, TracedEngine):
         return None

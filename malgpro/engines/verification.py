@@ -1,4 +1,8 @@
-"""A mis-traced step would be silently wrong, so each new rendering is first compared with plain PyTorch."""
+"""A mis-traced step would be silently wrong, so each new rendering is first compared with plain PyTorch.
+
+This tries the estimator's whole sweep, with second derivatives and risk weights, once for each rendering. `guard.py`
+tries the step and its first derivatives in each fit, on the states that the fit visits.
+"""
 
 import numpy as np
 import torch

@@ -99,7 +99,7 @@ class Visit:
             return True
         # Terms may cancel, as at an optimum. Both nudges go the same way, so a jump at the point itself is no excuse.
         try:
-            near, far = (self._retaken(times * _NUDGE * tolerance) for times in (1, 2))
+            near, far = (self._retaken(factor * _NUDGE * tolerance) for factor in (1, 2))
         except FAULTS:
             return False
         slack = (_with_mean((near[index] - far[index]).abs().nan_to_num(0.0, 0.0)) / _NUDGE for index in present)
@@ -132,7 +132,7 @@ class Visit:
             end = End(model, states[-1], states.new_ones(model.terminal_count), None, _over)
             last = derivative(end.lagrangian, end.x)[None] if self.gradient else None
         moves, costs, path, before, gradient = map(torch.cat, zip(*blocks, strict=True))
-        total = costs.sum(0) + end.cost.detach() + 0 * states.sum((0, 2))
+        total = costs.sum(0) + end.cost.detach() + 0 * states.sum((0, 2))  # A NaN in a state spoils its path.
         nothing = states[:1, :, :0]
         return Outcome(
             moves,

@@ -22,6 +22,7 @@ SMOOTHED = ("running_cost", "path_constraints", *TERMINAL, "exit_cost", "jump_ra
 _INEQUALITIES = ("path_constraints", "terminal_constraints")
 _PROBES = 64
 _TIMES = 20  # Margins are measured at this many times.
+_SHARES_HOLDING = (1.0, 0.0, 0.5, 0.5)  # Of the comparisons, at successive probes.
 _FIRST_WIDTH = 0.3  # Of a margin's root mean square, so that a threshold pulls on paths however far from it they start.
 _RESOLVED = 0.12  # Of a margin's standard deviation. Once extrapolated, it moves a probability by about 0.001.
 _NORMAL_RATIO = math.sqrt(math.pi / 2)  # Of the standard to the mean absolute deviation, which long tails inflate less.
@@ -48,8 +49,7 @@ class Spread(NamedTuple):
 
 def needs_smoothing(system: System) -> bool:
     """Whether there is anything to calibrate."""
-    switching = any("x" in part.switches_on for method, part in system.structure.items() if method in SMOOTHED)
-    return system.model.smoothing is None and (switching or system.model.events is not None)
+    return system.model.smoothing is None and (bool(_switching(system)) or system.model.events is not None)
 
 
 @torch.enable_grad()
@@ -59,13 +59,12 @@ def first_smoothing(system: System, paths: Paths) -> Smoothing:
     continuous = _continuous(system, probes)
     chosen = [_quiet_walls(system, probes, continuous)]
     comparisons: dict[str, list[Comparison | None]] = {}
-    for method in SMOOTHED:
-        if method in system.structure and "x" in system.structure[method].switches_on:
-            found = _discontinuous_comparisons(system.functions[method], probes, continuous, [*model.designs.values()])
-            for moves, reads in found:
-                entries = sum(map(len, chosen)) + torch.arange(moves.numel()).view(moves.shape)
-                comparisons.setdefault(method, []).append(Comparison(entries, reads) if moves.any() else None)
-                chosen.append(moves.flatten())
+    for method in _switching(system):
+        found = _discontinuous_comparisons(system.functions[method], probes, continuous, [*model.designs.values()])
+        for moves, reads in found:
+            entries = sum(map(len, chosen)) + torch.arange(moves.numel()).view(moves.shape)
+            comparisons.setdefault(method, []).append(Comparison(entries, reads) if moves.any() else None)
+            chosen.append(moves.flatten())
     controlled_rates = "jump_rate" in comparisons or (model.sources > 0 and _moves_rates(system, probes, continuous))
     widths = model.tensor(torch.cat(chosen))
     smoothing = Smoothing(continuous, comparisons, widths, torch.zeros_like(widths), widths, controlled_rates)
@@ -80,6 +79,22 @@ def first_smoothing(system: System, paths: Paths) -> Smoothing:
     smoothing = _with_widths(smoothing._replace(widest=widest), widths, spread)
     _check_logic(system, smoothing, probes)
     return smoothing
+
+
+def has_new_indicators(system: System, paths: Callable[[], Paths]) -> bool:
+    """Whether a comparison that made no discontinuity when the system was smoothed makes one now."""
+    model = system.model
+    point = [model.tensor(part) for part in (model.time, model.start, model.rest)]
+    known = model.smoothing.comparisons if model.smoothing else {}
+    suspects = [method for method in _switching(system) if method not in known]
+    if not any(margins(system.functions[method], *point) for method in suspects):
+        return False
+    exact = system.updated(model.smoothed(None))
+    return any(method in suspects for method in first_smoothing(exact, paths()).comparisons)
+
+
+def _switching(system: System) -> list[str]:
+    return [method for method in SMOOTHED if method in system.structure and "x" in system.structure[method].switches_on]
 
 
 def is_resolved(smoothing: Smoothing, spread: Spread) -> bool:
@@ -210,9 +225,39 @@ def _discontinuous_comparisons(
 ) -> list[tuple[Tensor, Tensor]]:
     """For each comparison, which entries move continuously, and what they read. Empty if the function is continuous.
 
-    The test runs on segments that a Newton step aims from the probes through each threshold.
+    The test runs on segments that a Newton step aims through each threshold. One may show only while the others hold,
+    or fail, so the segments also start from probes that have been moved across those.
     """
-    x, found, ends = probes.x.clone().requires_grad_(), [], []
+    found, margin, steps = _thresholds(function, probes, continuous, designs)
+    starts = [(probes.x, steps)]
+    if margin.shape[1] > 1:
+        random = torch.rand(margin.shape, generator=torch.Generator().manual_seed(0)).to(margin)
+        holding = random < torch.tensor(_SHARES_HOLDING).repeat(_PROBES // len(_SHARES_HOLDING)).to(margin)[:, None]
+        x = probes.x - (((margin > 0) != holding)[..., None] * (1 + random[..., None] / 2) * steps).sum(1)
+        starts.append((x, _thresholds(function, probes._replace(x=x), continuous, designs)[2]))
+
+    def along(point: Tensor) -> Tensor:
+        return function(point[0], *point[1:].split([probes.x.shape[1], probes.u.shape[1]]))
+
+    for x, steps in starts:
+        for step in steps.unbind(1):
+            # A probe that is on the threshold has no step to it, so it takes one of its own size.
+            beyond = torch.where(step.any(1, keepdim=True), step, continuous * (1 + x.abs()))
+            first, last = (torch.cat([probes.t[:, None], x - share * beyond, probes.u], 1) for share in (-0.1, math.e))
+            if is_discontinuous(along, first, last):
+                return found
+    return []
+
+
+def _thresholds(
+    function: Callable[..., Tensor],
+    probes: Points,
+    continuous: Tensor,
+    designs: list[Tensor],
+) -> tuple[list[tuple[Tensor, Tensor]], Tensor, Tensor]:
+    """Those entries and what they read; their margins (probes, entries); and Newton's steps to zero, (..., n)."""
+    x, found = probes.x.clone().requires_grad_(), []
+    values, steps = [probes.x[:, :0]], [probes.x[:, None][:, :0]]
     signed = torch.vmap(lambda *point: [point[0], *(part.signed for part in margins(function, *point))])
     for margin in signed(probes.t, x, probes.u)[1:]:
         flat = margin.reshape(_PROBES, -1)
@@ -220,21 +265,10 @@ def _discontinuous_comparisons(
         reads = (slopes != 0).any(0)
         moves = reads.any(1) | any(derivative(flat, design).any() for design in designs)
         found.append((moves.view(margin.shape[1:]), reads.view(*margin.shape[1:], -1)))
-        steps = (flat.detach()[..., None] * slopes / slopes.square().sum(-1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
-        ends += list(steps[:, moves].unbind(1))
-
-    def along(point: Tensor) -> Tensor:
-        return function(point[0], *point[1:].split([x.shape[1], probes.u.shape[1]]))
-
-    for step in ends:
-        # A probe that is on the threshold has no step to it, so it takes one of its own size.
-        beyond = torch.where(step.any(1, keepdim=True), step, continuous * (1 + probes.x.abs()))
-        starts, stops = (
-            torch.cat([probes.t[:, None], probes.x - share * beyond, probes.u], 1) for share in (-0.1, math.e)
-        )
-        if is_discontinuous(along, starts, stops):
-            return found
-    return []
+        newton = flat.detach()[..., None] * slopes / slopes.square().sum(-1, keepdim=True)
+        values.append(flat.detach()[:, moves])
+        steps.append(newton.nan_to_num(0.0, 0.0, 0.0)[:, moves])
+    return found, torch.cat(values, 1), torch.cat(steps, 1)
 
 
 def _check_logic(system: System, smoothing: Smoothing, probes: Points) -> None:

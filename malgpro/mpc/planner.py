@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from malgpro.analysis.variation import replaced
 from malgpro.engines.base import Engine
 from malgpro.engines.guard import checked
 from malgpro.engines.selection import updated_engine
+from malgpro.inspection.stiffness import find_stiffness
+from malgpro.inspection.widths import has_new_indicators
 from malgpro.optimise.base import Verdict
 from malgpro.optimise.settings import ACCEPTABLE, Settings
 from malgpro.optimise.sqp.optimiser import Sqp
@@ -57,8 +60,12 @@ class _Replanning(Loop):
 class Planner:
     def __init__(self, problem: Problem, solver: Solver, settings: Settings, t: float, choose_paths: bool) -> None:
         self._limit, self._iterations, self._stepping = settings.max_iterations or Sqp.DEFAULT_ITERATIONS, 0, True
+        self._choose_paths = choose_paths
+        self._transcribe(problem, solver, settings, t)
+
+    def _transcribe(self, problem: Problem, solver: Solver, settings: Settings, t: float) -> None:
         first = Transcription.begin(problem, None, solver, settings, t)
-        tails = choose_paths and (first.model.risk is not None or first.model.discontinuous)
+        tails = self._choose_paths and (first.model.risk is not None or first.model.discontinuous)
         paths = settings.batch_size * (_TAIL_GROWTH if tails else 1)
         self.fit = self._first = first.at(first.approximation._replace(paths=paths), first.variables.start)
 
@@ -71,16 +78,21 @@ class Planner:
         """Take the problem's present numbers, if nothing else about it has changed."""
         fit = self.fit
         fit.model.time = t
-        if (engine := updated_engine(fit.engine, problem)) is not None:
-            values = self.variables.values(start := self.variables.start)
-            self.fit = self._on(checked(engine, fit.grid._replace(start=t), self.variables.coefficients(start)), values)
-        return engine is not None
+        grid, coefficients = fit.grid._replace(start=t), self.variables.coefficients(start := self.variables.start)
+        if (engine := updated_engine(fit.engine, problem)) is None or find_stiffness(engine.system, grid, coefficients):
+            return False
+        self.fit = self._on(checked(engine, grid, coefficients), self.variables.values(start))
+        return True
 
     def __call__(self, t: float, x: Tensor, last: Plan | None) -> Plan:
         """Nothing is kept from one call to the next but `last`, so a failure does no harm."""
         self._iterations, self._stepping = 0, True
         last = last if last is not None and last.values.shape == self.variables.table else None
         loop, ending = self._begin(t, x, last), None
+        fit = loop.fit
+        if has_new_indicators(fit.engine.system, lambda: fit.paths(fit.variables.start)):
+            self._transcribe(replaced(fit.model.original, "x0", x), fit.solver, fit.settings, t)
+            loop = self._begin(t, x, None)
         best = (np.inf, np.inf), loop.optimiser.point
         try:
             while ending is None:

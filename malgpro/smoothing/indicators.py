@@ -23,7 +23,12 @@ _SIDES = {
 }
 _TIES = ("ge", "le", "greater_equal", "less_equal")
 _WITH_ZERO = ("sign", "sgn", "heaviside")
+_ROUNDING = ("eq", "ne", "not_equal", "bool", "long", "int", "logical_and", "logical_or", "logical_not", "any", "all")
 _CONVERSIONS = ("to", "type", "type_as", "double", "float", "long", "int", "short", "char", "byte", "bool")
+
+
+class Unsmoothable(RuntimeError):
+    """Not a TypeError, which PyTorch would turn into False within `==`."""
 
 
 class Indicator(NamedTuple):
@@ -52,24 +57,35 @@ class _Comparisons(TorchFunctionMode):
         super().__init__()
         self.indicators, self.margins = iter(indicators), list[Margin]()
         self._soft: dict[int, _Soft] = {}  # By id.
+        self._blurred: dict[int, Tensor] = {}  # Floats that were computed from soft tensors.
         self._outdated: dict[int, Tensor] = {}  # The left sides of `&=`, which gives a new tensor here.
 
     def __torch_function__(self, func: Any, types: object, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, full_name = kwargs or {}, getattr(func, "__name__", "")
         name, operands = full_name.strip("_"), list(tensors_in((args, kwargs)))
         if any(id(x) in self._outdated for x in operands):
-            raise TypeError("a tensor that was changed in place cannot be smoothed under its other name")
+            raise Unsmoothable("a tensor that was changed in place cannot be smoothed under its other name")
         if name in _SIDES and any(self._exact_dtype(x).is_floating_point for x in operands):
             left, right = _sides(*args, **kwargs) if name not in _WITH_ZERO else (operands[0], 0)
             margin = left - right if _SIDES[name] > 0 else right - left
             self.margins.append(Margin(margin, 1 if name in _TIES else -1))
             if (indicator := next(self.indicators, None)) is not None:
                 if writes_in_place(full_name):
-                    raise TypeError(f"{full_name} cannot be smoothed")
+                    raise Unsmoothable(f"{full_name} cannot be smoothed")
                 value = _smooth(name, margin, indicator, lambda: func(*args, **kwargs))
                 return self._softened(value, value.dtype if name in _WITH_ZERO else torch.bool, name not in _WITH_ZERO)
-        if not any(id(x) in self._soft for x in operands):
-            return func(*args, **kwargs)
+        blurred = any(id(x) in self._blurred for x in operands)
+        if blurred and name in _ROUNDING:
+            raise Unsmoothable(f"{full_name} would round a probability")
+        soft = any(id(x) in self._soft for x in operands)
+        result = self._softly(func, full_name, args, kwargs) if soft else func(*args, **kwargs)
+        if (soft or blurred) and not _borrows(name):
+            floats = (part for part in tensors_in(result) if part.is_floating_point() and id(part) not in self._soft)
+            self._blurred |= {id(part): part for part in floats}
+        return result
+
+    def _softly(self, func: Any, full_name: str, args: Any, kwargs: Any) -> Any:
+        name, operands = full_name.strip("_"), tensors_in((args, kwargs))
         exact = self._exact_result(func, args, kwargs)
         result = self._with_soft_operands(func, full_name, args, kwargs, exact)
         truth = name in _KEEPING_TRUTH and all(map(self._is_truth, operands))
@@ -99,13 +115,13 @@ class _Comparisons(TorchFunctionMode):
             return self._logic(name, args, kwargs, logical)
         result = func(*args, **kwargs)
         outputs = tensors_in(args[0] if writes_in_place(full_name) else result)
-        if not all(part.is_floating_point() for part in outputs) and not name.endswith("_like") and name[:4] != "new_":
-            raise TypeError(f"{full_name} would round a probability")
+        if not all(part.is_floating_point() for part in outputs) and not _borrows(name):
+            raise Unsmoothable(f"{full_name} would round a probability")
         return result
 
     def _logic(self, name: str, args: Any, kwargs: Any, logical: bool) -> Tensor:
         if not (logical or all(isinstance(x, Tensor) and self._is_truth(x) for x in args)):
-            raise TypeError("the bits of an integer cannot be smoothed")
+            raise Unsmoothable("the bits of an integer cannot be smoothed")
         return _LOGIC[name](*tree_map_only(Tensor, self._chance, args), **tree_map_only(Tensor, self._chance, kwargs))
 
     def _exact_result(self, func: Any, args: Any, kwargs: Any) -> Any:
@@ -134,7 +150,7 @@ class _Comparisons(TorchFunctionMode):
         if id(operand) not in self._soft:
             return (operand != 0).to(next(iter(self._soft.values())).tensor.dtype)
         if not self._is_truth(operand):
-            raise TypeError("whether a count or a sign is zero cannot be smoothed")
+            raise Unsmoothable("whether a count or a sign is zero cannot be smoothed")
         return operand
 
 
@@ -157,6 +173,11 @@ def _smooth(name: str, margin: Tensor, indicator: Indicator, exact: Callable[[],
     value = (4 * scaled.sigmoid() - (scaled / 2).sigmoid()) / 3 if indicator.extrapolated else scaled.sigmoid()
     value = 2 * value - 1 if name in ("sign", "sgn") else value
     return value if chosen.all() else torch.where(chosen, value, exact().to(value.dtype))
+
+
+def _borrows(name: str) -> bool:
+    """Whether the function reads only a tensor's shape and type."""
+    return name.endswith("_like") or name.startswith("new_")
 
 
 def _sides(input: Any, other: Any) -> tuple[Any, Any]:

@@ -1,10 +1,12 @@
 """What `Trainer.gradient` keeps from one call to the next."""
 
 import dataclasses
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from malgpro.engines.base import Engine
 from malgpro.engines.guard import checked_if_changed
 from malgpro.engines.selection import updated_engine
 from malgpro.errors import InputError
@@ -20,6 +22,11 @@ from malgpro.training.preparation import make_engine, prepare, stabilised
 from malgpro.training.transcription import extrapolation
 
 _STREAMS = int(Stream.GRADIENT)  # The first of them, and how many there are.
+
+
+def _numbers(engine: Engine) -> list[object]:
+    traced: Any = getattr(engine, "pathwise", engine)
+    return [value.tolist() for name, value in traced.signature.values.items() if name != "x"]
 
 
 class Gradient:
@@ -41,10 +48,14 @@ class Gradient:
         self.shape, self.paths, self.dt = values.shape, settings.batch_size, grid.dt
 
     def serves(self, problem: Problem, values: Tensor) -> bool:
-        """Whether it can go on with the problem as it is now. If so, it takes up the problem's present numbers."""
+        """Whether it can go on with the problem as it is now. Other numbers may need another scheme or smoothing."""
         objective = self.objective
         engine = updated_engine(objective.engine, problem) if values.shape == self.shape else None
-        if engine is None or engine.model.horizon != objective.model.horizon:
+        if (
+            engine is None
+            or engine.model.horizon != objective.model.horizon
+            or _numbers(engine) != _numbers(objective.engine)
+        ):
             return False
         engine = checked_if_changed(engine, objective.variables.grid, values)
         objective.variables.designs = Designs(engine.model)

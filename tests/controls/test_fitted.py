@@ -229,13 +229,13 @@ def test_a_later_change_to_the_problem_does_not_reach_the_control():
     assert_same(control(TIMES, STATES), before)
 
 
-def test_nor_does_a_change_to_an_array_within_a_container():
-    problem = Arrays()
-    problem.limits = {"caps": [problem.caps[:2].copy()]}
-    problem.__class__ = type("Nested", (Arrays,), {"control_bounds": lambda self, t, x: (None, self.limits["caps"][0])})
-    control = pushing(problem)
+def test_nor_does_a_change_to_anything_else_that_the_bounds_read():
+    outside = {"caps": [np.array([0.1, 0.3])], "floor": -0.2}
+    bounds = {"control_bounds": lambda self, t, x: (outside["floor"], outside["caps"][0])}
+    control = pushing(type("Outside", (Free,), bounds)())
     before = control(TIMES, STATES)
-    problem.limits["caps"][0] *= 2
+    outside["caps"][0] *= 2
+    outside["floor"] = -1.0
     assert_same(control(TIMES, STATES), before)
 
 

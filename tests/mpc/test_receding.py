@@ -5,6 +5,7 @@ import torch
 
 import malgpro
 from malgpro.mpc.receding import RecedingHorizon
+from tests.real_models import steered
 
 OFFSET = 0.0
 
@@ -131,3 +132,20 @@ def test_evaluate_runs_it_in_closed_loop():
 def test_bad_keywords(keywords, message):
     with pytest.raises(malgpro.InputError, match=message):
         RecedingHorizon(Regulate(), **keywords)
+
+
+def test_an_indicator_that_only_a_later_window_holds_is_smoothed_then():
+    late = steered(running_cost=lambda t, x, u: 0.5 * u @ u + 2 * ((t > 2) & (x[0] < 0.5)).double())
+    running, fresh = (malgpro.RecedingHorizon(late, dt=0.1) for _ in range(2))
+    assert running(0.0, [0.0]) == pytest.approx(0.0, abs=1e-6)
+    assert float(running(3.0, [0.0])) == pytest.approx(float(fresh(3.0, [0.0])), rel=0.02) != 0
+
+
+def test_a_plant_that_has_become_stiff_gets_another_scheme():
+    plant = steered(x0=[1.0], terminal_cost=lambda x: (x[0] - 1) ** 2)
+    plant.rate, type(plant).drift = 1.0, lambda self, t, x, u: u - self.rate * x
+    running, trainer = malgpro.RecedingHorizon(plant, dt=0.1), malgpro.Trainer()
+    running(0.0, [1.0]), trainer.gradient(plant, torch.zeros(10, 1))
+    plant.rate = 30.0
+    assert running(0.0, [1.0]) == pytest.approx(malgpro.RecedingHorizon(plant, dt=0.1)(0.0, [1.0]), abs=1e-3)
+    assert trainer.gradient(plant, torch.zeros(10, 1)).abs().max() < 1

@@ -66,6 +66,14 @@ def test_logic_that_a_probability_cannot_follow_is_refused():
         malgpro.solve(deadline(terminal_cost=lambda x: ((x[0] < 1).long() << 1).double()), dt=0.25)
 
 
+def test_a_target_box_is_smoothed_though_few_paths_come_near_it():
+    box = steered(x0=[0.0, 0.0], control_dim=2, terminal_cost=lambda x: -20 * (x > 1.4).all().double())
+    result = malgpro.solve(box, dt=0.25)
+    assert result.objective == pytest.approx(
+        min(u**2 - 20 * norm.cdf(2 * u - 2.8) ** 2 for u in np.linspace(0, 4, 400)), rel=0.01
+    )
+
+
 def aliased(x):
     inside = other_name = x > 0.2
     inside &= x < 0.9
@@ -76,6 +84,8 @@ def aliased(x):
     "cost",
     [
         aliased,
+        lambda x: (x[0] < 0).double() - 20 * ((x > x.new_tensor([1.4, 1.5])).sum() == 2),
+        lambda x: ((x > x.new_tensor([0.9, 1.0])).double().sum() == 2).double(),
         lambda x: (x > x.new_tensor([0.2, 8.0, -0.1])).sum().bool().double(),
         lambda x: x.sign().bool()[0] * (x[0] > 0).double(),
     ],
