@@ -24,9 +24,11 @@ if TYPE_CHECKING:
     from malgpro.problems.boundaries import Absorbing as Absorbing
     from malgpro.problems.boundaries import Reflecting as Reflecting
     from malgpro.problems.design import Design as Design
+    from malgpro.problems.discrete import DiscreteProblem as DiscreteProblem
     from malgpro.problems.risk import CVaR as CVaR
     from malgpro.problems.risk import Entropic as Entropic
     from malgpro.problems.risk import MeanVariance as MeanVariance
+    from malgpro.problems.scenarios import Scenarios as Scenarios
     from malgpro.problems.sets import Ball as Ball
     from malgpro.problems.sets import Box as Box
     from malgpro.problems.sets import Budget as Budget
@@ -61,6 +63,8 @@ _EXPORTS = {
     "problems.base": ["Problem"],
     "problems.boundaries": ["Absorbing", "Reflecting"],
     "problems.design": ["Design"],
+    "problems.discrete": ["DiscreteProblem"],
+    "problems.scenarios": ["Scenarios"],
     "problems.risk": ["CVaR", "Entropic", "MeanVariance"],
     "problems.sets": ["Ball", "Box", "Budget", "ConstraintSet", "Simplex"],
     "reporting.progress": ["ProgressBar"],

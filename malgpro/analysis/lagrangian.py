@@ -23,6 +23,8 @@ from malgpro.optimise.settings import Settings, Stream
 from malgpro.optimise.variables import Variables
 from malgpro.problems.base import Problem
 from malgpro.problems.design import Design, designs_of, with_design
+from malgpro.problems.discrete import DiscreteProblem
+from malgpro.problems.scenarios import Part
 from malgpro.problems.sets import project
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
@@ -86,6 +88,7 @@ class Lagrangian:
 
         self._smooth = self._new_engine(model, self._policy)  # For gradients. Values are those of the exact model.
         self.engine, self.discontinuous = exact_engine(self._smooth, grid, settings), self._smooth.model.discontinuous
+        self.discontinuous |= model.disturbance is not None and not model.disturbance.smooth
         objective = Objective(
             self.engine,
             _Held(model, grid, self._tables),
@@ -113,7 +116,8 @@ class Lagrangian:
     def engine_for(self, problem: Problem) -> Engine:
         """For the problem with other numbers. A feedback is projected on that problem's set."""
         problem, policy, engine = self._with_designs_held(problem), copy.copy(self._policy), copy.copy(self.engine)
-        if policy is not None and policy.constraint is not None:
+        moved = describe("", problem.constraint) != describe("", self._problem.constraint)
+        if policy is not None and policy.constraint is not None and moved:
             policy.constraint = problem.constraint  # type: ignore[assignment]
         engine.system = copy.copy(engine.system)
         engine.system.policy = policy
@@ -135,6 +139,8 @@ class Lagrangian:
 
     def gradient(self, name: str, value: Tensor) -> Tensor:
         """Replicates (count, *shape) of the derivative in one attribute, all from one backward sweep."""
+        if self.model.scenarios is not None:
+            raise InputError("One sample of scenarios gives a sweep no replicates.")
         engine: Engine = WithCostate(self._smooth)
         sizes = {name: value.numel()}
         if name != "x0":
@@ -157,7 +163,8 @@ class Lagrangian:
         return self.model.sign * parts[name].reshape(-1, *value.shape)
 
     def _model_of(self, problem: Problem) -> Model:
-        return with_scheme(make_model(problem, self._settings), self._result.scheme)
+        model = with_scheme(make_model(problem, self._settings), self._result.scheme)
+        return model.spanning(self._result.dt * self._result.steps) if model.endless else model
 
     def _new_engine(self, model: Model, policy: Policy | None) -> Engine:
         if policy is not None and self._settings.control_dt is not None:  # Another horizon stretches the decisions too.
@@ -169,7 +176,9 @@ class Lagrangian:
         """Another horizon stretches the grid, and the control with it."""
         grid = self._grid._replace(horizon=engine.model.horizon)
         objective = Objective(engine, _Held(engine.model, grid, self._tables), self._settings, self._weights)
-        samples = (objective.sample(self._paths // count, _STREAM + index) for index in range(count))
+        samples = [objective.sample(self._paths // count, _STREAM + index) for index in range(count)]
+        if (recorded := engine.model.scenarios) is not None:
+            samples = [objective.sample(len(recorded), _STREAM, part=Part.TEST)]
         return [objective.estimate(move, sample, self._multipliers, gradient) for sample in samples]
 
     def _replicates(self, estimates: list[Estimate]) -> Tensor:
@@ -213,7 +222,9 @@ class Lagrangian:
 
 def _numbers(engine: Engine) -> object:
     """Those of Problem's own keywords, and those that its methods meet."""
-    keywords = {name: getattr(engine.model.original, name) for name in inspect.signature(Problem).parameters}
+    names = inspect.signature(DiscreteProblem if engine.model.staged else Problem).parameters
+    keywords = {name: getattr(engine.model.original, name, None) for name in names}
+    keywords["discount_rate"] = engine.model.discount_rate
     try:
         signature = survey(engine.system)
     except Exception:  # A step that cannot be traced may read anything.

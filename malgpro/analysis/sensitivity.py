@@ -22,6 +22,7 @@ from malgpro.messages import warn
 from malgpro.optimise.settings import SIGNIFICANT
 from malgpro.problems.base import Problem, check_class
 from malgpro.problems.design import designs_of
+from malgpro.training.preparation import suited
 from malgpro.training.result import Result
 from malgpro.training.trainer import Trainer
 
@@ -69,7 +70,7 @@ def sensitivities(
     keywords = {key: value for key, value in result.settings.items() if key in inspect.signature(Trainer).parameters}
     # Differences need float64, and Sobol points serve them best, whatever the fit used.
     keywords |= {"solver": None, "dtype": "float64", "sampling": "sobol", "device": "cpu"}
-    lagrangian = Lagrangian(problem, result, Trainer(**keywords)._settings, paths)
+    lagrangian = Lagrangian(problem, result, suited(Trainer(**keywords)._settings, problem), paths)
     _check_optimum(lagrangian, result)
     return {variation.name: _sensitivity(lagrangian, variation, result.accuracy or 0.0) for variation in variations}
 

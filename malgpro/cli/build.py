@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import logging
+import math
 import sys
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
@@ -17,7 +18,6 @@ from malgpro import checks
 from malgpro.cli.terminal import KEYS, Settings
 from malgpro.errors import InputError, MalgproError
 from malgpro.problems.base import check_class, normalise
-from malgpro.sde.grid import TimeGrid
 
 _LISTED_CLASSES = 5  # Enough to tell which module was found.
 
@@ -41,10 +41,6 @@ def trainer(settings: Settings, horizon: float, callbacks: Sequence[malgpro.Call
     keywords["dt"] = _dt(settings, horizon)
     solver = _create("solver", settings["solver"])
     return malgpro.Trainer(solver, **keywords, seed=settings["seed"], callbacks=callbacks)
-
-
-def grid(settings: Settings, horizon: float) -> TimeGrid:
-    return TimeGrid.from_dt(horizon, _dt(settings, horizon))
 
 
 def control(settings: Settings, problem: malgpro.Problem) -> Any:
@@ -76,7 +72,9 @@ def stored_control(source: object, problem: malgpro.Problem) -> Any:
 def _dt(settings: Settings, horizon: float) -> Any:
     _check_keys("recommended.", settings["recommended"], ("steps", "paper_lr"))
     dt, steps = settings["trainer"].get("dt"), settings["recommended"]["steps"]
-    return horizon / checks.whole("recommended.steps", steps) if dt is None and steps is not None else dt
+    if dt is not None or steps is None or horizon == math.inf:
+        return dt
+    return horizon / checks.whole("recommended.steps", steps)
 
 
 def _no_reference(t: object) -> None:

@@ -14,11 +14,11 @@ _ENTRIES = 10  # Of one tensor's sensitivities, so that the summary fits on a sc
 
 def of_result(result: Result, folder: Path) -> str:
     start = f" (from {result.history[0].gradient_norm:.1e} at the start)" if result.history else ""
+    grid = [("dt", f"{result.dt:.6g} ({result.steps} steps)"), ("scheme", result.scheme)]
     rows = [
         ("problem", result.problem),
         ("solver", f"{result.solver}, on the {result.engine} engine"),
-        ("dt", f"{result.dt:.6g} ({result.steps} steps)"),
-        ("scheme", result.scheme),
+        *(grid if result.scheme != "stages" else [("stages", str(result.steps))]),
         ("iterations", f"{result.iterations} in {result.seconds:.3g} s"),
         ("objective", _estimate(result.objective, result.objective_stderr)),
         *(("design", f"{name}: {listed(value)}") for name, value in result.design.items()),

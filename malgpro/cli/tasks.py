@@ -11,6 +11,7 @@ from malgpro.cli import build, folder, summary, sweep, terminal
 from malgpro.cli.folder import Setup
 from malgpro.data.writing import write_atomically
 from malgpro.errors import InputError
+from malgpro.problems.discrete import scenarios_of
 from malgpro.reporting.summary import save_png
 
 Figures = dict[str, Any]
@@ -68,12 +69,14 @@ def evaluate(setup: Setup, target: Path, *, summarise: bool) -> Figures:
     problem = build.problem(settings)
     paths = checks.whole("evaluation_paths", settings["evaluation_paths"], low=2)
     control = build.stored_control(settings["evaluate"], problem)
-    evaluation = build.trainer(settings, problem.horizon).evaluate(problem, control, paths)
+    evaluation = build.trainer(settings, problem.horizon).evaluate(
+        problem, control, None if scenarios_of(problem) else paths
+    )
     figures = {
         "problem": type(problem).__name__,
         "control": str(settings["evaluate"]),
         "paths": len(evaluation.costs),
-        "dt": build.grid(settings, problem.horizon).dt,
+        "dt": evaluation._dt,
         **{name: getattr(evaluation, name) for name in ("objective", "objective_stderr", "violation", "quantiles")},
     }
     if terminal.is_leader():

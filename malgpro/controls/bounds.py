@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from malgpro import checks
 from malgpro.controls.exporting import Frozen
 from malgpro.errors import InputError
 from malgpro.frontend.adaptation import adapt
 from malgpro.frontend.structure import inspect
 from malgpro.messages import warn
-from malgpro.problems.base import Problem, normalise
+from malgpro.problems.base import Problem, finite_horizon, normalise
 from malgpro.problems.bounds import limits
 from malgpro.problems.design import designs_of
 from malgpro.problems.sets import clip, project
-from malgpro.sde.model import Model, cast, draw
+from malgpro.sde.disturbances import first_start
+from malgpro.sde.model import Model, cast
 
 _CPU = torch.device("cpu")
 _PATHS = 64  # Enough to show that two problems have different bounds.
@@ -28,12 +28,12 @@ class Bounds:
 
     def __init__(self, problem: Problem) -> None:
         self._original = problem = _snapshot(problem)
-        self.horizon = checks.real("horizon", problem.horizon)
-        self.start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
+        self.horizon = finite_horizon(problem)
+        self.start = first_start(problem)
         constants = {id(design): design.detach() for design in designs_of(problem).values()}
         self._problem = cast(problem, torch.float64, _CPU, constants)
         rest = project(problem.constraint, self.start.new_zeros(1, problem.control_dim), self.horizon)[0]
-        adapt(self._problem, 0.0, self.start, rest)
+        adapt(self._problem, 0.0, {"x": self.start, "u": rest})
         of_one_path, t = functools.partial(limits, self._problem), self.start.new_zeros(())
         self._frozen = Frozen(torch.vmap(of_one_path), (t[None], self.start[None]))
         found = inspect("control_bounds", lambda x: of_one_path(t, x), x=self.start)

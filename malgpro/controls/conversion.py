@@ -1,6 +1,7 @@
 """Between a schedule's values on the grid and the many forms in which users give or get a control."""
 
 import inspect
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -64,7 +65,8 @@ def interpret(
         return from_file(control, horizon, k, constraint, linear)
     if not callable(control):
         control = PiecewiseConstant(control, horizon)
-    if abs(getattr(control, "horizon", horizon) / horizon - 1) > 1e-6 and isinstance(control, Schedule | Policy):
+    made_for = getattr(control, "horizon", horizon)  # A policy that ignores t suits any horizon.
+    if isinstance(control, Schedule | Policy) and made_for != math.inf and abs(made_for / horizon - 1) > 1e-6:
         raise InputError(f"The control was made for the horizon {control.horizon:g}; the problem's is {horizon:g}.")
     if isinstance(control, Policy):
         return unfitted(control)

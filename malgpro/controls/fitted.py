@@ -19,6 +19,7 @@ class Fitting:
     design: Mapping[str, Tensor] = field(default_factory=dict)
     scheme: str = "euler"
     control_dt: float | None = None  # The time between decisions. None for one at every step.
+    span: tuple[float, int] | None = None  # With no end: the time that was simulated, and in how many steps.
 
 
 class Control(nn.Module):
@@ -66,6 +67,7 @@ def fitted(
     design: Mapping[str, Tensor] | None = None,
     scheme: str = "euler",
     control_dt: float | None = None,
+    span: tuple[float, int] | None = None,
 ) -> _Module:
     """The control as a fit returns it: with this record in place of any other. It shares the tensors of `control`.
 
@@ -73,7 +75,7 @@ def fitted(
     """
     design = _copied(design or {})
     bounds = Bounds(with_design(problem, design)) if defines(problem, "control_bounds") else None
-    return carrying(control, Fitting(bounds, design, scheme, control_dt))
+    return carrying(control, Fitting(bounds, design, scheme, control_dt, span))
 
 
 def fitting_of(control: object) -> Fitting:

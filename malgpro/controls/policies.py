@@ -1,5 +1,6 @@
 """Controls that depend on the state."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from malgpro.controls.fitted import Control
 from malgpro.controls.networks import layer_widths, tanh_network
 from malgpro.controls.schedules import interpolate
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem, check_class, state_dim
+from malgpro.problems.base import Problem, check_class, is_endless, state_dim
 from malgpro.problems.sets import Budget, ConstraintSet, project
 
 _MAX_KNOTS = 500  # More would only fit noise.
@@ -100,7 +101,9 @@ class Policy(Control):
 class LinearFeedback(Policy):
     """u = gain(t) x + offset(t), linear in t between `knots` equally spaced times.
 
-    `gain` is (knots, k, n) and `offset` is (knots, k). By default a fit uses one knot per time step, up to 500.
+    `gain` is (knots, k, n) and `offset` is (knots, k). By default a fit uses one knot per time step, up to 500. With
+    no end there is one knot, and t is ignored. `observed` lists the states that the policy may read, by default all. It
+    is still called with the whole x.
 
     >>> import malgpro
     >>> problem = malgpro.problems.LQR(A=[[0.0]], B=[[1.0]], R=1.0)  # The Riccati law is u = −tanh(1 − t) x.
@@ -110,13 +113,19 @@ class LinearFeedback(Policy):
     """
 
     times: Tensor
+    observed: list[int] | None = None
 
-    def __init__(self, problem: Problem, knots: int | None = None) -> None:
+    def __init__(self, problem: Problem, knots: int | None = None, *, observed: Sequence[int] | None = None) -> None:
         check_class(problem)
         super().__init__(problem.constraint)
-        self.horizon, self.fixed_knots = checks.real("horizon", problem.horizon), knots is not None
+        if is_endless(problem) and knots not in (None, 1):
+            raise InputError("With horizon=math.inf a policy ignores t, so it has no knots. Leave out knots.")
+        self.horizon, knots = (math.inf, 1) if is_endless(problem) else (checks.real("horizon", problem.horizon), knots)
+        self.fixed_knots = knots is not None
         count = 100 if knots is None else checks.whole("knots", knots, high=checks.MAX_STEPS)
         n, k = state_dim(problem), problem.control_dim
+        if observed is not None:
+            self.observed = _read_indices(observed, n)
         checks.fits_in_memory(f"A linear feedback of {count} knots", 400 * count * n * k, "Use fewer knots.")
         rest = project(problem.constraint, torch.zeros(1, k, dtype=torch.float64), self.horizon)
         self.register_buffer("times", self._knot_times(count))
@@ -128,7 +137,22 @@ class LinearFeedback(Policy):
 
     def inputs(self, t: Tensor, x: Tensor) -> list[Tensor]:
         """What each table after the offset multiplies."""
-        return [x]
+        return [self._seen(x)]
+
+    @property
+    def readable(self) -> Tensor:
+        """(n,): the states that it may read."""
+        states = range(self.gain.shape[2])
+        return torch.tensor([self.observed is None or index in self.observed for index in states])
+
+    @property
+    def basis_times(self) -> Tensor:
+        """The knots of the few functions of time that training pools the steps by, and that a readout is made of."""
+        return self.times if self.horizon == math.inf else self.times.new_tensor(READOUT_KNOTS) * self.horizon
+
+    def _seen(self, x: Tensor) -> Tensor:
+        """A hidden state may be given as anything, even NaN."""
+        return x if self.observed is None else torch.where(self.readable.to(x.device), x, 0.0)
 
     def propose(self, coefficients: Tensor, t: Tensor, x: Tensor) -> Tensor:
         """It also takes leading batch dimensions, with no vmap, so that the policy can be exported."""
@@ -171,13 +195,14 @@ class LinearFeedback(Policy):
 
     def _knot_times(self, count: int) -> Tensor:
         intervals = max(1, count - 1) if self.fixed_knots else count
-        return torch.arange(count, dtype=torch.float64) / intervals * self.horizon
+        return (torch.arange(count, dtype=torch.float64) / intervals * self.horizon).nan_to_num(0.0)
 
 
 class NeuralFeedback(LinearFeedback):
     """A linear feedback plus readout(t) · h(t, x), where h is a tanh network of the time and the standardised state.
 
-    The readout starts at zero, and the first fit scales the network to the paths that it meets.
+    The readout starts at zero, and the first fit scales the network to the paths that it meets. `knots` and `observed`
+    are as for LinearFeedback.
 
     >>> import malgpro
     >>> problem = malgpro.problems.VanDerPol(sigma=0.5)
@@ -190,22 +215,30 @@ class NeuralFeedback(LinearFeedback):
     spread: Tensor
 
     def __init__(
-        self, problem: Problem, hidden: Sequence[int] = (32, 32), knots: int | None = None, seed: int = 0
+        self,
+        problem: Problem,
+        hidden: Sequence[int] = (32, 32),
+        knots: int | None = None,
+        seed: int = 0,
+        *,
+        observed: Sequence[int] | None = None,
     ) -> None:
-        super().__init__(problem, knots)
+        super().__init__(problem, knots, observed=observed)
         n = state_dim(problem)
         self.hidden = layer_widths(hidden)
         self.features = tanh_network(n + 1, self.hidden, checks.whole("seed", seed, low=0))
-        self.readout = nn.Parameter(self.offset.new_zeros(len(READOUT_KNOTS), problem.control_dim, self.hidden[-1]))
+        self.readout = nn.Parameter(self.offset.new_zeros(len(self.basis_times), problem.control_dim, self.hidden[-1]))
         self.register_buffer("center", self.offset.new_zeros(n))
         self.register_buffer("spread", self.offset.new_ones(n))
 
     def tables(self) -> list[Table]:
-        return [*super().tables(), Table(self.times.new_tensor(READOUT_KNOTS) * self.horizon, self.readout)]
+        return [*super().tables(), Table(self.basis_times, self.readout)]
 
     def inputs(self, t: Tensor, x: Tensor) -> list[Tensor]:
-        clock = (2 / self.horizon * t - 1).expand(x.shape[:-1])[..., None]
-        return [x, self.features(torch.cat([clock, (x - self.center) / self.spread], -1))]
+        clock = (x.new_zeros(()) if self.horizon == math.inf else 2 / self.horizon * t - 1).expand(x.shape[:-1])[
+            ..., None
+        ]
+        return [self._seen(x), self.features(torch.cat([clock, self._seen((x - self.center) / self.spread)], -1))]
 
     def shared(self) -> list[nn.Parameter]:
         return list(self.features.parameters())
@@ -215,6 +248,13 @@ class NeuralFeedback(LinearFeedback):
         if readout is not None and readout.ndim == 2:  # In format version 1 it did not vary with time.
             state[prefix + "readout"] = readout.repeat(len(READOUT_KNOTS), 1, 1)
         super()._load_from_state_dict(state, prefix, *arguments)
+
+
+def _read_indices(observed: object, n: int) -> list[int]:
+    listed = observed.tolist() if hasattr(observed, "tolist") else observed
+    if not isinstance(listed, Sequence) or isinstance(listed, str):
+        raise InputError(f"observed must list the indices of states, as in [0, 2]; got {observed!r}.")
+    return sorted({checks.whole("An index in observed", index, -n, n - 1) % n for index in listed})
 
 
 class ModulePolicy(Policy):

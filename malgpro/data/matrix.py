@@ -24,7 +24,10 @@ def read_matrix(path: FilePath) -> torch.Tensor:
     data = read_bytes(path)
     if data.startswith(NPY_SIGNATURE):
         return torch.from_numpy(parse_npy(data, str(path)))
-    table = parse_table(data, str(path))
+    return torch.from_numpy(matrix_of(parse_table(data, str(path))))
+
+
+def matrix_of(table: Table) -> np.ndarray:
     _check_lone_commas(table)
     labelled = _has_row_labels(table)
     columns = [c for c in range(int(labelled), table.width) if not is_note_name(table.names[c])] or [0]
@@ -35,7 +38,7 @@ def read_matrix(path: FilePath) -> torch.Tensor:
     if not labelled:
         _refuse_row_numbers(table)
     _refuse_column_sums(table, values)
-    return torch.from_numpy(values)
+    return values
 
 
 def _check_lone_commas(table: Table) -> None:

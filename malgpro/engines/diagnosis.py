@@ -1,5 +1,7 @@
 """Say where a simulation left the finite numbers."""
 
+import functools
+
 import numpy as np
 import torch
 
@@ -7,7 +9,7 @@ from malgpro.engines.base import Engine, Job
 from malgpro.engines.eager import simulate
 from malgpro.errors import NumericalError
 from malgpro.inspection.stiffness import StiffnessError, stiffness_along
-from malgpro.problems.base import TERMINAL
+from malgpro.problems.base import ARGUMENTS, TERMINAL
 from malgpro.sde.noise import Sample
 from malgpro.sde.steps import over_points
 from malgpro.sde.system import Paths, System
@@ -48,6 +50,14 @@ def _first_failure(system: System, paths: Paths, derivative: bool) -> str | None
     for order, (method, function) in enumerate(system.functions.items()):
         if method == "policy":
             values = controls
+        elif ARGUMENTS.get(method) == "txuw":
+            w, stage = (
+                torch.cat([paths.increments, paths.increments[:, -1:]], 1),
+                functools.partial(system.model.call, method),
+            )
+            values = over_points(2)(
+                stage, paths.times.clamp(max=paths.times[-2]).expand(len(states), -1), states, controls, w
+            )
         else:
             values = over_points(2)(function, paths.times.expand(len(states), -1), states, controls)
         if derivative:
@@ -57,7 +67,7 @@ def _first_failure(system: System, paths: Paths, derivative: bool) -> str | None
         bad = healthy & ~values.reshape(*healthy.shape, -1).isfinite().all(-1)
         if method in TERMINAL:
             bad[:, :-1] = False
-        elif method in ("drift", "diffusion"):
+        elif method in ("drift", "diffusion", "transition", "stage_cost"):
             bad[:, -1] = False
         if bad.any():
             failures.append((int(bad.any(0).nonzero()[0]), -1 if method == "policy" else order, method, bad))

@@ -133,7 +133,7 @@ def simulate(system: System, grid: TimeGrid, coefficients: Tensor, chunk: Chunk)
     if model.events is not None and model.events.absorbing:  # What the control says where the path stopped.
         along = torch.vmap(torch.vmap(system.act), (None, None, 0))
         controls = along(model.tensor(coefficients), times[:-1], states[:, :-1]).nan_to_num(0.0)
-    parts = states, controls, increments[: chunk.paths, :, : model.brownian_dim]
+    parts = states, controls, increments[: chunk.paths, :, : model.increment_dim]
     return Paths(model.clock(times), *(part.contiguous() for part in parts))
 
 

@@ -137,7 +137,7 @@ def _run_forward(
         given("dt", Tier.FIXED, 0.0),
         given("coefficients", Tier.TIMED, system.coefficients).requires_grad_(),
         x,
-        given("noise", Tier.PATH, torch.zeros(model.noise_dim)),
+        given("noise", Tier.PATH, model.example_noise),
         given("path_multipliers", Tier.TIMED, torch.zeros(model.path_count)),
         slope,
         curvature,

@@ -14,18 +14,13 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from malgpro import checks
 from malgpro.frontend.arrays import Deferring, Operand, Table
 from malgpro.frontend.inner import taping
 from malgpro.frontend.leniency import Differentiating, Lenient, Writable, assemble
-from malgpro.frontend.screening import call_batched
+from malgpro.frontend.screening import call_batched, last_time
 from malgpro.problems import base
+from malgpro.problems.base import ARGUMENTS
 
-ARGUMENTS = {
-    **dict.fromkeys(base.RUNNING, "txu"),
-    **dict.fromkeys(base.TERMINAL, "x"),
-    **base.OPTIONAL,
-}
 _ROUNDINGS = 4  # The horizon is moved back by this many, which no product with t can round away.
 
 
@@ -101,12 +96,13 @@ class Adapted:
         return tensor
 
 
-def adapt(problem: base.Problem, start: float, x: Tensor, u: Tensor) -> None:
-    """In a private copy of a problem, replace the methods that need help. They are tried at this state and control."""
-    examples = {"t": x.new_tensor(start), "x": x, "u": u}
-    end = x.new_tensor(start + checks.real("horizon", problem.horizon))
+def adapt(problem: base.Problem, start: float, examples: dict[str, Tensor]) -> None:
+    """In a private copy of a problem, replace the methods that need help. They are tried at these arguments."""
+    x = examples["x"]
+    examples = examples | {"t": x.new_tensor(start)}
     for method, names in ARGUMENTS.items():
         if base.defines(problem, method) and all(name in examples for name in names):
+            end = x.new_tensor(start + last_time(problem, method))
             value = _adapt_method(problem, method, [examples[name] for name in names], x, end)
             if method == "jump_rate" and isinstance(value, Tensor):
                 examples["z"] = x.new_zeros(value.shape[1:])

@@ -12,7 +12,8 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.errors import InputError, MalgproError
 from malgpro.frontend.dispatch import tensors_in
-from malgpro.problems.base import RUNNING, TERMINAL, Problem, defines
+from malgpro.problems.base import ARGUMENTS, Problem, defines, finite_horizon, is_endless
+from malgpro.problems.discrete import DiscreteProblem
 
 _DTYPE = "Give constants the state's dtype: create them in __init__ as floats, or pass dtype=x.dtype."
 _COMPLEX = (
@@ -49,21 +50,30 @@ _REMEDIES = {
     "'str'": "A parameter holds text where a number is needed.",
     "long": _DTYPE,
     "float": _DTYPE,
-    "positional argument": "Its signature must be (self, t, x, u), or (self, x) at the terminal time.",
+    "positional argument": "Its signature must be (self, t, x, u), then w in stages, or (self, x) at the end.",
 }
 
 
-def screen(problem: Problem, start: float, x: Tensor, u: Tensor) -> dict[str, torch.Size]:
+def screen(problem: Problem, start: float, examples: dict[str, Tensor]) -> dict[str, torch.Size]:
     """The shape that each method returns, after checking that it can be batched and is a function of its arguments."""
-    shapes = {}
-    for method in RUNNING + TERMINAL:
+    shapes, x = {}, examples["x"]
+    for method in (
+        method for method in problem._METHODS if ARGUMENTS[method] in ("x", "txu", "txuw") and method != "jump_rate"
+    ):
         name, function = f"{type(problem).__name__}.{method}", getattr(problem, method)
         # Both ends are tried, which is where a TimeSeries finds out that it is too short.
-        for time in (start, start + checks.real("horizon", problem.horizon)):
-            arguments = (x.new_tensor(time), x, u) if method in RUNNING else (x,)
+        for time in (start, start + last_time(problem, method)):
+            arguments = [(examples | {"t": x.new_tensor(time)})[letter] for letter in ARGUMENTS[method]]
             value = screen_function(name, function, *arguments) if defines(problem, method) else function(*arguments)
             shapes[method] = _check_shape(name, method, value, len(x), problem.noise)
     return shapes
+
+
+def last_time(problem: Problem, method: str) -> float:
+    """Since the start, at which a method is called. With no end none may read t, which is checked apart."""
+    if is_endless(problem):
+        return 0.0
+    return finite_horizon(problem) - (isinstance(problem, DiscreteProblem) and method != "path_constraints")
 
 
 def screen_function(name: str, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
@@ -125,7 +135,7 @@ def _check_shape(name: str, method: str, value: Tensor, n: int, noise: str) -> t
         remedy = 'For one noise per component, pass noise="diagonal"; for one shared noise, return a column (n, 1).'
     elif method == "diffusion":
         right, expected, remedy = shape == (n,), f"({n},)", 'For a matrix, pass noise="general".'
-    elif method == "drift":
+    elif method in ("drift", "transition"):
         right, expected, remedy = shape == (n,), f"({n},)", "Return one entry for each entry of x0."
     elif method.endswith("_cost"):
         right, expected, remedy = shape == (), "()", "Reduce it to a scalar, for example with .sum()."

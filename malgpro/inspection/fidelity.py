@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from malgpro.errors import InputError
-from malgpro.frontend.adaptation import ARGUMENTS, Adapted
+from malgpro.frontend.adaptation import Adapted
 from malgpro.frontend.arrays import Table
 from malgpro.inspection.watching import outside_numbers
 from malgpro.messages import listed
-from malgpro.problems.base import Problem, defines
+from malgpro.problems.base import ARGUMENTS, Problem, defines
 from malgpro.problems.bounds import own_limits
 from malgpro.sde.model import Model
 from malgpro.sde.system import System
@@ -68,8 +68,14 @@ def check_methods(model: Model, points: Points) -> None:
     """Raises InputError where a method, as the model runs it, differs from the method as it is written."""
     plain = _as_written(model)
     z = torch.linspace(-1.5, 1, len(points.t)).to(points.t)[:, None].expand(-1, model.sources)
-    for method, names in ARGUMENTS.items():
-        arguments = [points.end] if names == "x" else [(points._asdict() | {"z": z})[name] for name in names]
+    given = points._asdict() | {"z": z}
+    if model.disturbance is not None:  # The last stage is one before the horizon.
+        given |= {
+            "t": points.t.clamp(max=model.time + model.horizon - 1),
+            "w": model.tensor(model.disturbance.examples[: len(z)]),
+        }
+    for method in plain._METHODS:
+        arguments = [points.end] if ARGUMENTS[method] == "x" else [given[name] for name in ARGUMENTS[method]]
         if defines(plain, method) and len(arguments[0]):
             _check_help(model, plain, method, arguments)
             if model.smoothing is not None and method in model.smoothing.comparisons:

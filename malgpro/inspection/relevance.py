@@ -8,8 +8,8 @@ from malgpro.sde.system import System
 
 _POINTS = 128
 _REACH = 3  # Standard deviations by which a state is moved.
-_ROWS = ("drift", "diffusion", "jump")  # The methods that return a row for each state.
-_AVERAGED = ("running_cost", "terminal_cost", "exit_cost")
+_ROWS = ("drift", "diffusion", "jump", "transition")  # The methods that return a row for each state.
+_AVERAGED = ("running_cost", "stage_cost", "terminal_cost", "exit_cost")
 _CONSTRAINED = ("path_constraints", "terminal_constraints", "terminal_equalities")
 
 
@@ -44,7 +44,7 @@ def relevant_states(system: System, times: Tensor, states: Tensor, sizes: Tensor
         relevant[suspects] |= varying.flatten(1).any(1)
         if method in _ROWS:
             drives |= (changes != 0).any(3).any(1)
-            if method != "drift":  # The noise's size counts wherever the cost is not linear.
+            if method not in ("drift", "transition"):  # The noise's size counts wherever the cost is not linear.
                 relevant[suspects] |= (changes != 0).flatten(1).any(1)
     for _ in suspects:
         relevant[suspects] |= (drives & relevant).any(1)

@@ -44,7 +44,7 @@ class Stiffness(NamedTuple):
 def find_stiffness(system: System, grid: TimeGrid, coefficients: Tensor) -> Stiffness | None:
     """For the model's own scheme, along the path without noise under these coefficients (steps, r)."""
     model = system.model
-    if isinstance(model.scheme, LinearlyImplicit) or "x" not in system.structure["drift"].depends_on:
+    if model.staged or isinstance(model.scheme, LinearlyImplicit) or "x" not in system.structure["drift"].depends_on:
         return None
     times, dt = model.tensor(grid.times[:-1]), model.clock(model.tensor(grid.dt)).detach()
     states, controls, calm = [model.tensor(model.start)], [], _Calm(model)
@@ -60,7 +60,7 @@ def stiffness_along(model: Model, grid: TimeGrid, states: Tensor, controls: Tens
     """On one path, with the states (steps, n) and the controls (steps, k) at the start of each step."""
     count = min(_POINTS, int(_JACOBIAN_NUMBERS / len(model.start) ** 2))
     steps = _spread(states.isfinite().all(-1).nonzero()[:, 0], count)
-    if isinstance(model.scheme, LinearlyImplicit) or not len(steps):
+    if model.staged or isinstance(model.scheme, LinearlyImplicit) or not len(steps):
         return None
     times = model.clock(model.tensor(grid.times)).detach()
     times, dt = times[steps], float(times[1] - times[0])

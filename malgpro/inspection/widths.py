@@ -18,7 +18,7 @@ from malgpro.sde.system import Paths, System
 from malgpro.smoothing.base import Comparison, Smoothing
 from malgpro.smoothing.indicators import margins
 
-SMOOTHED = ("running_cost", "path_constraints", *TERMINAL, "exit_cost", "jump_rate")
+SMOOTHED = ("running_cost", "stage_cost", "path_constraints", *TERMINAL, "exit_cost", "jump_rate")
 _INEQUALITIES = ("path_constraints", "terminal_constraints")
 _PROBES = 64
 _TIMES = 20  # Margins are measured at this many times.
@@ -49,7 +49,8 @@ class Spread(NamedTuple):
 
 def needs_smoothing(system: System) -> bool:
     """Whether there is anything to calibrate."""
-    return system.model.smoothing is None and (bool(_switching(system)) or system.model.events is not None)
+    in_stages = system.model.staged and "x" in system.structure["transition"].switches_on
+    return system.model.smoothing is None and (bool(_switching(system)) or system.model.events is not None or in_stages)
 
 
 @torch.enable_grad()
@@ -188,6 +189,8 @@ def _values(system: System, method: str, points: Points) -> Tensor:
 
 def _continuous(system: System, probes: Points) -> Tensor:
     """A component is discrete if jumps alone move it, by amounts that depend on nothing that is continuous."""
+    if system.model.staged:  # No derivative passes through a state that the control cannot reach.
+        return _reached(system, probes, "transition")
     if not system.model.sources:
         return torch.ones_like(probes.x[0], dtype=torch.bool)
     drift, diffusion, sizes = (_values(system, method, probes) for method in ("drift", "diffusion", "jump"))
@@ -195,6 +198,21 @@ def _continuous(system: System, probes: Points) -> Tensor:
     for _ in continuous:
         continuous = continuous | _responds(system, "jump", probes, continuous)
     return continuous
+
+
+def controlled_states(system: System, paths: Paths) -> Tensor:
+    """(n,): those that the control or a Design moves, directly or through others."""
+    methods = (method for method in ("transition", "drift", "diffusion", "jump") if method in system.structure)
+    return _reached(system, _probes(system, paths), *methods) | (system.model.sources > 0)
+
+
+def _reached(system: System, probes: Points, *methods: str) -> Tensor:
+    reached = torch.zeros_like(probes.x[0], dtype=torch.bool)
+    while True:
+        more = reached | torch.stack([_responds(system, method, probes, reached) for method in methods]).any(0)
+        if more.equal(reached):
+            return reached
+        reached = more
 
 
 def _responds(system: System, method: str, probes: Points, continuous: Tensor) -> Tensor:

@@ -122,6 +122,9 @@ class Planner:
     def _begin(self, t: float, x: Tensor, last: Plan | None) -> Loop:
         """At the last plan, moved on to the present time, with what the optimiser had learnt."""
         memory, span, engine = last and last.memory, self.fit.grid.horizon, copy.copy(self.fit.engine)
+        if engine.model.discount_rate:  # A compiled step holds the time that it discounts to.
+            engine.model.time = t
+            engine = updated_engine(engine, engine.model.original) or engine
         engine.model, engine.estimator = copy.copy(engine.model), copy.copy(engine.estimator)
         engine.model.start, engine.model.time = x, t
         engine.system = engine.estimator.system = engine.system.updated(engine.model)

@@ -14,8 +14,9 @@ from malgpro.errors import InputError, NumericalError
 from malgpro.inspection.watching import outside_numbers
 from malgpro.messages import warn
 from malgpro.mpc.planner import Plan, Planner
-from malgpro.problems.base import Problem, check_class, state_dim
+from malgpro.problems.base import Problem, check_class, is_endless, state_dim
 from malgpro.problems.design import designs_of
+from malgpro.problems.discrete import DiscreteProblem, scenarios_of
 from malgpro.problems.sets import Budget, project
 from malgpro.solvers.base import Solver
 from malgpro.storage.description import describe
@@ -23,7 +24,12 @@ from malgpro.training.closed_loop import Controller
 from malgpro.training.preparation import make_model
 from malgpro.training.trainer import make_trainer
 
-_OWN_KEYWORDS = tuple(f"problem.{name}" for name in inspect.signature(Problem).parameters if name != "x0")
+_OWN_KEYWORDS = tuple(
+    f"problem.{name}"
+    for kind in (Problem, DiscreteProblem)
+    for name in inspect.signature(kind).parameters
+    if name != "x0"
+)
 
 
 class RecedingHorizon(Controller):
@@ -145,6 +151,10 @@ class RecedingHorizon(Controller):
     def _problem_to_plan(self) -> Problem:
         problem = self.problem
         check_class(problem)
+        if is_endless(problem):
+            raise InputError("A RecedingHorizon plans over a window. Give its length as the horizon, not math.inf.")
+        if (scenarios := scenarios_of(problem)) is not None and scenarios._starts is not None:
+            raise InputError("A RecedingHorizon plans from the measured state. Leave x0 out of its Scenarios.")
         for name in designs_of(problem):
             raise InputError(
                 f"{name} is a Design, but a controller cannot choose it anew at every step. Build the problem with a "

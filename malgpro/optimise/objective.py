@@ -15,6 +15,7 @@ from malgpro.optimise.constraints import Layout
 from malgpro.optimise.settings import Settings
 from malgpro.optimise.variables import Variables
 from malgpro.problems.risk import Risk
+from malgpro.problems.scenarios import Part
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Sample
 from malgpro.sde.schemes import RK4
@@ -86,8 +87,9 @@ class Objective:
         stages = _RK4_COST if isinstance(self.model.scheme, RK4) else 1
         return stages * sum(self.engine.nanoseconds(grid.steps) for grid in self.grids)
 
-    def sample(self, paths: int, stream: int, keep: bool = False) -> Sample:
-        return Sample(self.model, self.grids[-1].steps, paths, self.settings.sampling, self.settings.seed, stream, keep)
+    def sample(self, paths: int, stream: int, keep: bool = False, part: Part = Part.TRAINING) -> Sample:
+        sampling, seed = self.settings.sampling, self.settings.seed
+        return Sample(self.model, self.grids[-1].steps, paths, sampling, seed, stream, keep, part)
 
     @np.errstate(all="ignore")
     def estimate(

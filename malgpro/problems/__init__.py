@@ -6,9 +6,11 @@ from malgpro.problems.builtin.crash import Crash
 from malgpro.problems.builtin.execution import Execution
 from malgpro.problems.builtin.goal import Goal
 from malgpro.problems.builtin.hjb import HJB
+from malgpro.problems.builtin.lost_sales import LostSales
 from malgpro.problems.builtin.lqr import LQR
 from malgpro.problems.builtin.merton import Merton
 from malgpro.problems.builtin.pricing import Pricing
+from malgpro.problems.builtin.reservoir import Reservoir
 from malgpro.problems.builtin.ruin import Ruin
 from malgpro.problems.builtin.scalar_nonlinear import ScalarNonlinear
 from malgpro.problems.builtin.van_der_pol import VanDerPol
@@ -23,8 +25,10 @@ __all__ = [
     "Crash",
     "Execution",
     "Goal",
+    "LostSales",
     "Merton",
     "Pricing",
+    "Reservoir",
     "Ruin",
     "ScalarNonlinear",
     "VanDerPol",

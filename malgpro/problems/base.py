@@ -2,7 +2,9 @@
 
 import difflib
 import inspect
+import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -15,26 +17,31 @@ from malgpro.problems.boundaries import Absorbing, Boundary, Reflecting, check_b
 from malgpro.problems.design import Design
 from malgpro.problems.risk import Risk
 from malgpro.problems.sets import Box, Budget, ConstraintSet, check_set
+from malgpro.problems.starts import read_start
 
-RUNNING = ("drift", "diffusion", "running_cost", "path_constraints")
 TERMINAL = ("terminal_cost", "terminal_constraints", "terminal_equalities")
-# The methods for jumps, walls and bounds, with their arguments.
-OPTIONAL = {"exit_cost": "tx", "jump_rate": "txu", "jump": "txuz", "control_bounds": "tx"}
-# Names that other libraries use. A method with one of them would be left out without a word.
-_ALIASES = {
-    "running_cost": "running_reward stage_cost stage_reward instantaneous_cost",
-    "terminal_cost": "terminal_reward terminal_utility final_cost final_reward",
-    "terminal_constraints": "final_constraints terminal_inequalities",
-    "terminal_equalities": "terminal_equality final_equalities",
-    "path_constraints": "state_constraints running_constraints",
-    "exit_cost": "exit_reward absorption_cost boundary_cost",
-    "jump_rate": "jump_rates jump_intensity",
-    "jump": "jumps jump_size jump_sizes",
-    "control_bounds": "control_limits",
+SHARED = ("path_constraints", *TERMINAL, "control_bounds")  # The methods that both kinds of problem have.
+ARGUMENTS = {
+    **dict.fromkeys(("drift", "diffusion", "running_cost"), "txu"),
+    **dict.fromkeys(("transition", "stage_cost"), "txuw"),
+    "path_constraints": "txu",
+    **dict.fromkeys(TERMINAL, "x"),
+    "exit_cost": "tx",
+    "jump_rate": "txu",
+    "jump": "txuz",
+    "control_bounds": "tx",
 }
 _JUMPS = ("jump_rate", "jump")
 _MISSPELT = 0.9  # A helper's name this like a method's is taken for a slip.
 _ROUNDING = 1e-6  # Of a correlation matrix: wide enough for one that was made in float32.
+_TRIAL_SPAN = 64.0
+
+
+class _Default(float):
+    """A keyword's value when it is not given."""
+
+
+_NO_DISCOUNT = _Default(0.0)
 
 
 class Problem(nn.Module):
@@ -43,8 +50,8 @@ class Problem(nn.Module):
     Each method describes one path with torch operations: t is (), x is (n,) and u is (k,).
 
     Args:
-        x0: The initial state (n,), or a `torch.distributions` object that draws it.
-        horizon: The final time T.
+        x0: The initial state (n,). Any entry, or the whole, may be a `torch.distributions` object that draws it.
+        horizon: The final time T, or `math.inf`.
         control_dim: k.
         noise: "general" if `diffusion` returns (n, d), "diagonal" if it returns (n,).
         correlation: The (d, d) matrix Q in dw dwᵀ = Q dt. The default is the identity.
@@ -52,6 +59,8 @@ class Problem(nn.Module):
         sense: "min" or "max".
         risk: A measure of a path's total cost, to replace its mean.
         boundary: Walls for the state, `Reflecting` or `Absorbing`.
+        discount_rate: Every cost at time t is weighed by exp(−rate · t). With no end and no discount, the objective is
+            the long-run average for a unit of time.
 
     >>> import malgpro
     >>> class Deadline(malgpro.Problem):  # Reach 1 by the horizon, or pay 1.
@@ -69,7 +78,26 @@ class Problem(nn.Module):
     1.3
     """
 
+    _METHODS: ClassVar[tuple[str, ...]] = (
+        *("drift", "diffusion", "running_cost"),
+        *SHARED[:-1],
+        *("exit_cost", "jump_rate", "jump", "control_bounds"),
+    )
+    # Names that other libraries use. A method with one of them would be left out without a word.
+    _ALIASES: ClassVar[dict[str, str]] = {
+        "running_cost": "running_reward stage_cost stage_reward instantaneous_cost",
+        "terminal_cost": "terminal_reward terminal_utility final_cost final_reward",
+        "terminal_constraints": "final_constraints terminal_inequalities",
+        "terminal_equalities": "terminal_equality final_equalities",
+        "path_constraints": "state_constraints running_constraints",
+        "exit_cost": "exit_reward absorption_cost boundary_cost",
+        "jump_rate": "jump_rates jump_intensity",
+        "jump": "jumps jump_size jump_sizes",
+        "control_bounds": "control_limits",
+    }
+
     x0: Tensor | Distribution
+    discount_rate: float
 
     def __init__(
         self,
@@ -83,6 +111,7 @@ class Problem(nn.Module):
         sense: str = "min",
         risk: Risk | None = None,
         boundary: Boundary | None = None,
+        discount_rate: float = _NO_DISCOUNT,
     ) -> None:
         super().__init__()
         self.x0 = x0  # type: ignore[assignment]
@@ -94,11 +123,25 @@ class Problem(nn.Module):
         self.sense = sense
         self.risk = risk
         self.boundary = boundary
+        if discount_rate is not _NO_DISCOUNT:  # Otherwise an attribute of that name is the user's, who applies it.
+            self.discount_rate, self._discounts = discount_rate, True
         normalise(self)
 
     def __init_subclass__(cls, **keywords: object) -> None:
         super().__init_subclass__(**keywords)
         remember_arguments(cls)
+
+    def _rate(self) -> float:
+        """Of discounting, checked."""
+        if not vars(self).get("_discounts"):
+            return 0.0
+        checks.refuse_design("discount_rate", self.discount_rate)
+        if (rate := checks.real("discount_rate", self.discount_rate)) < 0:
+            raise InputError(f"discount_rate must not be negative; got {rate:g}.")
+        return rate
+
+    def _check_kind(self) -> None:
+        """Whatever only this kind of problem has."""
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """a, of shape (n,)."""
@@ -150,15 +193,28 @@ class Problem(nn.Module):
 
 
 def defines(problem: Problem, method: str) -> bool:
-    """Whether the user has supplied this optional method."""
-    return method in vars(problem) or getattr(type(problem), method) is not getattr(Problem, method)
+    """Whether the user has supplied this optional method. One that this kind of problem does not have is a helper."""
+    kind = next(owner for owner in type(problem).__mro__ if "_METHODS" in vars(owner))
+    own = method in vars(problem) or getattr(type(problem), method, None) is not getattr(kind, method, None)
+    return own and (method in problem._METHODS or method == "optimal_control")
 
 
 def is_plain(problem: Problem) -> bool:
     """Whether it optimises a mean from a known start under no constraint, as the built-in references assume."""
-    extras = any(defines(problem, method) for method in ("path_constraints", *TERMINAL[1:], *OPTIONAL))
+    plain = "drift", "diffusion", "running_cost", "terminal_cost"
+    extras = any(defines(problem, method) for method in problem._METHODS if method not in plain)
     options = problem.constraint, problem.risk, problem.boundary
-    return isinstance(problem.x0, Tensor) and all(option is None for option in options) and not extras
+    fixed = isinstance(problem.x0, Tensor) and not (problem._rate() or is_endless(problem))
+    return fixed and all(option is None for option in options) and not extras
+
+
+def is_endless(problem: Problem) -> bool:
+    return isinstance(problem.horizon, float) and problem.horizon == math.inf
+
+
+def finite_horizon(problem: Problem) -> float:
+    """The horizon. With no end, a span of time at which to try the problem's methods."""
+    return _TRIAL_SPAN if is_endless(problem) else checks.real("horizon", problem.horizon)
 
 
 def state_dim(problem: Problem) -> int:
@@ -175,28 +231,63 @@ def check_class(problem: object) -> None:
         raise InputError(f"Expected a malgpro.Problem; got {name}. Derive your class from malgpro.Problem.")
     if "_modules" not in vars(problem):
         raise InputError(f"{name}.__init__ must first call super().__init__(x0=..., horizon=..., control_dim=...).")
-    own = [key for key in dir(type(problem)) if key[0] != "_" and not hasattr(Problem, key)]
-    for method in (*RUNNING, *TERMINAL, *OPTIONAL):
+    own = [key for key in dir(type(problem)) if key[0] != "_" and _is_the_users(problem, key)]
+    for method in problem._METHODS:
         if defines(problem, method):
             _check_order(f"{name}.{method}", getattr(problem, method))
             continue
-        aliases = [alias for alias in _ALIASES.get(method, "").split() if alias in own]
+        aliases = [alias for alias in problem._ALIASES.get(method, "").split() if alias in own]
         for near in aliases or difflib.get_close_matches(method, own, 1, cutoff=_MISSPELT):
             raise InputError(f"{name}.{near} would be ignored. Name it {method}, or start a helper's name with _.")
-        if method == "drift" or (method == "diffusion" and not any(defines(problem, key) for key in _JUMPS)):
-            raise InputError(f"{name}.{method} is missing. Define {method}(self, t, x, u); it may return zeros.")
+        jumps = any(defines(problem, key) for key in _JUMPS)
+        if method == problem._METHODS[0] or (method == "diffusion" and not jumps):
+            raise InputError(
+                f"{name}.{method} is missing. Define {method}(self, {', '.join(ARGUMENTS[method])})"
+                + ("." if method == "transition" else "; it may return zeros.")
+            )
+    for method in (key for key in (*_JUMPS, "exit_cost") if key in own):
+        raise InputError(f"{name}.{method} would be ignored in stages. Put what it does into transition or stage_cost.")
     if defines(problem, "jump") != defines(problem, "jump_rate"):
         raise InputError(f"{name} needs both jump_rate(self, t, x, u) and jump(self, t, x, u, z), or neither.")
     if defines(problem, "exit_cost") and not isinstance(problem.boundary, Absorbing):
         raise InputError(f"{name}.exit_cost would be ignored. Pass boundary=Absorbing(low, high), or remove it.")
     charged = isinstance(problem.boundary, Reflecting) and bool(problem.boundary.cost.any())
-    if not (charged or any(defines(problem, method) for method in ("running_cost", "terminal_cost", "exit_cost"))):
-        raise InputError(f"{name} has no cost. Define running_cost(self, t, x, u), terminal_cost(self, x) or both.")
+    costs = [method for method in problem._METHODS if method.endswith("_cost")]
+    if not (charged or any(defines(problem, method) for method in costs)):
+        running = f"{costs[0]}(self, {', '.join(ARGUMENTS[costs[0]])})"
+        raise InputError(f"{name} has no cost. Define {running}, terminal_cost(self, x) or both.")
+    if is_endless(problem):
+        _check_endless(problem)
+
+
+def _is_the_users(problem: Problem, key: str) -> bool:
+    """Whether this attribute of its class is none that malgpro would call."""
+    if key in ARGUMENTS and key not in problem._METHODS:
+        return getattr(type(problem), key) is not getattr(Problem, key, None)
+    return key not in problem._METHODS and not hasattr(Problem, key)
+
+
+def _check_endless(problem: Problem) -> None:
+    name = type(problem).__name__
+    for method in (method for method in TERMINAL if defines(problem, method)):
+        raise InputError(f"{name}.{method} would never be reached with horizon=math.inf. Remove it, or give an end.")
+    unsupported = {
+        "path_constraints": defines(problem, "path_constraints"),
+        "a risk measure": problem.risk is not None,
+        "a Budget": isinstance(problem.constraint, Budget),
+    }
+    for feature in (feature for feature, present in unsupported.items() if present):
+        raise InputError(f"horizon=math.inf cannot be combined with {feature}. Use a long finite horizon.")
+    if isinstance(problem.boundary, Absorbing) and not problem._rate():
+        raise InputError(
+            "With no end and no discount the objective is a long-run average, which is 0 once every path is absorbed. "
+            "Give a discount_rate, or a long finite horizon."
+        )
 
 
 def _check_order(name: str, method: Callable[..., object]) -> None:
     given = list(inspect.signature(method).parameters) if inspect.ismethod(method) else []
-    order = list(OPTIONAL.get(name.rpartition(".")[2], "txu"))
+    order = list(ARGUMENTS[name.rpartition(".")[2]])
     if sorted(given) == sorted(order) and given != order:
         raise InputError(
             f"{name} takes ({', '.join(given)}); it is called with ({', '.join(order)}). Reorder its arguments."
@@ -205,21 +296,20 @@ def _check_order(name: str, method: Callable[..., object]) -> None:
 
 def normalise(problem: Problem) -> None:
     """Check and convert the constructor's arguments. They are plain attributes, so every fit does this again."""
-    if isinstance(problem.x0, Distribution):
-        shape = problem.x0.batch_shape + problem.x0.event_shape
-    else:
-        problem.x0 = start = torch.atleast_1d(checks.array("x0", problem.x0))
-        shape = start.shape
+    problem.x0 = start = read_start(problem.x0)
+    shape = start.shape if isinstance(start, Tensor) else start.batch_shape + start.event_shape
     if len(shape) > 1:
         raise InputError(f"x0 has shape {tuple(shape)}; expected a vector (n,), the initial state of one path.")
     checks.whole("The length of x0", shape.numel(), high=checks.MAX_DIMENSION)
-    horizon = checks.positive("horizon", problem.horizon)
+    horizon = math.inf if is_endless(problem) else checks.positive("horizon", problem.horizon)
     if not isinstance(problem.horizon, Design):
         problem.horizon = horizon
+    problem._rate()
+    problem._check_kind()
     problem.control_dim = checks.whole("control_dim", problem.control_dim, high=checks.MAX_DIMENSION)
     checks.one_of("noise", problem.noise, ("general", "diagonal"))
     checks.one_of("sense", problem.sense, ("min", "max"))
-    check_set(problem.constraint, problem.control_dim, horizon)
+    check_set(problem.constraint, problem.control_dim, finite_horizon(problem))
     check_boundary(problem.boundary, problem.x0)
     if defines(problem, "control_bounds") and type(problem.constraint) not in (Box, type(None)):
         raise InputError(

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from malgpro import checks
 from malgpro.controls.conversion import interpret
 from malgpro.controls.fitted import fitted, fitting_of
 from malgpro.controls.policies import Policy
@@ -16,15 +15,16 @@ from malgpro.controls.schedules import PiecewiseConstant, Schedule
 from malgpro.data.writing import write_atomically
 from malgpro.engines import threads
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem, check_class, defines
+from malgpro.problems.base import Problem, check_class, defines, finite_horizon, is_endless
 from malgpro.problems.boundaries import Absorbing
 from malgpro.problems.design import with_design
 from malgpro.reporting import renderer
 from malgpro.reporting.content import ControlView, Curves, Fan, PolicyMap, Summary, band
 from malgpro.reporting.policy_maps import policy_maps
 from malgpro.sde.grid import TimeGrid
-from malgpro.sde.model import Model, cast
+from malgpro.sde.model import cast
 from malgpro.sde.schemes import SCHEMES
+from malgpro.sde.stages import model_of
 from malgpro.sde.system import Paths, System
 from malgpro.storage.archive import writing_to
 from malgpro.training.preparation import held, pilot
@@ -98,10 +98,12 @@ def _summary(problem: Problem, result: Result) -> Summary:
     if not isinstance(result, Result):
         raise InputError(f"plot takes a problem and then the Result of its fit; got {type(result).__name__}.")
     problem = with_design(problem, result.design) if type(problem).__name__ == result.problem else problem
-    if type(problem).__name__ != result.problem or not np.isclose(result.dt * result.steps, _horizon(problem)):
+    if type(problem).__name__ != result.problem or not np.isclose(
+        result.dt * result.steps, _horizon(problem, result.control)
+    ):
         raise InputError(
             f"The result is for {result.problem} with the horizon {result.dt * result.steps:g}; got "
-            f"{type(problem).__name__} with {_horizon(problem):g}. Pass the problem that was solved."
+            f"{type(problem).__name__} with {float(problem.horizon):g}. Pass the problem that was solved."
         )
     paths, maps = _simulate(problem, result.control, result.steps, result.scheme)
     verdict = "converged" if result.converged else "NOT CONVERGED"
@@ -115,8 +117,10 @@ def _summary(problem: Problem, result: Result) -> Summary:
     return Summary(heading, result.objective, history, view, _state_fan(problem, paths))
 
 
-def _horizon(problem: Problem) -> float:
-    return checks.real("horizon", problem.horizon)
+def _horizon(problem: Problem, control: nn.Module) -> float:
+    """With no end, the time that the fit simulated."""
+    span = fitting_of(control).span
+    return span[0] if span and is_endless(problem) else finite_horizon(problem)
 
 
 @threads.session()
@@ -124,7 +128,10 @@ def _horizon(problem: Problem) -> float:
 def _simulate(problem: Problem, control: nn.Module, steps: int, scheme: str = "euler") -> tuple[Paths, list[PolicyMap]]:
     """In this process alone: `Trainer.evaluate` would wait for the other ranks, which draw nothing."""
     cpu = torch.device("cpu")
-    model, grid = Model(problem, torch.float64, cpu, SCHEMES[scheme]), TimeGrid(_horizon(problem), steps)
+    model, grid = (
+        model_of(problem, torch.float64, cpu, SCHEMES.get(scheme)),
+        TimeGrid(_horizon(problem, control), steps),
+    )
     found = interpret(cast(control, torch.float64, cpu), grid.horizon, model.control_dim, None, linear=False)
     if isinstance(found, Policy):
         paths = pilot(
@@ -139,13 +146,15 @@ def _view(problem: Problem, control: nn.Module, paths: Paths | None, maps: list[
     if isinstance(control, Schedule) and _same_on_all_paths(problem, control):
         stepped = isinstance(control, PiecewiseConstant)
         times = (
-            TimeGrid(_horizon(problem), len(control.values)).times if stepped else torch.as_tensor(control.times).cpu()
+            TimeGrid(_horizon(problem, control), len(control.values)).times
+            if stepped
+            else torch.as_tensor(control.times).cpu()
         )
         applied = _curves(times, control(times), stepped)
     else:
         assert paths is not None
         applied = _fan(paths.times[:-1], paths.controls.masked_fill(_absorbed(problem, paths)[:, :-1, None], torch.nan))
-    times = torch.linspace(0, _horizon(problem), _REFERENCE_POINTS, dtype=torch.float64)
+    times = torch.linspace(0, _horizon(problem, control), _REFERENCE_POINTS, dtype=torch.float64)
     best = reference(problem, times)
     return ControlView(applied, None if best is None else _curves(times, best, held=False), maps)
 

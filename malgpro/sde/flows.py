@@ -8,6 +8,7 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
+from malgpro.problems.discrete import DiscreteProblem
 from malgpro.sde.model import Model
 from malgpro.sde.steps import jacobian, over_points
 from malgpro.sde.system import Paths
@@ -53,6 +54,8 @@ def flows_into(one_step: Tensor) -> Iterator[Tensor]:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def _flow_and_diffusion(problem: Problem, paths: Paths) -> tuple[Tensor, Tensor]:
+    if isinstance(problem, DiscreteProblem):
+        raise InputError("A flow is that of an SDE. A DiscreteProblem has no Brownian motion to differentiate in.")
     model = Model(problem, paths.states.dtype, paths.states.device)
     if model.events is not None:
         raise InputError(f"{model.name} has jumps or a boundary, which `Paths` does not record. Its flow is unknown.")

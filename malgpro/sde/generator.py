@@ -11,16 +11,20 @@ about one draw in 10^8.
 import ctypes
 import functools
 import itertools
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.distributions import Distribution
 
 from malgpro import native
 
 LANES = 8
 _BLOCK = 512
+_GLOBAL_GENERATOR = threading.Lock()
 
 
 def normals(seed: int, stream: int, first_row: int, rows: int, draws: int) -> np.ndarray:
@@ -30,6 +34,13 @@ def normals(seed: int, stream: int, first_row: int, rows: int, draws: int) -> np
     out = np.empty((rows, draws, LANES), np.float32)
     library.normals(out.ctypes.data, first_row, rows, draws, seed, stream)
     return out
+
+
+def draw(distribution: Distribution, count: int, key: tuple[int, ...]) -> Tensor:
+    """(count, n) draws. A distribution can only use the global generator, so its state is put back."""
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+        return distribution.sample((count,)).reshape(count, -1).to("cpu", torch.float64)
 
 
 def impose(normals: np.ndarray, wanted: np.ndarray, basis: np.ndarray) -> None:

@@ -39,8 +39,9 @@ class TimeGrid(NamedTuple):
 
     @property
     def times(self) -> Tensor:
-        """(steps + 1,), ending exactly at the horizon."""
-        return self.start + torch.arange(self.steps + 1, dtype=torch.float64) / self.steps * self.horizon
+        """(steps + 1,), ending exactly at the horizon. Stages are exactly whole."""
+        counts = torch.arange(self.steps + 1, dtype=torch.float64)
+        return self.start + (counts if self.horizon == self.steps else counts / self.steps * self.horizon)
 
     @property
     def midpoints(self) -> Tensor:

@@ -1,13 +1,12 @@
 """A problem made ready to simulate: copied, cast, checked, and with the step and the cost of one path."""
 
 import copy
-import threading
+import functools
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from malgpro import checks
 from malgpro.errors import InputError
@@ -17,15 +16,18 @@ from malgpro.frontend.screening import screen
 from malgpro.problems import base
 from malgpro.problems.design import Design, designs_of
 from malgpro.problems.risk import LikelihoodRatio
+from malgpro.problems.scenarios import Scenarios
 from malgpro.problems.sets import project
+from malgpro.sde.disturbances import Disturbance, first_start
 from malgpro.sde.events import Events
 from malgpro.sde.schemes import Euler, Scheme
+from malgpro.sde.weights import Weights
 from malgpro.smoothing.base import Smoothing
 from malgpro.smoothing.bounds import SoftBounds, within
 from malgpro.smoothing.indicators import smoothly
 from malgpro.smoothing.roots import Roots
 
-_GLOBAL_GENERATOR = threading.Lock()
+Function = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Model:
@@ -36,6 +38,8 @@ class Model:
     `call`, `drift` and `shock` have the user's state.
     """
 
+    STEP: tuple[str, ...] = ("drift", "diffusion", "running_cost")  # The methods that make a step and its cost.
+    disturbance: Disturbance | None = None  # Only stages have one.
     smoothing: Smoothing | None = None  # A fit's model may have these two. Without them everything is exact.
     soft_bounds: SoftBounds | None = None
     decisions: int | None = None  # How often a policy decides over the horizon, if it is held in between.
@@ -52,17 +56,12 @@ class Model:
         base.check_class(problem)
         self.dtype, self.device, self.scheme, self.time = dtype, device, scheme or Euler(), time
         self._adopt(problem)
-        shapes = screen(self.problem, time, self.tensor(self.start), self.tensor(self.rest))
+        shapes = screen(self.problem, time, self.examples)
         self.sources = screen_optional(self.problem, self.tensor(time), self.tensor(self.start), self.tensor(self.rest))
-        self.brownian_dim = checks.whole("The number of noises", shapes["diffusion"][-1], high=checks.MAX_DIMENSION)
         self.path_count = shapes["path_constraints"][0]
         self.inequality_count = shapes["terminal_constraints"][0]
         self.terminal_count = self.inequality_count + shapes["terminal_equalities"][0]
-        if self.correlation is not None and len(self.correlation) != self.brownian_dim:
-            raise InputError(
-                f"correlation has shape {tuple(self.correlation.shape)}, but {self.name}.diffusion has "
-                f"{self.brownian_dim} noises; expected ({self.brownian_dim}, {self.brownian_dim})."
-            )
+        self._check_noise(shapes)
         self._find_roots()
         self._extend()
 
@@ -70,16 +69,30 @@ class Model:
         problem = cast(problem, torch.float64, torch.device("cpu"))
         base.normalise(problem)
         self.original, self.problem = problem, cast(problem, self.dtype, self.device)
-        self.name, self.diagonal = type(problem).__name__, problem.noise == "diagonal"
-        self.horizon, self.constraint = checks.real("horizon", problem.horizon), problem.constraint
+        self.name, self.constraint, self.discount_rate = type(problem).__name__, problem.constraint, problem._rate()
+        self.endless = base.is_endless(problem)
+        if not (self.endless and hasattr(self, "horizon")):  # With no end it is the span that is simulated.
+            self.horizon = base.finite_horizon(problem)
         self.designs = designs_of(self.problem)  # The engines read their present values.
         self.sign = 1.0 if problem.sense == "min" else -1.0
-        self.start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
+        self.start = first_start(problem)
         self.rest = project(self.constraint, self.start.new_zeros(1, problem.control_dim), self.horizon)[0]
-        adapt(self.problem, self.time, self.tensor(self.start), self.tensor(self.rest))
         self.control_dim, self.has_bounds = problem.control_dim, base.defines(problem, "control_bounds")
-        self.correlation = self.problem.correlation
-        self.mixing = None if problem.correlation is None else self.tensor(base.square_root(problem.correlation))
+        self._read_noise()
+        adapt(self.problem, self.time, self.examples)
+
+    def _read_noise(self) -> None:
+        self.diagonal, self.correlation = self.problem.noise == "diagonal", self.problem.correlation
+        correlation = self.original.correlation
+        self.mixing = None if correlation is None else self.tensor(base.square_root(correlation))
+
+    def _check_noise(self, shapes: dict[str, torch.Size]) -> None:
+        self.brownian_dim = checks.whole("The number of noises", shapes["diffusion"][-1], high=checks.MAX_DIMENSION)
+        if self.correlation is not None and len(self.correlation) != self.brownian_dim:
+            raise InputError(
+                f"correlation has shape {tuple(self.correlation.shape)}, but {self.name}.diffusion has "
+                f"{self.brownian_dim} noises; expected ({self.brownian_dim}, {self.brownian_dim})."
+            )
 
     def _find_roots(self) -> None:
         examples = map(self.tensor, (self.time + self.horizon / 2, self.start, self.rest))
@@ -112,6 +125,12 @@ class Model:
         model._extend()
         return model
 
+    def spanning(self, span: float) -> "Model":
+        """For a problem with no end, a copy that simulates this much time."""
+        model = copy.copy(self)
+        model.horizon = span
+        return model
+
     def updated(self, problem: base.Problem) -> "Model":
         """For a problem that is thought to differ in its numbers alone. Its methods are not screened again."""
         model = copy.copy(self)
@@ -119,6 +138,33 @@ class Model:
         model._find_roots()
         model._extend()
         return model
+
+    @property
+    def staged(self) -> bool:
+        return self.disturbance is not None
+
+    @property
+    def scenarios(self) -> Scenarios | None:
+        return None if self.disturbance is None else self.disturbance.scenarios
+
+    @property
+    def weights(self) -> Weights:
+        return Weights(self.discount_rate, self.time, self.horizon if self.endless else None, self.staged)
+
+    @property
+    def examples(self) -> dict[str, Tensor]:
+        """Arguments at which the methods can be tried."""
+        drawn = {} if self.disturbance is None else {"w": self.disturbance.examples[0]}
+        return {name: self.tensor(value) for name, value in ({"x": self.start, "u": self.rest} | drawn).items()}
+
+    @property
+    def example_noise(self) -> Tensor:
+        return torch.zeros(self.noise_dim)
+
+    @property
+    def increment_dim(self) -> int:
+        """The leading entries of an increment, which the user's methods see."""
+        return self.brownian_dim
 
     @property
     def has_mean_constraints(self) -> bool:
@@ -146,6 +192,12 @@ class Model:
         if self.smoothing is None or method not in self.smoothing.comparisons:
             return self.tensor(function(*arguments))
         return self.tensor(smoothly(function, self.smoothing.indicators(method, fixed), *arguments))
+
+    def function(self, method: str) -> Function:
+        """One of the user's methods as a function of (t, x, u)."""
+        if method in base.TERMINAL:
+            return lambda t, x, u: self.call(method, x)
+        return lambda t, x, u: self.call(method, t, x, u)
 
     def extended(self, x: Tensor, threshold: Tensor | None = None) -> Tensor:
         """A whole state at the start, from the user's. `threshold` is the uniform number of an absorbing wall."""
@@ -198,17 +250,21 @@ class Model:
         """The plant's next state."""
         return (self.diffuse if self.events is None else self.events.step)(t, dt, self.plant(x), u, increment)
 
-    def step_cost(self, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, x_next: Tensor, u: Tensor) -> Tensor:
-        """The trapezoid rule, ½Δt [L(t, x, u) + L(t_next, x_next, u)]."""
-        start, end = self.observe(x), self.observe(x_next)
-        ends = self.call("running_cost", t, start, u) + self.call("running_cost", t_next, end, u)
+    def step_cost(
+        self, t: Tensor, t_next: Tensor, dt: Tensor, x: Tensor, x_next: Tensor, u: Tensor, increment: Tensor
+    ) -> Tensor:
+        """The trapezoid rule, ½Δt [L(t, x, u) + L(t_next, x_next, u)], and what the walls charge."""
+        weighed, start, end = functools.partial(self.weights.of_step, t), self.observe(x), self.observe(x_next)
+        ends = weighed(t, self.call("running_cost", t, start, u))
+        ends = ends + weighed(t_next, self.call("running_cost", t_next, end, u))
         cost = ends * (0.5 * self.sign * dt)
         if self.events is None or self.events.walls is None:
             return cost
-        return self.events.cost(x_next, cost) + self.sign * self.events.split(x_next).charge[0]
+        return self.events.cost(x_next, cost) + self.sign * weighed(t + dt / 2, self.events.split(x_next).charge[0])
 
     def terminal_cost(self, x: Tensor) -> Tensor:
         cost = self.sign * self.call("terminal_cost", self.observe(x))
+        cost = self.weights.discounted(self.time + self.clock(self.tensor(self.horizon)), cost)
         return cost if self.events is None else self.events.cost(x, cost)
 
     def path_constraints(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
@@ -246,10 +302,3 @@ def cast(value: Any, dtype: torch.dtype, device: torch.device, seen: dict[int, A
         mapping.update({key: cast(item, dtype, device, seen) for key, item in value.items()})
         return mapping
     return value
-
-
-def draw(distribution: Distribution, count: int, key: tuple[int, ...]) -> Tensor:
-    """(count, n) draws. A distribution can only use the global generator, so its state is put back."""
-    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
-        return distribution.sample((count,)).reshape(count, -1).to("cpu", torch.float64)

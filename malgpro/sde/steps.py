@@ -86,7 +86,7 @@ class Step:
 
     def _charges(self, end: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         inputs, model = self.inputs, self.model
-        cost = self.over(model.step_cost, self.t, self.t_next, self.dt, self.x, end, self.u)
+        cost = self.over(model.step_cost, self.t, self.t_next, self.dt, self.x, end, self.u, self.increment)
         if model.soft_bounds is not None:
             cost = cost + self.over(model.soft_bounds.cost, inputs.coefficients, self.u, self.dt)
         constraints = self.over(model.path_constraints, self.t_next, end, self.u) if model.path_count else None

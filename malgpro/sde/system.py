@@ -1,7 +1,6 @@
 """A model under a kind of control: the closed loop that the engines run."""
 
 import copy
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,12 +8,11 @@ from torch import Tensor
 
 from malgpro.controls.policies import Policy
 from malgpro.frontend.structure import inspect
-from malgpro.problems.base import RUNNING, TERMINAL, defines
+from malgpro.problems.base import TERMINAL, defines
 from malgpro.problems.bounds import limits
 from malgpro.problems.sets import clip
-from malgpro.sde.model import Model
+from malgpro.sde.model import Function, Model
 
-Function = Callable[[Tensor, Tensor, Tensor], Tensor]
 _ON_TIME = 1e-6  # Of the time between two decisions.
 _WALL_SIZE = 100  # The numbers that a step computes for one wall or one source of jumps, roughly.
 
@@ -31,7 +29,7 @@ class Paths(NamedTuple):
     times: Tensor  # (N + 1,)
     states: Tensor  # (P, N + 1, n)
     controls: Tensor  # (P, N, k)
-    increments: Tensor  # (P, N, d), with covariance Q Δt
+    increments: Tensor  # (P, N, d), with covariance Q Δt. In stages, the disturbances w.
 
 
 class System:
@@ -53,7 +51,7 @@ class System:
             method: inspect(self.label(method), lambda x, u, f=function: f(t, x, u), x=x, u=u)
             for method, function in self.functions.items()
         }
-        self.controlled_diffusion = "u" in self.structure["diffusion"].depends_on
+        self.controlled_diffusion = not model.staged and "u" in self.structure["diffusion"].depends_on
         self.size = sum(part.size for part in self.structure.values()) + 4 * model.state_dim + model.noise_dim
         if model.events is not None:
             self.size += _WALL_SIZE * (model.sources + len(model.events.walls or ()))
@@ -68,11 +66,15 @@ class System:
     def functions(self) -> dict[str, Function]:
         """The user's methods, the walls and the policy, each as a function of (t, x, u)."""
         model, policy, events = self.model, self.policy, self.model.events
-        methods = [key for key in RUNNING + TERMINAL if key == "diffusion" or defines(model.problem, key)]
-        found = {method: self._function(method) for method in methods}
+        methods = [
+            key
+            for key in (*model.STEP, "path_constraints", *TERMINAL)
+            if key == "diffusion" or defines(model.problem, key)
+        ]
+        found = {method: model.function(method) for method in methods}
         if model.sources:
             z = model.tensor(torch.ones(model.sources))
-            found |= {"jump_rate": self._function("jump_rate"), "jump": lambda *point: model.call("jump", *point, z)}
+            found |= {"jump_rate": model.function("jump_rate"), "jump": lambda *point: model.call("jump", *point, z)}
         if events is not None and (walls := events.walls) is not None:
             found["boundary"] = lambda t, x, u: clip(x, walls.low, walls.high)
             if events.absorbing:
@@ -129,11 +131,6 @@ class System:
     def remembering(self, plant: Tensor, asked: Tensor) -> Tensor:
         """The whole state after a step."""
         return plant if self.model.decisions is None else torch.cat([plant, asked], -1)
-
-    def _function(self, method: str) -> Function:
-        if method in TERMINAL:
-            return lambda t, x, u: self.model.call(method, x)
-        return lambda t, x, u: self.model.call(method, t, x, u)
 
     def _bounds(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """The clipped control and the finite bounds."""

@@ -16,7 +16,7 @@ class Comparison(NamedTuple):
 
 
 class Smoothing(NamedTuple):
-    continuous: Tensor  # (n,): False for a component that only jumps, by amounts that no control changes.
+    continuous: Tensor  # (n,): False for a component that only jumps or moves in stages, and that no control changes.
     comparisons: dict[str, list[Comparison | None]]
     widths: Tensor  # One for each absorbing wall, then those of the comparisons. Zero stands for no smoothing.
     shifts: Tensor

@@ -10,7 +10,7 @@ from malgpro.problems.base import Problem
 from malgpro.sde.steps import End, Step, derivative, dot
 from malgpro.sde.system import Paths, System
 
-NONSMOOTH = ("jumps", "boundaries", "control_bounds", "indicators")
+NONSMOOTH = ("jumps", "boundaries", "control_bounds", "indicators", "a DiscreteProblem")
 
 
 def adjoint(step: Step, charge: Tensor, p: Tensor, differentiable: bool = False) -> Tensor:
@@ -90,7 +90,7 @@ class Solver:
     def _bind(self, system: System, kink: str | None, seed: int) -> Estimator:
         if type(self).gradient is Solver.gradient:
             raise InputError(f"{type(self).__name__} must implement gradient(self, problem, paths).")
-        refuse(system, type(self).__name__, "feedback", "risk", "constraints on means", *NONSMOOTH)
+        refuse(system, type(self).__name__, "feedback", "risk", "constraints on means", "a discount", *NONSMOOTH)
         return _UserEstimator(system, self)
 
 
@@ -102,6 +102,8 @@ def refuse(system: System, solver: str, *unsupported: str) -> None:
         "boundaries": system.model.problem.boundary is not None,
         "control_bounds": system.model.has_bounds,
         "indicators": bool(system.model.smoothing and system.model.smoothing.comparisons),
+        "a DiscreteProblem": system.model.staged,
+        "a discount": system.model.discount_rate > 0,
         "constraints on means": system.model.has_mean_constraints,
     }
     for feature in unsupported:

@@ -52,7 +52,7 @@ class _Sizes(Problem):
     def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return x.new_zeros(len(x), 1)
 
-    def terminal_cost(self, x: Tensor) -> Tensor:
+    def running_cost(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return x.new_zeros(())
 
 
@@ -99,6 +99,7 @@ def _encode(control: nn.Module) -> dict[str, Any]:
             "horizon": control.horizon,
             "fixed_knots": control.fixed_knots,
             "hidden": getattr(control, "hidden", None),
+            "observed": control.observed,
             "constraint": _encode_set(control.constraint),
             "weights": control.state_dict(),
         }
@@ -156,6 +157,7 @@ def table(control: nn.Module, steps: int) -> Table:
         # Rounded like the knots of a line through the midpoints, so that its values come out exactly.
         times = (torch.arange(steps, dtype=torch.float64) + 0.5) / steps * control.horizon
         values = control(times).detach().cpu()
+        times = times.floor() if control.scheme == "stages" else times
         return Table(["t", *(f"u{i}" for i in range(values.shape[1]))], torch.cat([times[:, None], values], 1).tolist())
     if type(control) is LinearFeedback and control.gain.numel() <= _MAX_GAINS:
         knots = zip(control.times.tolist(), control.offset.tolist(), control.gain.tolist(), strict=True)
@@ -175,7 +177,7 @@ def _feedback(record: dict[str, Any], constraint: Any) -> LinearFeedback:
     sizes = _Sizes(x0=torch.zeros(n), horizon=record["horizon"], control_dim=k, constraint=constraint)
     neural = record["kind"] == "NeuralFeedback"
     policy = NeuralFeedback(sizes, record["hidden"], knots) if neural else LinearFeedback(sizes, knots)
-    policy.fixed_knots = record["fixed_knots"]
+    policy.fixed_knots, policy.observed = record["fixed_knots"], record.get("observed")
     policy.load_state_dict(record["weights"], assign=True)
     return policy.requires_grad_(False)
 

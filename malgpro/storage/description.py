@@ -17,7 +17,8 @@ from torch.distributions import Distribution
 
 from malgpro.data.series import TimeSeries
 from malgpro.problems import arguments
-from malgpro.sde.model import draw
+from malgpro.problems.scenarios import Scenarios
+from malgpro.sde.generator import draw
 
 # From a dotted name to a text, which must match exactly, and numbers, which must match to rounding.
 Entry = tuple[str, list[float]]
@@ -133,6 +134,8 @@ def _numbers(value: Any) -> Tensor | None:
 def _parts(value: Any) -> dict[str, Any]:
     if isinstance(value, Distribution):  # Its attributes come and go as it caches them.
         return {" (a sample)": draw(value, 8, (0,))}
+    if isinstance(value, Scenarios):
+        return {" (a digest)": value._digest}
     if isinstance(value, Mapping):
         return {f"[{key!r}]": item for key, item in value.items()}
     if isinstance(value, Sequence):

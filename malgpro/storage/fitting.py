@@ -22,7 +22,7 @@ def encode(fitting: Fitting) -> dict[str, Any]:
     bounds = fitting.bounds
     stored = bounds.stored if isinstance(bounds, MissingBounds) else bounds and _fingerprint(bounds)
     kept = {"design": fitting.design, "scheme": fitting.scheme, "control_dt": fitting.control_dt, "bounds": stored}
-    return {"bounded": bounds is not None, "fitting": kept}
+    return {"bounded": bounds is not None, "fitting": kept | {"span": fitting.span}}
 
 
 def decode(record: Mapping[str, Any], fields: Mapping[str, Any], folder: str, problem: Problem | None) -> Fitting:
@@ -48,7 +48,7 @@ def decode(record: Mapping[str, Any], fields: Mapping[str, Any], folder: str, pr
             f"Restore it with malgpro.load({folder!r}, problem=problem)."
         )
         bounds = MissingBounds(advice, stored["reads_state"] if stored else None, stored)
-    return Fitting(bounds, kept["design"], kept["scheme"], kept["control_dt"])
+    return Fitting(bounds, kept["design"], kept["scheme"], kept["control_dt"], kept.get("span"))
 
 
 def _mismatch(problem: Problem, name: str, bounded: bool, kept: Mapping[str, Any]) -> str | None:

@@ -9,13 +9,15 @@ from torch import Tensor, nn
 
 from malgpro.controls.policies import ModulePolicy, Policy
 from malgpro.problems import base
+from malgpro.problems.discrete import DiscreteProblem
 from malgpro.problems.sets import project
-from malgpro.sde.model import draw
+from malgpro.sde.disturbances import Disturbance, first_start
 from malgpro.storage.description import Description, Entry, describe, differences, sketch
 
 Identity = dict[str, Description]
 
 _EXEMPT = ("max_iterations", "callbacks")
+_COMPARED = ("drift", "diffusion", "running_cost", "transition", "stage_cost", "path_constraints", *base.TERMINAL)
 _ROUNDING = 1e-10  # Another processor may round differently.
 _PROBES = 12  # Points at which each function is compared: four for each decade of distance from the start.
 
@@ -62,16 +64,20 @@ def _same_values(name: str, stored: Entry, current: Entry) -> bool:
 
 def _behaviour(problem: base.Problem, control: nn.Module) -> Description:
     """The values of the user's functions at points near and far from the start. Reformatting leaves them alone."""
-    start = problem.x0 if isinstance(problem.x0, Tensor) else draw(problem.x0, 1, (0,))[0]
-    times = torch.linspace(0, 1, _PROBES, dtype=torch.float64) * problem.horizon
+    start = first_start(problem)
+    times = torch.linspace(0, 1, _PROBES, dtype=torch.float64) * (horizon := base.finite_horizon(problem))
     states = start + (1 + start.abs()) * _scatter(len(start), 1.0)
     proposals = _scatter(problem.control_dim, 2.0)
-    controls = project(problem.constraint, proposals, problem.horizon / _PROBES)
+    controls = project(problem.constraint, proposals, horizon / _PROBES)
     behaviour = {"problem.constraint.project": sketch(controls)}
-    for method in base.RUNNING + base.TERMINAL:
+    points = {"t": times, "x": states, "u": controls}
+    if isinstance(problem, DiscreteProblem):
+        points |= {"t": times.floor(), "w": Disturbance(problem.disturbance).examples[:_PROBES]}
+    for method in _COMPARED:
         if base.defines(problem, method):
-            points = (times, states, controls) if method in base.RUNNING else (states,)
-            behaviour[f"problem.{method}"] = _probe(getattr(problem, method), *points)
+            behaviour[f"problem.{method}"] = _probe(
+                getattr(problem, method), *(points[name] for name in base.ARGUMENTS[method])
+            )
     if isinstance(control, Policy):
         behaviour["the control"] = _probe(control, times, states)
     return behaviour

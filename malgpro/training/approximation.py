@@ -17,6 +17,7 @@ class Approximation(NamedTuple):
     stream: int  # and the number of that sample.
     smoothing: Smoothing | None
     soft_bounds: SoftBounds | None
+    span: float | None = None  # The time that is simulated, if there is no end.
 
     def plain(self) -> dict[str, Any]:
         """For a checkpoint."""

@@ -14,6 +14,7 @@ from malgpro.optimise.base import Verdict
 from malgpro.optimise.objective import Objective
 from malgpro.optimise.settings import ACCEPTABLE, AIM, FEASIBLE, SIGNIFICANT, Stream
 from malgpro.solvers.malgpro import Malliavin
+from malgpro.training.backtest import Backtest
 from malgpro.training.errors import Errors
 from malgpro.training.evaluation import Evaluation, Measured, evaluate, reported_weights
 from malgpro.training.loop import Ending
@@ -25,7 +26,7 @@ _FIRST_PATHS, _USUAL_PATHS, _MOST_PATHS = 4096, 16384, 2**22
 _USUAL_SECONDS, _MOST_SECONDS = 1.0, 6.0  # As `Answer.affordable` counts them.
 _TRAINING_SHARE = 8  # Beyond its usual size, the sample may be this share of all the paths of training.
 _PRECISION = 2.5  # The objective's relative standard error that is enough, in tolerances. Twice that for a policy.
-_DOMINANT = 0.1  # Of the deviations of a thousand or more costs. Under a lognormal law the largest has far less.
+_DOMINANT, _MANY = 0.1, 1000  # A share of the deviations of many costs. Under a lognormal law the largest has far less.
 _GRADIENT_PATHS = 512
 _REACH = 0.01  # Of the point's size: a step downhill that shows what stopped an optimiser.
 
@@ -44,13 +45,14 @@ def assess(answer: Answer, ending: Ending, trained_paths: int) -> Assessment:
     confirm(fit.engine, fit.grid, coefficients := fit.variables.coefficients(answer.point))
     if fit.exact.engine is not fit.engine:
         confirm(fit.exact.engine, fit.grid, coefficients, gradient=False)
-    evaluation = _precise(answer, trained_paths) if verdict.status == "converged" else _evaluation(answer)
+    extend = verdict.status == "converged" and fit.model.scenarios is None
+    evaluation = _precise(answer, trained_paths) if extend else _evaluation(answer)
     found = evaluation._measure(evaluation._weights, answer.multipliers)
     stderr, unseen = evaluation.objective_stderr, 0.0
     if fit.model.sources and verdict.status != "stopped":
         unseen = variance_of_jumps(fit.exact, answer.point, len(evaluation.costs)) ** 0.5
         stderr = math.hypot(stderr, unseen)
-    errors = Errors(sampling := 2 * max(stderr, found.stderr), **ending.errors)
+    errors = Errors(sampling := evaluation._coverage * max(stderr, found.stderr), **ending.errors)
     if errors.optimisation is not None:  # A violation makes the objective better than it should be, and slack worse.
         stake = math.hypot(float(answer.multipliers @ found.means), sampling) - sampling  # Its noise counts once.
         errors = errors._replace(optimisation=errors.optimisation + stake)
@@ -63,7 +65,8 @@ def assess(answer: Answer, ending: Ending, trained_paths: int) -> Assessment:
 
 def _evaluation(answer: Answer) -> Evaluation:
     exact, paths = answer.fit.exact, min(_FIRST_PATHS, answer.affordable(_USUAL_SECONDS / 4))
-    return evaluate(exact, answer.point, paths, Stream.OBJECTIVE, reported_weights(exact))
+    kind = Evaluation if exact.model.scenarios is None else Backtest
+    return evaluate(exact, answer.point, paths, Stream.OBJECTIVE, reported_weights(exact), kind)
 
 
 def _precise(answer: Answer, trained_paths: int) -> Evaluation:
@@ -148,7 +151,7 @@ def _share_of_one_path(evaluation: Evaluation) -> float:
     deviations = (evaluation.costs - evaluation.costs.median()).abs()
     worst = float(deviations.max())
     share = worst / len(deviations) / (abs(evaluation.objective) or math.inf)
-    return share if share > ACCEPTABLE and worst > _DOMINANT * deviations.sum() else 0.0
+    return share if len(deviations) > _MANY and share > ACCEPTABLE and worst > _DOMINANT * deviations.sum() else 0.0
 
 
 def _violation(answer: Answer, found: Measured) -> Verdict | None:

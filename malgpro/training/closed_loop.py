@@ -17,6 +17,7 @@ from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.system import System
 from malgpro.solvers.adsgd import Pathwise
+from malgpro.training.backtest import Backtest
 from malgpro.training.evaluation import Evaluation
 
 DEFAULT_PATHS = 64  # Each takes a solve at every step.
@@ -105,13 +106,16 @@ def evaluate_closed_loop(
     """`model` is the plant, which may differ from the controller's own problem. The controller keeps its last plan."""
     if controller.problem.control_dim != model.control_dim:
         raise InputError(f"The controller has {controller.problem.control_dim} controls; expected {model.control_dim}.")
+    if model.endless:
+        raise InputError("A RecedingHorizon solves at every step, so it needs an end to be evaluated. Give a horizon.")
     controller.refresh(0.0, model.start)
     loop = _ClosedLoop(controller, settings.control_dt or controller.period or grid.dt)
     loop.period = max(loop.period, grid.dt)
     estimator = Pathwise(System(model, loop))
     estimator.independent_paths, loop.running = False, True
     weights = grid_weights(settings.extrapolate)
-    evaluation = Evaluation(EagerEngine(estimator), grid, loop, settings, paths, Stream.EVALUATION, weights)
+    kind = Evaluation if model.scenarios is None else Backtest
+    evaluation = kind(EagerEngine(estimator), grid, loop, settings, paths, Stream.EVALUATION, weights)
     if loop.failures:
         warn(f"{len(loop.failures):,} of {len(loop.made):,} plans did not converge. {loop.failures[0]}")
     return evaluation

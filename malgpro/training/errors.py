@@ -15,7 +15,7 @@ class Errors(NamedTuple):
     """
 
     sampling: float | None = None  # Two standard errors of the estimate.
-    grid: float | None = None  # From the time step.
+    grid: float | None = None  # From the time step, and from cutting off a problem that has no end.
     smoothing: float | None = None  # From rounding off indicators and bounds, and from the floor on rates.
     optimisation: float | None = None  # What is left to gain, and the worth of any violation.
 

@@ -1,6 +1,7 @@
 """The objective of a given control on fresh paths."""
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -73,6 +74,8 @@ class Evaluation:
     True
     """
 
+    _coverage = 2.0  # The standard errors in the sampling error.
+
     def __init__(
         self,
         engine: Engine,
@@ -86,29 +89,51 @@ class Evaluation:
         """`weights` combine the grid and its successive halvings."""
         model, grids = engine.model, [grid.refined(2**level) for level in range(len(weights))]
         self._engine, self._jobs = engine, [Job(level, _coefficients(engine, control, level)) for level in grids]
-        self._noise = settings.seed, settings.sampling, stream, paths, grids[-1], model.noise_dim
+        self._noise = (
+            settings.seed,
+            settings.sampling,
+            stream,
+            paths,
+            None if model.endless else grids[-1],
+            model.noise_dim,
+        )
         self._samples: list[Sample] = []
         self._results: list[list[Sums]] = []
-        self._shown, self._given = min(paths, _SHOWN_PATHS), weights
+        self._shown, self._given, self._dt = min(paths, _SHOWN_PATHS), weights, grid.dt
         self._extend(paths)
 
     def _extend(self, paths: int) -> None:
         """Simulate this many more."""
-        seed, sampling, stream, *_ = self._noise
         total = paths + sum(sample.paths for sample in self._samples)
         checks.fits_in_memory(
             f"The cost of each of {total:,} paths", _PATH_BYTES * total * len(self._jobs), "Use fewer paths."
         )
-        for size in filter(None, ((paths + _SAMPLES - 1 - index) // _SAMPLES for index in range(_SAMPLES))):
-            sample = Sample(
-                self._engine.model, self._jobs[-1].grid.steps, size, sampling, seed, stream + len(self._samples)
-            )
+        for sample in self._new_samples(paths):
             results = run(self._engine, sample, self._jobs, keep_costs=True)
             if not all(np.isfinite(part).all() for sums in results for part in sums):
                 raise explain(self._engine, sample, self._jobs)
             self._samples.append(sample)
             self._results.append([sums._replace(costs=sums.costs.ravel()[: sample.paths]) for sums in results])
         self._summarise()
+
+    def _new_samples(self, paths: int) -> list[Sample]:
+        (seed, sampling, stream, *_), steps = self._noise, self._jobs[-1].grid.steps
+        sizes = filter(None, ((paths + _SAMPLES - 1 - index) // _SAMPLES for index in range(_SAMPLES)))
+        streams = itertools.count(stream + len(self._samples))
+        return [Sample(self._engine.model, steps, size, sampling, seed, next(streams)) for size in sizes]
+
+    def _groups(self) -> np.ndarray:
+        """Of each path. The groups' sums are independent."""
+        return np.concatenate([LANES * i + np.arange(part.paths) % LANES for i, part in enumerate(self._samples)])
+
+    def _totals(self, weights: tuple[float, ...]) -> np.ndarray:
+        """(groups, 1 + constraints), with these weights for the grids."""
+        steps = self._jobs[0].grid.steps
+        constraints = [
+            np.concatenate([constraint_sums(results[level], steps)[0].T for results in self._results])
+            for level in range(len(self._costs))
+        ]
+        return np.tensordot(weights, np.concatenate([self._costs[..., None], constraints], -1), 1)
 
     def _summarise(self) -> None:
         model, steps, self._weights = self._engine.model, self._jobs[0].grid.steps, self._given
@@ -117,14 +142,10 @@ class Evaluation:
         means, self._spread = values.mean(1).numpy(), float(levels[-1].std(correction=0))
         if self._given == RICHARDSON and overshoots(means @ self._given, means[-1], self._spread):
             self._weights = FINEST
-        groups = np.concatenate([LANES * i + np.arange(part.paths) % LANES for i, part in enumerate(self._samples)])
+        groups = self._groups()
         self._counts = np.bincount(groups, minlength=LANES * len(self._samples))
         costs = np.stack([np.bincount(groups, row, len(self._counts)) for row in values.numpy()])
-        constraints = [
-            np.concatenate([constraint_sums(results[level], steps)[0].T for results in self._results])
-            for level in range(len(costs))
-        ]
-        self._totals = np.concatenate([costs[..., None], constraints], -1)  # (grids, groups, 1 + constraints)
+        self._costs = costs  # (grids, groups)
         self._sums = model.sign * np.asarray(self._weights) @ costs
 
         self.objective, self.objective_stderr = self._mean(self._sums)
@@ -145,7 +166,7 @@ class Evaluation:
         less: "tuple[Evaluation, tuple[float, ...]] | None" = None,
     ) -> Measured:
         """With these weights for the grids, `less` what another evaluation on the same noise has with its own."""
-        totals = np.tensordot(weights, self._totals, 1) - (np.tensordot(less[1], less[0]._totals, 1) if less else 0)
+        totals = self._totals(weights) - (less[0]._totals(less[1]) if less else 0)
         means, errors = (
             totals[:, 1:].sum(0) / self._counts.sum(),
             np.linalg.norm(deviations(totals[:, 1:], self._counts), axis=0),
@@ -197,12 +218,19 @@ class Evaluation:
         return f"Evaluation(objective={self.objective:.6g} ± {self.objective_stderr:.2g}, paths={len(self.costs)})"
 
 
-def evaluate(objective: Objective, point: Tensor, paths: int, stream: int, weights: tuple[float, ...]) -> Evaluation:
+def evaluate(
+    objective: Objective,
+    point: Tensor,
+    paths: int,
+    stream: int,
+    weights: tuple[float, ...],
+    kind: type[Evaluation] = Evaluation,
+) -> Evaluation:
     """Of an optimiser's point, as the control that a fit would return."""
     variables = objective.variables
     variables.coefficients(point)
     control = variables.policy or variables.control(point)
-    return Evaluation(objective.engine, variables.grid, control, objective.settings, paths, stream, weights)
+    return kind(objective.engine, variables.grid, control, objective.settings, paths, stream, weights)
 
 
 def reported_weights(objective: Objective) -> tuple[float, ...]:

@@ -18,7 +18,7 @@ from malgpro.problems.base import Problem
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
-from malgpro.training.preparation import make_engine, prepare, stabilised
+from malgpro.training.preparation import make_engine, prepare, stabilised, suited
 from malgpro.training.transcription import extrapolation
 
 _STREAMS = int(Stream.GRADIENT)  # The first of them, and how many there are.
@@ -33,8 +33,11 @@ class Gradient:
     """The L² gradient of one problem on one grid."""
 
     def __init__(self, problem: Problem, values: Tensor, solver: Solver, settings: Settings) -> None:
+        settings = suited(settings, problem)
         model, grid = prepare(problem, dataclasses.replace(settings, control_dt=None))
-        steps = len(values) if settings.dt is None and values.ndim and len(values) else grid.steps
+        if model.endless:
+            raise InputError("Trainer.gradient is that of a schedule, which needs an end. Give a finite horizon.")
+        steps = len(values) if settings.dt is None and not model.staged and values.ndim and len(values) else grid.steps
         if values.shape != (steps, model.control_dim):
             raise InputError(
                 f"values has shape {tuple(values.shape)}; expected {(steps, model.control_dim)}, one row per step."

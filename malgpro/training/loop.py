@@ -8,13 +8,15 @@ from malgpro.messages import note
 from malgpro.optimise.base import Monitor, Optimiser, Verdict, load_state, state_of
 from malgpro.optimise.fixed_step import FixedStep
 from malgpro.optimise.objective import FINEST, RICHARDSON
+from malgpro.optimise.policy.early_stopping import EarlyStopping
 from malgpro.optimise.policy.optimiser import PolicyGradient
 from malgpro.optimise.sqp.optimiser import Sqp
 from malgpro.training.approximation import Approximation
-from malgpro.training.sources.base import Answer
+from malgpro.training.sources.base import Answer, Finding
 from malgpro.training.sources.grid import Discretised
 from malgpro.training.sources.optimisation import measure_optimisation
 from malgpro.training.sources.smoothing import Smoothed
+from malgpro.training.sources.truncation import Truncated
 from malgpro.training.transcription import Transcription
 
 _FIRST_LOOK = 8  # Steps, after which an open-loop fit looks for a grossly wrong grid. It does so at each doubling.
@@ -32,7 +34,7 @@ class Ending(NamedTuple):
 
 class Loop:
     STATE = ("steps", "tightenings", "last_gain", "widened")
-    SOURCES: tuple[str, ...] = ("smoothing", "optimisation", "grid")
+    SOURCES: tuple[str, ...] = ("smoothing", "optimisation", "truncation", "grid")
 
     def __init__(self, fit: Transcription, monitor: Monitor) -> None:
         self.monitor = monitor
@@ -62,7 +64,11 @@ class Loop:
         """For a control that is not an optimum, only the grid's bias means anything."""
         answer = self.answer(verdict)
         found, smoothed = Discretised(answer, settled=False).finding(), Smoothed(answer, 0, None).present
-        errors = {"grid": found.error, "smoothing": None if smoothed else 0.0, "optimisation": None}
+        errors = {
+            "grid": None if self.fit.model.endless else found.error,
+            "smoothing": None if smoothed else 0.0,
+            "optimisation": None,
+        }
         return Ending(verdict, errors, [found.remark], "", found.bias)
 
     def state(self) -> dict[str, Any]:
@@ -87,7 +93,8 @@ class Loop:
             self.optimiser.warm_start(self.fit.variables.accept(state["point"]), multipliers if fits else None)
 
     def _begin(self, fit: Transcription) -> None:
-        kind = FixedStep if fit.settings.lr != "auto" else Sqp if fit.variables.policy is None else PolicyGradient
+        of_policies = PolicyGradient if fit.model.scenarios is None else EarlyStopping
+        kind = FixedStep if fit.settings.lr != "auto" else Sqp if fit.variables.policy is None else of_policies
         self.fit, self.steps = fit, 0
         self.optimiser: Optimiser = kind(fit.objective, self.monitor)
 
@@ -131,6 +138,7 @@ class Loop:
         measures = {
             "optimisation": lambda: measure_optimisation(answer),
             "smoothing": smoothed.finding,
+            "truncation": Truncated(answer).finding,
             "grid": lambda: Discretised(answer, settled).finding(),
         }
         findings = {}
@@ -154,7 +162,7 @@ class Loop:
             verdict = verdict._replace(status="converged", message="")
         return Ending(
             next(filter(None, objections), verdict)._replace(scale=answer.scale),
-            {name: found.error for name, found in findings.items()},
+            _account(findings),
             [found.remark for found in findings.values()],
             " ".join(found.remark for found in findings.values() if found.doubtful),
             sum(found.bias for found in findings.values()),
@@ -170,3 +178,11 @@ class Loop:
                 self.widened, self.tightenings = True, 0
                 return smoothed.widened()
         return self.interrupted(verdict) if "grid" in self.SOURCES else Ending(verdict, {}, [], "")
+
+
+def _account(findings: dict[str, Finding]) -> dict[str, float | None]:
+    """Where the paths are cut off is part of the time grid."""
+    errors = {name: found.error for name, found in findings.items()}
+    if cut_off := errors.pop("truncation", 0.0):
+        errors["grid"] = cut_off + (errors["grid"] or 0.0)
+    return errors

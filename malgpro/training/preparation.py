@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import os
 
 import torch
 from torch import Tensor
@@ -10,8 +11,8 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.controls.conversion import TimeFunction, interpret
 from malgpro.controls.fitted import fitting_of
-from malgpro.controls.policies import LinearFeedback, ModulePolicy, Policy
-from malgpro.controls.schedules import PiecewiseLinear, Schedule
+from malgpro.controls.policies import LinearFeedback, ModulePolicy, NeuralFeedback, Policy
+from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Schedule
 from malgpro.data.series import TimeSeries, cautions
 from malgpro.engines import ranks
 from malgpro.engines.base import Engine
@@ -21,6 +22,8 @@ from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError, NumericalError
 from malgpro.frontend.screening import screen_function
 from malgpro.inspection.kinks import FAR, find_discontinuity, find_kink, needs_probing
+from malgpro.inspection.poles import clear_of_poles, default_start
+from malgpro.inspection.stationarity import check_stationary
 from malgpro.inspection.stiffness import find_stiffness
 from malgpro.inspection.widths import first_smoothing, needs_smoothing
 from malgpro.messages import note, warn
@@ -29,31 +32,37 @@ from malgpro.optimise.settings import Settings
 from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.problems.base import Problem
 from malgpro.problems.design import with_design
-from malgpro.problems.sets import project
+from malgpro.problems.discrete import DiscreteProblem
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.jumps import ADVISED_CHANCE
 from malgpro.sde.model import Model
 from malgpro.sde.schemes import SCHEMES
-from malgpro.sde.steps import derivative
+from malgpro.sde.stages import model_of
 from malgpro.sde.system import System
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Solver
 from malgpro.training.result import Result
+from malgpro.training.spans import first_grid
 
 _BYTES_PER_ENTRY = 2000  # An optimiser's history and replicates of one entry of a control.
 _SAME_STEP = 1e-6  # A step that differs from the one asked for by this share is not worth a note.
 _MOST_REFINEMENT = 100  # A rate that needs more makes a fit so slow that the user should choose dt.
 _ROUNDING = 1e-6  # A horizon may have passed through float32.
-_SHIFTS = (0.0, 0.1, -0.1)  # Of the default start, to step off a pole.
+_NO_SCHEDULE = (
+    "With horizon=math.inf the control is a policy that ignores t. Pass LinearFeedback(problem), "
+    "NeuralFeedback(problem), a function of (t, x), or one row of constant values."
+)
 
 
 def make_model(problem: Problem, settings: Settings, time: float = 0.0) -> Model:
     ranks.join()
-    return Model(problem, settings.dtype, settings.device, time=time)
+    return model_of(problem, settings.dtype, settings.device, time=time)
 
 
 def make_grid(model: Model, settings: Settings) -> TimeGrid:
-    grid = TimeGrid.from_dt(model.horizon, settings.dt)._replace(start=model.time)
+    grid = TimeGrid.from_dt(model.horizon, 1.0 if model.staged else settings.dt)._replace(start=model.time)
+    if model.endless:
+        grid = first_grid(model, settings.dt)
     if settings.dt is None and model.sources:
         grid = _resolving_jumps(model, grid)
     size = _BYTES_PER_ENTRY * grid.steps * (model.control_dim + model.path_count)
@@ -78,9 +87,20 @@ def read_control(model: Model, control: object, settings: Settings) -> Policy | 
     """A function of times, or a checked copy of a policy in the model's dtype."""
     if isinstance(control, Result):
         raise InputError("control is a Result; pass its control, as in result.control.")
-    found = interpret(control, model.horizon, model.control_dim, model.constraint, settings.linear)
+    if model.endless:
+        control = _ignoring_time(control, model)
+    found = interpret(
+        control, math.inf if model.endless else model.horizon, model.control_dim, model.constraint, settings.linear
+    )
     if not isinstance(found, Policy):
-        return found
+        if model.endless:
+            raise InputError(_NO_SCHEDULE)
+        if model.staged and isinstance(found, PiecewiseConstant) and int(model.horizon) % len(found.values):
+            raise InputError(
+                f"The control has {len(found.values)} rows for {model.horizon:g} stages. Give one for each."
+            )
+        schedule = found  # A grid reads it in the middle of each step, but a stage has only its start.
+        return (lambda times: schedule(times.floor())) if model.staged else found
     dims = model.control_dim, len(model.start)
     if isinstance(found, LinearFeedback) and found.gain.shape[1:] != dims:
         raise InputError(f"The control's gain is {tuple(found.gain.shape[1:])}; this problem needs (k, n) = {dims}.")
@@ -95,32 +115,36 @@ def read_control(model: Model, control: object, settings: Settings) -> Policy | 
     return policy
 
 
+def _ignoring_time(control: object, model: Model) -> object:
+    """One row of values is a policy too."""
+    if callable(control):
+        return control
+    if isinstance(control, str | os.PathLike) or (values := checks.array("control", control)).shape != (
+        1,
+        model.control_dim,
+    ):
+        raise InputError(_NO_SCHEDULE)
+    policy = LinearFeedback(model.original)
+    policy.offset.detach().copy_(values)
+    policy.constraint = None
+    return policy
+
+
 def make_variables(model: Model, grid: TimeGrid, control: object, settings: Settings) -> Variables:
+    control = NeuralFeedback(model.original, seed=settings.seed) if control is None and model.endless else control
     found = None if control is None else read_control(model, control, settings)
     pieces = None if settings.control_dt is None else count_pieces(model, settings.control_dt)
     if isinstance(found, Policy):
         found.constraint = Policy(model.constraint).constraint  # The constructor refuses a Budget.
+        clear_of_poles(model, found)
         return PolicyVariables(held(model, settings.control_dt), grid, found)
     values = (
-        _default_start(model).repeat(grid.steps, 1) if found is None else found(grid.midpoints).to("cpu", torch.float64)
+        default_start(model).repeat(grid.steps, 1) if found is None else found(grid.midpoints).to("cpu", torch.float64)
     )
     if pieces is not None:
         return OpenLoopVariables(model, grid, values.unflatten(0, (pieces, -1)).mean(1), linear=False)
     given = isinstance(control, Schedule) and settings.interpolation == "auto"
     return OpenLoopVariables(model, grid, values, isinstance(control, PiecewiseLinear) if given else settings.linear)
-
-
-@torch.enable_grad()
-def _default_start(model: Model) -> Tensor:
-    """The feasible control nearest to zero, unless the problem has a pole there, as log(u) and sqrt(u) do."""
-    t, x = model.tensor(model.time), model.tensor(model.start)
-    for shift in _SHIFTS:
-        start = project(model.constraint, model.rest[None] + shift, model.horizon)[0]
-        u = model.tensor(start).clone().requires_grad_()
-        total = sum(model.call(method, t, x, u).sum() for method in ("drift", "diffusion", "running_cost"))
-        if (total + derivative(model.tensor(total), u)).isfinite().all():
-            return start
-    return model.rest
 
 
 def make_engine(
@@ -131,7 +155,7 @@ def make_engine(
     paths = pilot(system, grid, coefficients) if needs_probing(system) or system.model.events else None
     if paths is not None and needs_smoothing(system):
         smoothing = first_smoothing(system, paths)
-        if smoothing.comparisons or system.model.events:
+        if smoothing.comparisons or system.model.events or system.model.staged:
             system = System(system.model.smoothed(smoothing), system.policy)
     if paths is not None and announce:
         if found := find_discontinuity(system, paths, "x", 1):
@@ -163,9 +187,10 @@ def prepare(problem: Problem, settings: Settings, time: float = 0.0) -> tuple[Mo
     model = make_model(problem, settings, time)
     if settings.scheme != "auto":
         model = with_scheme(model, settings.scheme)
-    if settings.control_dt is None:
-        return model, make_grid(model, settings)
-    pieces = count_pieces(model, settings.control_dt)
+    pieces = None if settings.control_dt is None else count_pieces(model, settings.control_dt)
+    if pieces is None or model.staged:
+        grid = make_grid(model, settings)
+        return model.spanning(grid.horizon) if model.endless else model, grid
     dt = model.horizon / (pieces * math.ceil(TimeGrid.from_dt(model.horizon, settings.dt).steps / pieces))
     if settings.dt is not None and abs(dt / settings.dt - 1) > _ROUNDING:
         note(f"Using dt={dt:g}, which divides control_dt={settings.control_dt:g} into equal steps.")
@@ -178,6 +203,20 @@ def deciding_as(control: object, settings: Settings) -> Settings:
     return dataclasses.replace(settings, control_dt=settings.control_dt or remembered)
 
 
+def suited(settings: Settings, problem: Problem) -> Settings:
+    """Stages have no grid to choose or to extrapolate from."""
+    if not isinstance(problem, DiscreteProblem):
+        return settings
+    chosen = {
+        "dt": settings.dt is not None,
+        "scheme": settings.scheme != "auto",
+        "interpolation": settings.interpolation == "linear",
+    }
+    for name in (name for name, given in chosen.items() if given):
+        raise InputError(f"A DiscreteProblem moves in stages, so it has no {name}. Leave that setting out.")
+    return dataclasses.replace(settings, extrapolate=False, interpolation="constant")
+
+
 def starting_from(problem: Problem, control: object) -> Problem:
     """A fitted control brings the designs that it was made for."""
     return with_design(problem, fitting_of(control).design) if isinstance(problem, Problem) else problem
@@ -186,12 +225,14 @@ def starting_from(problem: Problem, control: object) -> Problem:
 def with_scheme(model: Model, scheme: str) -> Model:
     """The copy shares the model's designs."""
     model = copy.copy(model)
-    model.scheme = SCHEMES[scheme]
+    model.scheme = model.scheme if model.staged else SCHEMES[scheme]
     return model
 
 
 def stabilised(system: System, grid: TimeGrid, coefficients: Tensor, settings: Settings) -> System:
     """The system, with the implicit scheme if its own is unstable through stiffness and the user left the choice."""
+    if system.model.endless:
+        check_stationary(system)
     if (stiffness := find_stiffness(system, grid, coefficients)) is None:
         return system
     if settings.scheme != "auto":
@@ -209,6 +250,10 @@ def count_pieces(model: Model, control_dt: float) -> int:
         raise InputError(
             "control_dt needs a fixed horizon, since a free one stretches the grid. Leave one of them out."
         )
+    if model.endless:
+        raise InputError("control_dt cannot be combined with horizon=math.inf. Write it as a DiscreteProblem instead.")
+    if model.staged:
+        checks.whole("control_dt, which counts stages,", control_dt)
     ratio = model.horizon / control_dt
     pieces = checks.whole("The number of pieces that control_dt makes", max(1, round(ratio)), high=checks.MAX_STEPS)
     if abs(ratio / pieces - 1) > _ROUNDING:

@@ -77,12 +77,13 @@ class Result:
     settings: dict[str, Any]  # The Trainer's keywords, as plain values.
 
     def __repr__(self) -> str:
+        grid = "stages" if self.scheme == "stages" else f"steps of {self.dt:.6g} ({self.scheme})"
         rows = {
             "objective": estimate(self.objective, self.objective_stderr),
             "errors": str(self.errors),
             **{name: listed(value) for name, value in self.design.items()},
             **({} if self.violation is None else {"violation": f"{self.violation:.1e}"}),
-            "control": f"{type(self.control).__name__}, {self.steps} steps of {self.dt:.6g} ({self.scheme})",
+            "control": f"{type(self.control).__name__}, {self.steps} {grid}",
             "fit": f"{self.iterations} iterations in {self.seconds:.2g} s, by {self.solver}",
         }
         lines = [f"  {name:{max(map(len, rows))}}  {text}" for name, text in rows.items()]

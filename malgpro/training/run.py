@@ -21,6 +21,7 @@ from malgpro.problems.base import Problem
 from malgpro.sde.grid import TimeGrid
 from malgpro.solvers.base import Solver
 from malgpro.training.assessment import Assessment, assess
+from malgpro.training.backtest import Backtest
 from malgpro.training.loop import Ending, Loop
 from malgpro.training.reference import ControlError
 from malgpro.training.result import Record, Result
@@ -99,7 +100,8 @@ class Run:
         """A copy of the current control."""
         point, control_dt = self._loop.optimiser.point, self._first.settings.control_dt
         control, design = self._variables.returned(point), self._variables.design(point)
-        return fitted(control, self.problem, design=design, scheme=self.scheme, control_dt=control_dt)
+        span = (self._loop.fit.grid.horizon, self.steps) if self._first.model.endless else None
+        return fitted(control, self.problem, design=design, scheme=self.scheme, control_dt=control_dt, span=span)
 
     def stop(self) -> None:
         """End the fit before the next iteration. Its result has the status "stopped"."""
@@ -112,7 +114,7 @@ class Run:
     @property
     def _reference(self) -> ControlError | None:
         fit = self._loop.fit
-        if fit.variables.policy is not None or "horizon" in fit.model.designs:
+        if fit.variables.policy is not None or fit.model.staged or "horizon" in fit.model.designs:
             return None
         if fit.grid not in self._references:
             self._references[fit.grid] = ControlError(self.problem, fit.grid)
@@ -265,6 +267,8 @@ class Run:
         if converged and ending.warning:
             warn(ending.warning)
         opening = _claim(assessment, fit.variables.policy is None) if converged else verdict.message
+        if isinstance(tested := assessment.evaluation, Backtest):
+            opening = f"{tested._claim() if converged else opening} {tested._remark(ending.verdict.scale or math.inf)}"
         reference, layout = self._reference, fit.objective.layout
         return Result(
             problem=fit.model.name,
@@ -302,7 +306,8 @@ def _claim(assessment: Assessment, open_loop: bool) -> str:
     objective, total = assessment.evaluation.objective, assessment.errors.total or 0.0
     claim = f"The objective of the local optimum is {estimate(objective, total)}, counting every error."
     accuracy = percent(assessment.verdict.accuracy or 0.0)
-    return f"{claim} The control is within about {accuracy} of it on this grid." if open_loop else claim
+    where = "" if assessment.evaluation._engine.model.staged else " on this grid"
+    return f"{claim} The control is within about {accuracy} of it{where}." if open_loop else claim
 
 
 def _interactive() -> bool:

@@ -1,6 +1,5 @@
 """The Trainer."""
 
-import dataclasses
 import difflib
 import inspect
 import itertools
@@ -12,35 +11,26 @@ import torch
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.controls.bounds import Bounds
-from malgpro.controls.fitted import fitting_of
-from malgpro.controls.policies import Policy
-from malgpro.engines.guard import checked
-from malgpro.engines.selection import choose_engine
 from malgpro.engines.threads import session
 from malgpro.errors import InputError
 from malgpro.messages import warn
-from malgpro.optimise.objective import FINEST, grid_weights
-from malgpro.optimise.settings import Settings, Stream
+from malgpro.optimise.settings import Settings
 from malgpro.problems.base import Problem
-from malgpro.problems.sets import project
-from malgpro.sde.system import System
-from malgpro.solvers.adsgd import Pathwise
+from malgpro.problems.discrete import scenarios_of
 from malgpro.solvers.base import Solver
 from malgpro.solvers.malgpro import MalGPro
 from malgpro.storage.description import constructor_defaults
 from malgpro.training import closed_loop
+from malgpro.training.appraisal import appraise
 from malgpro.training.callbacks import Callback, as_callback, fit_with
 from malgpro.training.checkpoint import restore
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.gradient import Gradient
-from malgpro.training.preparation import deciding_as, held, prepare, read_control, stabilised, starting_from
+from malgpro.training.preparation import deciding_as, suited
 from malgpro.training.result import Result
 from malgpro.training.run import Run
 
 _EVALUATION_PATHS = 10_000
-_WORTH_COMPILING = 2e6  # Steps of paths, which take the torch engine about as long as compiling would.
-_OUTSIDE = 1e-4  # A control this far outside its set, relative to its size, is not there by rounding.
 
 
 class Trainer:
@@ -175,48 +165,21 @@ class Trainer:
 
         Every call with the same `paths` uses the same noise. Antithetic and Sobol sampling round `paths` up to a
         multiple of 64. The default is 10,000, or 64 for a RecedingHorizon, which solves at each step of each path.
+        With Scenarios it is a back-test: each of their test part is used once.
 
         >>> import malgpro
         >>> problem = malgpro.problems.BlackScholes()
         >>> round(malgpro.Trainer(dt=0.1).evaluate(problem, problem.optimal_control).objective, 2)
         0.5
         """
+        if paths is not None and isinstance(problem, Problem) and scenarios_of(problem) is not None:
+            raise InputError(
+                "A back-test uses each test scenario once. Leave out paths, or change the Scenarios' test."
+            )
         if paths is None:
             paths = closed_loop.DEFAULT_PATHS if isinstance(control, closed_loop.Controller) else _EVALUATION_PATHS
         paths, settings = checks.whole("paths", paths, high=checks.MAX_PATHS), deciding_as(control, self._settings)
-        if settings.scheme == "auto" and (fitted := fitting_of(control).scheme) != "euler":
-            settings = dataclasses.replace(settings, scheme=fitted)
-        model, grid = prepare(starting_from(problem, control), settings)
-        if isinstance(control, closed_loop.Controller):
-            return closed_loop.evaluate_closed_loop(control, model, grid, settings, paths)
-        found = read_control(model, control, settings)
-        policy = found if isinstance(found, Policy) else None
-        model = model if policy is None else held(model, settings.control_dt)
-        coefficients = found(grid.midpoints) if policy is None else policy.coefficients(model.tensor(grid.times[:-1]))
-        estimator = Pathwise(stabilised(System(model, policy), grid, coefficients.detach(), settings))
-        small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING
-        engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
-        engine = checked(engine, grid, coefficients, gradient=False)
-        evaluation = Evaluation(
-            engine, grid, found, settings, paths, Stream.EVALUATION, grid_weights(settings.extrapolate)
-        )
-        if evaluation._caution:
-            warn(evaluation._caution)
-        if evaluation._weights == FINEST:
-            warn("Halving the time step changes the objective by more than a quarter. Use a smaller dt.")
-        if model.constraint is not None:
-            values = (
-                evaluation.controls.to("cpu", torch.float64) if isinstance(found, Policy) else found(grid.midpoints)
-            )
-            excess = float((project(model.constraint, values, grid.dt) - values).abs().max())
-            if excess > _OUTSIDE * float(values.abs().max()):
-                warn(f"The control lies up to {excess:.3g} outside {model.constraint}. It was evaluated as it is.")
-        bounds = fitting_of(control).bounds
-        if isinstance(bounds, Bounds) and bounds.would_cut(
-            evaluation.times, evaluation.states, evaluation.controls, model
-        ):
-            warn("The control went beyond the control_bounds of its fit. It was clipped to this problem's alone.")
-        return evaluation
+        return appraise(problem, control, suited(settings, problem), paths)
 
 
 _KEYWORDS = list(inspect.signature(Trainer).parameters)

@@ -10,6 +10,7 @@ from malgpro.controls.policies import NeuralFeedback
 from malgpro.engines.base import Engine
 from malgpro.engines.eager import pilot
 from malgpro.engines.selection import choose_engine
+from malgpro.errors import InputError
 from malgpro.inspection.designs import check_designs
 from malgpro.inspection.widths import control_ranges
 from malgpro.optimise.objective import PLAIN, Objective, grid_weights
@@ -18,6 +19,7 @@ from malgpro.optimise.policy.variables import PolicyVariables
 from malgpro.optimise.settings import Settings, Stream
 from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.problems.base import Problem
+from malgpro.problems.scenarios import Scenarios
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import Paths, System
 from malgpro.smoothing.bounds import SoftBounds
@@ -30,6 +32,7 @@ from malgpro.training.preparation import (
     prepare,
     stabilised,
     starting_from,
+    suited,
     with_scheme,
 )
 
@@ -56,7 +59,10 @@ class Transcription:
         cls, problem: Problem, control: object, solver: Solver, settings: Settings, time: float = 0.0
     ) -> "Transcription":
         """With the first approximation, which is coarse and widely smoothed."""
+        settings = suited(settings, problem)
         model, grid = prepare(starting_from(problem, control), settings, time)
+        if model.scenarios is not None:
+            _check_recorded(model.scenarios, settings)
         absorbing = model.events is not None and model.events.absorbing
         if absorbing and settings.dt is None and isinstance(control, NeuralFeedback):
             grid = grid.refined(-(-_STEPS_BESIDE_A_WALL // grid.steps))
@@ -76,6 +82,7 @@ class Transcription:
         approximation = Approximation(engine.model.scheme.name, grid.steps, PLAIN, linear, paths, 0, smoothing, None)
         first = cls(approximation, engine, variables, solver, settings)
         approximation = approximation._replace(
+            span=grid.horizon if model.endless else None,
             weights=first.weights_for(approximation.scheme),
             smoothing=smoothing and (smoothing.widened() if smoothing.widths.any() else smoothing),
             soft_bounds=first._soft_bounds() if model.has_bounds and variables.policy is None else None,
@@ -96,11 +103,14 @@ class Transcription:
     def at(self, approximation: Approximation, point: Tensor, regrid: bool = True) -> "Transcription":
         """Under another approximation, starting from this one's `point`, or without `regrid` from one of its own."""
         old, engine, grid = self.approximation, self.engine, self.grid._replace(steps=approximation.steps)
+        grid = grid._replace(horizon=approximation.span or grid.horizon)
         variables = self.regridded(grid, point if regrid else self.variables.start, approximation.linear)
         variables.start = variables.start if regrid else variables.accept(point)
         scheme, smoothing, soft_bounds = approximation.scheme, approximation.smoothing, approximation.soft_bounds
-        if scheme != old.scheme or smoothing is not old.smoothing or soft_bounds is not old.soft_bounds:
+        same = (scheme, grid.horizon) == (old.scheme, self.grid.horizon)
+        if not (same and smoothing is old.smoothing and soft_bounds is old.soft_bounds):
             model = with_scheme(self.model, scheme).smoothed(smoothing, soft_bounds)
+            model = model.spanning(grid.horizon) if model.endless else model
             estimator = copy.copy(engine.estimator)
             estimator.system, estimator.model = engine.system.updated(model), model
             engine = choose_engine(self.settings.engine, estimator, grid, announce=False)
@@ -145,6 +155,14 @@ def extrapolation(engine: Engine, grid: TimeGrid, scheme: str, settings: Setting
         if (values == values[0]).all():
             return PLAIN
     return grid_weights(settings.extrapolate)
+
+
+def _check_recorded(scenarios: Scenarios, settings: Settings) -> None:
+    scenarios._check_trainable()
+    if settings.lr != "auto":
+        raise InputError('A fixed lr would go on until it had learnt the Scenarios by heart. Use lr="auto".')
+    if settings.starts > 1:
+        raise InputError("Choosing among starts would use up the test part of the Scenarios. Leave out starts.")
 
 
 def _standardise(policy: NeuralFeedback, paths: Paths) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from malgpro.optimise.objective import Estimate, Objective, standard_error
 from malgpro.optimise.policy.multipliers import Multipliers
 from malgpro.optimise.settings import Stream
+from malgpro.problems.scenarios import Part
 
 CHECKS_PER_DOUBLING = 3
 _HOLDOUT = Stream.GRADIENT - 1  # The last of the training streams, which no fit reaches.
@@ -25,7 +26,7 @@ class Holdout:
         self.marks: list[Mark] = []  # The best at each of the last checks.
         self.best = objective.variables.start
         self.best_mark: Mark | None = None
-        self.sample = objective.sample(paths, _HOLDOUT, keep=True)
+        self.sample = objective.sample(paths, _HOLDOUT, keep=True, part=Part.VALIDATION)
 
     def estimate(self, point: Tensor) -> Estimate:
         return self.objective.estimate(point, self.sample, self.multipliers.values, gradient=False)

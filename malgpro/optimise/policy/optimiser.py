@@ -51,7 +51,19 @@ _INFEASIBLE = (
 
 
 class PolicyGradient:
-    STATE = ("point", "iterate", "latest", "count", "due", "pace", "typical", "first", "effort", "pathwise", "unmet")
+    STATE: ClassVar[tuple[str, ...]] = (
+        "point",
+        "iterate",
+        "latest",
+        "count",
+        "due",
+        "pace",
+        "typical",
+        "first",
+        "effort",
+        "pathwise",
+        "unmet",
+    )
     RECORDS: ClassVar = {"latest": Estimate}
     DEFAULT_ITERATIONS = 5000
 

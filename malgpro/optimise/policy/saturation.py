@@ -1,6 +1,7 @@
 """Where a policy's bounds cut off nearly every path, its gradient is zero even if the optimum lies inside them."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 
 import torch
@@ -10,6 +11,7 @@ from malgpro.controls.policies import LinearFeedback
 from malgpro.sde.system import System
 
 _FREED, _BEYOND = 0.02, 1.001  # The share of paths that a release frees, by moving just beyond their excess.
+_POOLED = 16  # Times.
 _FAR = 1e15  # An offset that reaches any bound.
 
 
@@ -33,6 +35,8 @@ def straight_through(system: System, share: float, charges: Tensor | float = 0.0
 def at_knots(policy: LinearFeedback, states: Tensor) -> Tensor:
     """States (N + 1, P, n) at the policy's knots."""
     steps = len(states) - 1
+    if policy.horizon == math.inf:  # Its one knot serves all times.
+        return states[:-1][:: -(-steps // _POOLED)].flatten(0, 1)[None].to(policy.times)
     return states[(policy.times / policy.horizon * steps).round().long().clamp(max=steps - 1).cpu()].to(policy.times)
 
 

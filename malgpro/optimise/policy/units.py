@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from malgpro.controls.policies import NeuralFeedback
+from malgpro.controls.policies import LinearFeedback, NeuralFeedback
 from malgpro.inspection.relevance import relevant_states
 from malgpro.optimise.base import Monitor, require_bounded
 from malgpro.optimise.curvature import local_curvature
@@ -34,7 +34,11 @@ class Units:
         self.objective, self.monitor, self.coordinates, self.multipliers = objective, monitor, coordinates, multipliers
         self.variables, self.system = coordinates.variables, objective.engine.system
         self.sample = objective.sample(batch, 0, keep=True)
-        self.relevant = torch.zeros(len(objective.model.start), dtype=torch.bool)
+        # Any state may tell of one that is hidden, or of what a recorded path will do next.
+        policy = self.variables.policy
+        self.readable = policy.readable if isinstance(policy, LinearFeedback) else torch.tensor(True)
+        telling = objective.model.scenarios is not None or not self.readable.all()
+        self.relevant = torch.full((len(objective.model.start),), telling)
 
     def probe(self, point: Tensor, multipliers: Tensor) -> Estimate:
         self.monitor(self.sample.paths, True)
@@ -104,7 +108,7 @@ class Units:
         states, size = self._states(point) if states is None else states, self.coordinates.size
         exact = self.system.updated(self.system.model.smoothed(None))
         self.relevant = relevant_states(exact, self.variables.grid.times, states, size, self.relevant)
-        self.coordinates.observe(point, states, self.relevant & (states != states[:, :1]).any(1).any(0))
+        self.coordinates.observe(point, states, self.relevant & self.readable & (states != states[:, :1]).any(1).any(0))
         return states
 
     def _estimate(self, point: Tensor) -> Estimate:

@@ -55,7 +55,7 @@ class PolicyVariables(Variables):
 
     def time_basis(self, times: Tensor) -> Tensor:
         """The few functions of time that a network's readout is made of, at `times`, as (times, functions)."""
-        return _hats(self.start.new_tensor(READOUT_KNOTS) * self.grid.horizon, times.to(self.start))
+        return _hats(cast(LinearFeedback, self.policy).basis_times.to(self.start), times.to(self.start))
 
     def on(self, grid: TimeGrid, start: Tensor) -> "PolicyVariables":
         """The same policy, with the same knots, on another grid."""

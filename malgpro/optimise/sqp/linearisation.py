@@ -40,7 +40,7 @@ def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stage
     size = objective.grids[-1].steps * (model.state_dim + variables.designs.size + model.control_dim) ** 2
     if model.events is not None or size > _LARGEST:
         return None
-    fewest = LANES if objective.engine.system.structure["diffusion"].depends_on else 1
+    fewest = LANES if model.staged or objective.engine.system.structure["diffusion"].depends_on else 1
     paths, total = int(np.clip(_NUMBERS / size, fewest, _MOST_PATHS)), list[list[Tensor]]()
     for weight, job in zip(objective.weights, objective.jobs(point, True, multipliers), strict=True):
         if weight:
@@ -57,7 +57,11 @@ def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
     """Increments of ±√Δt have the moments that the model needs, and their squares have no noise."""
     sample = Sample(objective.model, steps, paths, "antithetic", objective.settings.seed, Stream.PILOT)
     chunk = sample.chunk(range(sample.rows))
-    return chunk._replace(normals=np.sign(chunk.normals))
+    return (
+        chunk._replace(paths=sample.rows * LANES)
+        if objective.model.staged
+        else chunk._replace(normals=np.sign(chunk.normals))
+    )
 
 
 @torch.enable_grad()
@@ -69,8 +73,8 @@ def _along_paths(objective: Objective, job: Job, count: int) -> Stages:
         costs = recorded(engine, chunk, job._replace(gradient=False)).costs
         weights = torch.stack(model.risk.linearise(costs)[1:]).view(2, -1, LANES).transpose(0, 1).contiguous().numpy()
     _, states, adjoints = recorded(engine, chunk, job, weights)
-    noisy = not states[:, 0].equal(states[:, -1])
-    count = count if noisy else 1
+    noisy = not states[:, 0].equal(states[:, -1]) or (model.staged and bool(np.ptp(chunk.normals, (0, 3)).any()))
+    count = min(count, chunk.paths) if noisy else 1
     states, adjoints = (model.tensor(part[:, :count]).contiguous() for part in (states, adjoints))
     slope = None if weights is None else risk_weights(model, chunk, weights)[0, :count]
     along, terminal = job.multipliers(model)

@@ -66,6 +66,8 @@ class Discretised:
 
     def finding(self) -> Finding:
         answer, fit, dt = self.answer, self.fit, self.settings.dt
+        if fit.model.staged:
+            return Finding(0.0)
         self.bias = bias = self._bias(fit)
         steps = fit.variables.horizon(answer.point) / (dt or math.inf)
         if self.settled and "horizon" in fit.model.designs and fit.grid.steps < steps <= MOST_STEPS * fit.grid.steps:

@@ -9,6 +9,7 @@ from malgpro.optimise.objective import Objective
 from malgpro.optimise.policy.optimiser import PolicyGradient
 from malgpro.optimise.settings import ACCEPTABLE, FEASIBLE, SIGNIFICANT, Stream
 from malgpro.optimise.sqp.optimality import Prediction
+from malgpro.problems.scenarios import Part
 from malgpro.solvers.malgpro import MalGPro
 from malgpro.training.approximation import Approximation
 from malgpro.training.preparation import make_engine
@@ -40,6 +41,10 @@ class _Sampling:
         )
         self.expensive = max(self.expensive, self.settings.batch_size)
         self.limit = self.settings.max_batch_size or min(checks.MAX_PATHS, _MOST_GROWTH * self.expensive)
+        self.remedy = "Raise max_batch_size or tolerance" + ", or use a larger dt" * (not answer.fit.model.staged)
+        if (scenarios := answer.fit.model.scenarios) is not None:
+            self.limit = min(self.limit, len(scenarios._indices(Part.TRAINING)))
+            self.remedy = "The scenarios are too few to fit a value for each stage: add some, or set control_dt"
 
     def tolerance(self, paths: int) -> float:
         """Only the default relaxes, as paths become expensive."""
@@ -74,7 +79,7 @@ class _Sampling:
         noisy = Verdict(
             "noise",
             f"Noise leaves an error of {percent(accuracy)} in the control at {self.paths:,} paths, or too much in a "
-            "constraint. Raise max_batch_size or tolerance, or use a larger dt.",
+            f"constraint. {self.remedy}.",
             accuracy,
         )
         objection = verdict if verdict.status == "stalled" else noisy
