@@ -40,10 +40,9 @@ class System:
     This is Robinson's normal map: it vanishes just where the gradient g points out of the set, so it moves no optimum.
     """
 
-    straight_through: Tensor | None = None  # (1 + k,). Training changes it in place.
-
-    def __init__(self, model: Model, policy: Policy | None = None) -> None:
+    def __init__(self, model: Model, policy: Policy | None = None, straight_through: Tensor | None = None) -> None:
         self.model, self.policy = model, policy
+        self.straight_through = straight_through  # (1 + k,). Training changes it in place.
         t, x, u = model.tensor(model.time), model.tensor(model.start), model.tensor(model.rest)
         # The first step's, as an example.
         self.coefficients = u if policy is None else policy.coefficients(t[None])[0].detach()

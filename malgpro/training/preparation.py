@@ -156,7 +156,7 @@ def make_engine(
     if paths is not None and needs_smoothing(system):
         smoothing = first_smoothing(system, paths)
         if smoothing.comparisons or system.model.events or system.model.staged:
-            system = System(system.model.smoothed(smoothing), system.policy)
+            system = System(system.model.smoothed(smoothing), system.policy, system.straight_through)
     if paths is not None and announce:
         if found := find_discontinuity(system, paths, "x", 1):
             raise InputError(found)

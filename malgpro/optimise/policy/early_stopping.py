@@ -5,6 +5,7 @@ have shown no gain for as many steps again as it took to reach it.
 """
 
 import math
+import operator
 
 from torch import Tensor
 
@@ -50,14 +51,15 @@ class EarlyStopping(PolicyGradient):
         return Verdict("converged", "", error / scale, error, scale)
 
     def _optimism(self) -> float:
-        """How much more the policy has gained on its own scenarios than on the others.
+        """How much better the policy does on its own scenarios than on the others.
 
-        By Akaike's argument, half of that is what the optimum for unlimited data would gain over it.
+        By Akaike's argument, half of that is what the optimum for unlimited data would gain over it. The two sets also
+        differ by chance, which the start's costs take out if they move with the policy's.
         """
         objective, points = self.objective, (self.variables.start, self.point)
-        training = objective.sample(len(objective.model.scenarios or ()), 0)
-        gains = []
-        for sample in (training, self.holdout.sample):
-            before, after = (objective.estimate(point, sample, self.multipliers, False).value for point in points)
-            gains.append(before - after)
-        return max(0.0, gains[0] - gains[1]) if math.isfinite(sum(gains)) else 0.0
+        samples = self.holdout.sample, objective.sample(len(objective.model.scenarios or ()), 0)
+        by_chance, gap = (
+            operator.sub(*(objective.estimate(point, sample, self.multipliers, False).value for sample in samples))
+            for point in points
+        )
+        return max(0.0, min(gap, gap - by_chance if math.isfinite(by_chance) else gap))

@@ -37,7 +37,9 @@ _STEADY_STEPS = 400  # From here on, the batch doubles with the number of steps.
 _WARM_UP, _COOLING = 10, 150  # The rate rises over the first steps, and has halved by the second.
 _DESIGN_RATE = 0.05  # Of its size.
 _PASSING = 8  # The share of the gradient that passes the bounds is this over the number of steps, at most a quarter.
-_CHARGE = 0.1  # Of the objective's scale, for an excess of the control's own size. More would blunt a switch.
+# Of the objective's scale, for an excess of the control's own size. More would blunt a switch. With less, the states
+# that are rightly on a bound would drag their neighbours beyond it too.
+_CHARGE = 0.5
 _RECENT = 8  # The average reaches back over about one in this many of the steps.
 _CLIP, _CLIP_MEMORY = 4.0, 0.9  # A gradient is cut to this multiple of the recent ones. Less would bias it.
 _RETREAT, _RECOVERY, _SLOWEST = 0.4, 1.5, 1e-5  # The rate's change after a setback and after a good check; its least.
