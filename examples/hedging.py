@@ -1,5 +1,9 @@
-"""Hedge a call that has been sold, when every trade costs 0.5% of its value. The market is synthetic."""
+"""Hedge a call that has been sold, when every trade costs 0.5% of its value.
 
+The policy is trained on recorded paths of returns, and back-tested on others. The records are synthetic.
+"""
+
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -7,37 +11,41 @@ from torch import Tensor
 import malgpro
 
 STRIKE, VOLATILITY, MATURITY, FEE = 100.0, 0.2, 0.25, 0.005
-DT = MATURITY / 25  # The time between two trades, in years.
+TRADES = 25
 
 
-class Hedging(malgpro.Problem):
-    """The state is the price, the shares held and the trading gain. The control is the holding to trade to."""
+class Hedging(malgpro.DiscreteProblem):
+    """The state is the price and the shares held. The control is the holding to trade to, and w is the next return."""
 
-    def __init__(self, aversion: float = 0.5) -> None:
+    def __init__(self, returns: malgpro.Scenarios, aversion: float = 0.5) -> None:
         risk = malgpro.MeanVariance(aversion)
-        super().__init__(x0=[100.0, 0.0, 0.0], horizon=MATURITY, control_dim=1, risk=risk)
+        super().__init__(x0=[100.0, 0.0], horizon=TRADES, control_dim=1, disturbance=returns, risk=risk)
 
-    def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        trade = u[0] - x[1]
-        return torch.stack([0 * trade, trade, -FEE * x[0] * trade.abs()]) / DT
+    def transition(self, t: Tensor, x: Tensor, u: Tensor, w: Tensor) -> Tensor:
+        return torch.cat([x[:1] * (1 + w), u])
 
-    def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return VOLATILITY * x[0] * torch.stack([torch.ones_like(u), 0 * u, u])
+    def stage_cost(self, t: Tensor, x: Tensor, u: Tensor, w: Tensor) -> Tensor:
+        return x[0] * (FEE * (u[0] - x[1]).abs() - u[0] * w[0])
 
     def terminal_cost(self, x: Tensor) -> Tensor:
-        return (x[0] - STRIKE).clamp(min=0) - x[2]
+        return (x[0] - STRIKE).clamp(min=0)
 
 
 def delta(t: Tensor, x: Tensor) -> Tensor:
     """Black and Scholes's holding, which ignores the fee."""
-    deviation = VOLATILITY * (MATURITY - t).sqrt()
+    deviation = VOLATILITY * (MATURITY * (1 - t / TRADES)).sqrt()
     return torch.special.ndtr((x[:1] / STRIKE).log() / deviation + deviation / 2)
 
 
+def recorded_returns(paths: int = 20_000) -> np.ndarray:
+    """A stand-in for your own data, (paths, trades)."""
+    return np.random.default_rng(0).normal(0, VOLATILITY * (MATURITY / TRADES) ** 0.5, (paths, TRADES))
+
+
 def main() -> dict[str, malgpro.Evaluation]:
-    problem = Hedging()
-    trainer = malgpro.Trainer(malgpro.AdSGD(), dt=DT, scheme="euler", extrapolate=False, tolerance=0.02)
+    problem, trainer = Hedging(malgpro.Scenarios(recorded_returns())), malgpro.Trainer()
     result = trainer.fit(problem, malgpro.NeuralFeedback(problem))
+    print(result.message)
     runs = {"delta hedge": trainer.evaluate(problem, delta), "learnt hedge": trainer.evaluate(problem, result.control)}
 
     figure = Figure(figsize=(10, 3.5), layout="constrained")
@@ -48,8 +56,8 @@ def main() -> dict[str, malgpro.Evaluation]:
         )
         holding.stairs(run.controls[0, :, 0], run.times, baseline=None, label=name)
         losses.hist(run.costs, bins=80, range=(1, 9), histtype="step", density=True)
-    holding.set(title="Along one path", xlabel="years", ylabel="shares held")
-    losses.set(title="Over 10,000 paths", xlabel="payoff and fees, less the trading gain", ylabel="density")
+    holding.set(title="Along one path", xlabel="trade", ylabel="shares held")
+    losses.set(title="Over the test scenarios", xlabel="payoff and fees, less the trading gain", ylabel="density")
     holding.legend()
     figure.savefig("hedging.png")
     return runs

@@ -1,5 +1,6 @@
 """Read recorded paths, or one long record, from a file or an array."""
 
+import math
 import os
 
 import numpy as np
@@ -21,16 +22,14 @@ _BLOCK = 2**20  # Numbers that are checked at a time.
 
 def finite_array(name: str, value: object, axes: tuple[str, ...], most: int) -> np.ndarray:
     """A private float64 copy. An error names the first bad entry along these `axes`, counting from 0."""
+    if (size := math.prod(getattr(value, "shape", ()))) > most:
+        raise InputError(f"{name} has {size:,} numbers; the limit is {most:,}.")
     try:
         given: np.ndarray = np.ma.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
-        if given.size > most:
-            raise InputError(f"{name} has {given.size:,} numbers; the limit is {most:,}.")
         if given.dtype.kind not in "biufO" or not given.size:
             raise TypeError
         values = np.ma.filled(given.astype(np.float64, order="C"), np.nan)
-    except (TypeError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+    except (TypeError, ValueError):
         lengths = [len(part) for part in value if hasattr(part, "__len__")] if isinstance(value, list | tuple) else []
         for index in (index for index, length in enumerate(lengths) if length != lengths[0]):
             raise InputError(

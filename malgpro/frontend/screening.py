@@ -50,7 +50,8 @@ _REMEDIES = {
     "'str'": "A parameter holds text where a number is needed.",
     "long": _DTYPE,
     "float": _DTYPE,
-    "positional argument": "Its signature must be (self, t, x, u), then w in stages, or (self, x) at the end.",
+    "positional argument": "Its signature must be (self, t, x, u), with a last argument w in stages, or (self, x) at "
+    "the terminal time.",
 }
 
 

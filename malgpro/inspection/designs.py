@@ -1,5 +1,7 @@
 """Refuse a Design whose derivative would be lost without a word."""
 
+import contextlib
+import itertools
 from collections.abc import Callable
 
 import torch
@@ -44,8 +46,8 @@ def check_designs(problem: Problem, system: System) -> None:
                 "Store it as an attribute, as in self.size = Design(1.0), and use that."
             )
         unused = {name: design for name, design in unused.items() if not any(design is leaf for leaf in used)}
-    for name, design in model.designs.items():
-        for method, function in functions.items():
+    for (name, design), (method, function) in itertools.product(model.designs.items(), functions.items()):
+        with contextlib.suppress(IndexError):  # A state that indexes a table cannot be moved at will.
             _check_slope(model, f"{system.label(method)}", function, name, design)
     for name in unused.keys() - {"horizon"}:
         raise InputError(

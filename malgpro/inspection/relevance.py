@@ -33,7 +33,10 @@ def relevant_states(system: System, times: Tensor, states: Tensor, sizes: Tensor
     for method, function in system.functions.items():
         if method == "policy":
             continue
-        values = torch.vmap(torch.vmap(function), (None, 0, None))(model.clock(t), moved, u).cpu()
+        try:
+            values = torch.vmap(torch.vmap(function), (None, 0, None))(model.clock(t), moved, u).cpu()
+        except IndexError:  # A state indexes a table, and has been moved off it.
+            return torch.ones_like(known)
         if method == "boundary":  # It returns the state, within the walls.
             values = values - moved.cpu()
         values = values.reshape(len(moved), _POINTS, values.shape[2] if values.ndim > 2 else 1, -1)

@@ -20,6 +20,7 @@ from malgpro.training.sources.truncation import Truncated
 from malgpro.training.transcription import Transcription
 
 _FIRST_LOOK = 8  # Steps, after which an open-loop fit looks for a grossly wrong grid. It does so at each doubling.
+_SPAN_LOOK = 48  # Steps between two looks for a grossly wrong span, on which a policy may never settle.
 
 
 class Ending(NamedTuple):
@@ -123,6 +124,8 @@ class Loop:
             if fit.settings.dt is not None:  # Any other grid is about to be replaced.
                 note("The time step is too coarse to extrapolate from. Going on with the halved step alone.")
             return fit.approximation._replace(weights=FINEST)
+        if fit.model.endless and fit.settings.lr == "auto" and self.steps % _SPAN_LOOK == 0:
+            return Truncated(self.answer(Verdict("stopped"))).rescaled()
         free = "grid" in self.SOURCES and (fit.settings.dt is None or fit.settings.scheme == "auto")
         if not (free and fit.variables.policy is None and self.steps >= _FIRST_LOOK and self.steps.bit_count() == 1):
             return None

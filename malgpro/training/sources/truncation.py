@@ -5,6 +5,7 @@ start by the end of the burn-in, which the adjoint tells.
 """
 
 import copy
+import functools
 import math
 
 import torch
@@ -43,13 +44,9 @@ class Truncated:
     def finding(self) -> Finding:
         if not self.fit.model.endless:
             return Finding(0.0)
-        beyond, memory = self.fit.model.weights.beyond, self._memory()
-        lasting = beyond * memory[0] > _REMEMBERED
-        if self.stretchable and self.steps == FIRST_STEPS:  # The span is still a guess at the time scale.
-            if lasting and (stretched := self._with(_STRIDE * self.span, self.steps)):
-                return Finding(math.inf, math.inf, lambda: stretched)
-            if memory[-1] > 0 and memory[-len(memory) // _STRIDE**2 - 1] < _FORGOTTEN:
-                return Finding(math.inf, math.inf, lambda: self._with(self.span / _STRIDE, self.steps))
+        if rescaled := self.rescaled():
+            return Finding(math.inf, math.inf, lambda: rescaled)
+        lasting = self._lasting
         change, noise = self._change()
         # At worst it falls as one over the span, and the doubled span has half of it left.
         error, excess = 2 * change, 2 * (change - SIGNIFICANT * noise) / self.answer.allowed
@@ -64,6 +61,19 @@ class Truncated:
             change,
             lasting,
         )
+
+    def rescaled(self) -> Approximation | None:
+        """While the span is still a guess at the problem's time scale: a better one, if it is far off."""
+        if not (self.fit.model.endless and self.stretchable and self.steps == FIRST_STEPS):
+            return None
+        if self._lasting:
+            return self._with(_STRIDE * self.span, self.steps)
+        fleeting = self._memory[-1] > 0 and self._memory[-len(self._memory) // _STRIDE**2 - 1] < _FORGOTTEN
+        return self._with(self.span / _STRIDE, self.steps) if fleeting else None
+
+    @property
+    def _lasting(self) -> bool:
+        return self.fit.model.weights.beyond * self._memory[0] > _REMEMBERED
 
     def _with(self, span: float, steps: int) -> Approximation | None:
         possible = steps <= MOST_STEPS and 1 / _LONGEST < span / (self.fit.settings.dt or 1.0) < _LONGEST
@@ -87,6 +97,7 @@ class Truncated:
         samples = (objective.sample(paths // 2, Stream.DISCRETISATION + 80 + index) for index in range(2))
         return torch.cat([objective.estimate(self.answer.point, sample, gradient=False).lanes for sample in samples])
 
+    @functools.cached_property
     def _memory(self) -> list[float]:
         """At each step of the burn-in, how much a state that the control moves matters to the average after it.
 
