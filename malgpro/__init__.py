@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from malgpro import problems as problems
+    from malgpro.analysis.gap import optimality_gap as optimality_gap
     from malgpro.analysis.sensitivity import sensitivities as sensitivities
+    from malgpro.analysis.value import value_function as value_function
     from malgpro.controls.policies import LinearFeedback as LinearFeedback
     from malgpro.controls.policies import NeuralFeedback as NeuralFeedback
     from malgpro.controls.schedules import PiecewiseConstant as PiecewiseConstant
     from malgpro.controls.schedules import PiecewiseLinear as PiecewiseLinear
     from malgpro.data.series import TimeSeries as TimeSeries
+    from malgpro.dynamic.solver import DynamicProgramming as DynamicProgramming
     from malgpro.errors import InputError as InputError
     from malgpro.errors import MalgproError as MalgproError
     from malgpro.errors import MalgproWarning as MalgproWarning
@@ -59,6 +62,9 @@ _EXPORTS = {
     "data.series": ["TimeSeries"],
     "mpc.receding": ["RecedingHorizon"],
     "analysis.sensitivity": ["sensitivities"],
+    "analysis.gap": ["optimality_gap"],
+    "analysis.value": ["value_function"],
+    "dynamic.solver": ["DynamicProgramming"],
     "errors": ["InputError", "MalgproError", "MalgproWarning", "NumericalError"],
     "problems.base": ["Problem"],
     "problems.boundaries": ["Absorbing", "Reflecting"],

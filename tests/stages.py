@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from torch.distributions import Categorical, Normal
+from torch.distributions import Categorical, Normal, Poisson
 
 import malgpro
 from tests.real_models import problem, steered
@@ -111,3 +111,42 @@ def recorded_hedging(count=8000):
 def delta_hedge(t, x):
     deviation = 0.2 * (0.25 * (1 - t / 50)).sqrt()
     return torch.special.ndtr(x[:1].log() / deviation + deviation / 2)
+
+
+def reorder():
+    """35.022: order up to 40 when x ≤ 6."""
+
+    def cost(t, x, u, w):
+        left = (x + u - w)[0]
+        return 64 * (u[0] > 0) + left.relu() + 9 * (-left).relu()
+
+    whole = malgpro.Box(0, integer=True)
+    return staged(
+        x0=[0.0],
+        horizon=math.inf,
+        disturbance=Poisson(10.0),
+        constraint=whole,
+        transition=lambda t, x, u, w: x + u - w,
+        stage_cost=cost,
+    )
+
+
+def whole_orders():
+    """4.395"""
+    problem = malgpro.problems.LostSales()
+    problem.constraint = malgpro.Box(0, integer=True)
+    return problem
+
+
+def recorded_generator():
+    """52.142, which the 1,000 test scenarios only estimate."""
+    problem = malgpro.problems.Generator()
+    problem.disturbance = malgpro.Scenarios(np.random.default_rng(0).normal(size=(4000, 48)))
+    return problem
+
+
+def american(n=1, **parts):
+    """The put as an SDE: 4.478 with control_dt=0.02."""
+    market = {"drift": lambda t, x, u: 0.06 * x, "diffusion": lambda t, x, u: 0.2 * x, "discount_rate": 0.06}
+    market |= {"x0": [36.0] * n, "stopping_cost": lambda t, x: (40 - x[0]).relu()}
+    return problem(control_dim=0, sense="max", **market | parts)

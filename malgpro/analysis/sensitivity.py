@@ -4,7 +4,6 @@ By the envelope theorem it is that of the Lagrangian at the fixed control and mu
 """
 
 import contextlib
-import inspect
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,16 +14,15 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.analysis.differences import Slope, slope, standard_error
 from malgpro.analysis.lagrangian import Lagrangian
+from malgpro.analysis.solved import settings_of
 from malgpro.analysis.variation import Variation
+from malgpro.controls.rules import Rules
 from malgpro.engines.threads import session
 from malgpro.errors import InputError
 from malgpro.messages import warn
 from malgpro.optimise.settings import SIGNIFICANT
 from malgpro.problems.base import Problem, check_class
-from malgpro.problems.design import designs_of
-from malgpro.training.preparation import suited
 from malgpro.training.result import Result
-from malgpro.training.trainer import Trainer
 
 _FEWEST_PATHS = 128  # Two rows for each sample's lanes.
 _FEW_ENTRIES = 4  # Up to this many, two forward sweeps for each are quicker than compiling a backward one.
@@ -61,16 +59,15 @@ def sensitivities(
     0.50 1.00
     """
     variations = variations_of(problem, names)
-    if not isinstance(result, Result):
-        raise InputError(f"result must be what solve or load returned; got {type(result).__name__}.")
-    if result.problem != type(problem).__name__ or result.design.keys() != designs_of(problem).keys():
-        raise InputError(f"The result is that of another problem, a {result.problem}. Pass the one that was solved.")
+    settings = settings_of(problem, result)
+    if isinstance(result.control, Rules):
+        raise InputError(
+            "sensitivities needs a control from a gradient solver. For one from DynamicProgramming, use "
+            "value_function for the start, or Trainer.evaluate on the problem with a number changed."
+        )
     if paths is not None:
         paths = checks.whole("paths", paths, _FEWEST_PATHS, checks.MAX_PATHS)
-    keywords = {key: value for key, value in result.settings.items() if key in inspect.signature(Trainer).parameters}
-    # Differences need float64, and Sobol points serve them best, whatever the fit used.
-    keywords |= {"solver": None, "dtype": "float64", "sampling": "sobol", "device": "cpu"}
-    lagrangian = Lagrangian(problem, result, suited(Trainer(**keywords)._settings, problem), paths)
+    lagrangian = Lagrangian(problem, result, settings, paths)
     _check_optimum(lagrangian, result)
     return {variation.name: _sensitivity(lagrangian, variation, result.accuracy or 0.0) for variation in variations}
 

@@ -1,6 +1,8 @@
 """A problem's `control_bounds`, as a fitted control applies them when it is called."""
 
 import functools
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -84,6 +86,27 @@ class MissingBounds(NamedTuple):
         if self.reads_state is None:
             warn(f"These values are not clipped. {self.advice}")
         return u
+
+
+def frozen_payoff(problem: Problem) -> Callable[[Tensor, Tensor], Tensor]:
+    """The signed `stopping_cost` at one time and the states (P, n), frozen as bounds are."""
+    problem, x = _snapshot(problem), first_start(problem)
+    adapt(problem, 0.0, {"x": x})
+    return _Payoff(
+        Frozen(torch.vmap(problem.stopping_cost), (x.new_zeros(1), x[None])), 1 if problem.sense == "min" else -1
+    )
+
+
+@dataclass(frozen=True)
+class _Payoff:
+    function: Frozen
+    sign: int
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.sign * self.function(t.expand(len(x)), x).double()
+
+    def __deepcopy__(self, memo: object) -> "_Payoff":
+        return self
 
 
 def _snapshot(problem: Problem) -> Problem:

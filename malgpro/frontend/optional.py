@@ -18,10 +18,11 @@ def screen_optional(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> int:
 
     if defines(problem, "control_bounds"):
         screen_function(f"{name}.control_bounds", lambda t, x: limits(problem, t, x), t, x)
-    if defines(problem, "exit_cost") and (found := shape("exit_cost")):
-        raise InputError(
-            f"{name}.exit_cost returned shape {found}; expected (). Reduce it to a scalar, as with .sum()."
-        )
+    for method in ("exit_cost", "stopping_cost"):
+        if defines(problem, method) and (found := shape(method)):
+            raise InputError(
+                f"{name}.{method} returned shape {found}; expected (). Reduce it to a scalar, as with .sum()."
+            )
     if defines(problem, "jump_rate"):
         if len(found := shape("jump_rate", u)) != 1:
             raise InputError(

@@ -23,10 +23,14 @@ def effort(slopes: Tensor, curvatures: Tensor, displacement: Tensor) -> float:
 
 
 def objective_scale(estimate: Estimate, effort: float) -> float:
+    return scale_of(estimate.objective, estimate.spread, effort)
+
+
+def scale_of(objective: float, spread: float, effort: float) -> float:
     """The control's effort, since a constant in the cost must not loosen a tolerance, or the objective if less."""
-    size = min(effort, max(abs(estimate.objective), _VANISHED * effort))
-    rounding = torch.finfo(torch.float64).eps * abs(estimate.objective)
-    return max(size, min(_SPREAD_SHARE * estimate.spread, effort or math.inf), _VANISHED * estimate.spread, rounding)
+    size = min(effort, max(abs(objective), _VANISHED * effort))
+    rounding = torch.finfo(torch.float64).eps * abs(objective)
+    return max(size, min(_SPREAD_SHARE * spread, effort or math.inf), _VANISHED * spread, rounding)
 
 
 @torch.no_grad()

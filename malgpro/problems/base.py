@@ -16,7 +16,7 @@ from malgpro.problems.arguments import remember_arguments
 from malgpro.problems.boundaries import Absorbing, Boundary, Reflecting, check_boundary
 from malgpro.problems.design import Design
 from malgpro.problems.risk import Risk
-from malgpro.problems.sets import Box, Budget, ConstraintSet, check_set
+from malgpro.problems.sets import Box, Budget, ConstraintSet, check_set, whole_numbers
 from malgpro.problems.starts import read_start
 
 TERMINAL = ("terminal_cost", "terminal_constraints", "terminal_equalities")
@@ -30,6 +30,7 @@ ARGUMENTS = {
     "jump_rate": "txu",
     "jump": "txuz",
     "control_bounds": "tx",
+    "stopping_cost": "tx",
 }
 _JUMPS = ("jump_rate", "jump")
 _MISSPELT = 0.9  # A helper's name this like a method's is taken for a slip.
@@ -52,7 +53,7 @@ class Problem(nn.Module):
     Args:
         x0: The initial state (n,). Any entry, or the whole, may be a `torch.distributions` object that draws it.
         horizon: The final time T, or `math.inf`.
-        control_dim: k.
+        control_dim: k. It may be 0 if there is a `stopping_cost`.
         noise: "general" if `diffusion` returns (n, d), "diagonal" if it returns (n,).
         correlation: The (d, d) matrix Q in dw dwᵀ = Q dt. The default is the identity.
         constraint: The set that the control must lie in.
@@ -81,7 +82,7 @@ class Problem(nn.Module):
     _METHODS: ClassVar[tuple[str, ...]] = (
         *("drift", "diffusion", "running_cost"),
         *SHARED[:-1],
-        *("exit_cost", "jump_rate", "jump", "control_bounds"),
+        *("exit_cost", "jump_rate", "jump", "control_bounds", "stopping_cost"),
     )
     # Names that other libraries use. A method with one of them would be left out without a word.
     _ALIASES: ClassVar[dict[str, str]] = {
@@ -175,6 +176,10 @@ class Problem(nn.Module):
         """What a path pays when an `Absorbing` boundary stops it, of shape (). Optional."""
         return self.terminal_cost(x)
 
+    def stopping_cost(self, t: Tensor, x: Tensor) -> Tensor:
+        """What it costs to end the path at a time of decision, of shape (). Optional."""
+        return t.new_full((), math.inf)
+
     def path_constraints(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """A vector whose mean must be ≤ 0 at the end of every step. Optional."""
         return t.new_zeros(0)
@@ -208,6 +213,13 @@ def is_plain(problem: Problem) -> bool:
     return fixed and all(option is None for option in options) and not extras
 
 
+def has_no_gradient(problem: object) -> bool:
+    """Whether it has whole-number controls or stopping."""
+    if not isinstance(problem, Problem) or "_modules" not in vars(problem):
+        return False
+    return defines(problem, "stopping_cost") or bool(whole_numbers(problem.constraint, problem.control_dim).any())
+
+
 def is_endless(problem: Problem) -> bool:
     return isinstance(problem.horizon, float) and problem.horizon == math.inf
 
@@ -237,6 +249,8 @@ def check_class(problem: object) -> None:
             _check_order(f"{name}.{method}", getattr(problem, method))
             continue
         aliases = [alias for alias in problem._ALIASES.get(method, "").split() if alias in own]
+        if method == "stopping_cost":  # Older programs may have helpers with names like it.
+            continue
         for near in aliases or difflib.get_close_matches(method, own, 1, cutoff=_MISSPELT):
             raise InputError(f"{name}.{near} would be ignored. Name it {method}, or start a helper's name with _.")
         jumps = any(defines(problem, key) for key in _JUMPS)
@@ -278,10 +292,10 @@ def _check_endless(problem: Problem) -> None:
     }
     for feature in (feature for feature, present in unsupported.items() if present):
         raise InputError(f"horizon=math.inf cannot be combined with {feature}. Use a long finite horizon.")
-    if isinstance(problem.boundary, Absorbing) and not problem._rate():
+    if (isinstance(problem.boundary, Absorbing) or defines(problem, "stopping_cost")) and not problem._rate():
         raise InputError(
-            "With no end and no discount the objective is a long-run average, which is 0 once every path is absorbed. "
-            "Give a discount_rate, or a long finite horizon."
+            "With no end and no discount the objective is a long-run average, which is 0 once every path has ended. "
+            "Give a discount_rate or a discount_factor, or a long finite horizon."
         )
 
 
@@ -306,7 +320,8 @@ def normalise(problem: Problem) -> None:
         problem.horizon = horizon
     problem._rate()
     problem._check_kind()
-    problem.control_dim = checks.whole("control_dim", problem.control_dim, high=checks.MAX_DIMENSION)
+    fewest = 0 if defines(problem, "stopping_cost") else 1
+    problem.control_dim = checks.whole("control_dim", problem.control_dim, fewest, checks.MAX_DIMENSION)
     checks.one_of("noise", problem.noise, ("general", "diagonal"))
     checks.one_of("sense", problem.sense, ("min", "max"))
     check_set(problem.constraint, problem.control_dim, finite_horizon(problem))

@@ -17,7 +17,7 @@ def limits(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
     """The lowest and the highest control of one path, (2, k), within the problem's Box if it has one."""
     low, high = own_limits(problem, t, x)
     if isinstance(box := problem.constraint, Box):
-        low, high = low.maximum(box.low.to(x)), high.minimum(box.high.to(x))
+        low, high = box.inwards(low.maximum(box.low.to(x)), high.minimum(box.high.to(x)))
     return torch.stack([low, high])
 
 

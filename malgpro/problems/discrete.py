@@ -25,7 +25,7 @@ class DiscreteProblem(Problem):
     Args:
         x0: The initial state (n,). Any entry, or the whole, may be a `torch.distributions` object that draws it.
         horizon: The number of stages T, or `math.inf`.
-        control_dim: k.
+        control_dim: k. It may be 0 if there is a `stopping_cost`.
         disturbance: A `torch.distributions` object that draws w, or `Scenarios`. Without one, w is a single zero.
         discount_factor: γ. With no end and no discount, the objective is the long-run average for a stage.
         constraint: The set that the control must lie in.
@@ -45,7 +45,7 @@ class DiscreteProblem(Problem):
     75
     """
 
-    _METHODS: ClassVar = ("transition", "stage_cost", *SHARED)
+    _METHODS: ClassVar = ("transition", "stage_cost", *SHARED, "stopping_cost")
     _ALIASES: ClassVar = Problem._ALIASES | {
         "transition": "step dynamics next_state",
         "stage_cost": "running_cost stage_reward running_reward reward cost",

@@ -10,6 +10,7 @@ from malgpro.errors import InputError
 
 _NEWTON_STEPS = 200  # More than halving a bracket needs to reach rounding.
 _ROUNDING_UNITS = 4  # What a mean of clipped values can lose, in units of the dtype's epsilon.
+_WHOLE = 1e-9  # A bound this near to a whole number allows it.
 _SAME_MEAN = 1e-12  # A Budget's mean rate may miss its bounds by this much rounding.
 
 
@@ -31,24 +32,49 @@ class ConstraintSet:
 class Box(ConstraintSet):
     """low ≤ u ≤ high. A bound is a number, one number per component, or None for no bound.
 
+    `integer` is True, or a flag for each component: these take whole values only, which needs DynamicProgramming.
+
     >>> Box(0, [1, None]).project(torch.tensor([3.0, 3.0]))
     tensor([1., 3.])
     """
 
-    def __init__(self, low: object = None, high: object = None) -> None:
+    integer = torch.tensor(False)
+
+    def __init__(self, low: object = None, high: object = None, integer: object = False) -> None:
         self.low, self.high = read_bound("low", low, -math.inf), read_bound("high", high, math.inf)
         if len({self.low.numel(), self.high.numel()} - {1}) > 1:
             raise InputError(f"Box has {self.low.numel()} lower and {self.high.numel()} upper bounds; match them.")
+        flags = read_bound("integer", integer, 0.0)
+        if (
+            not ((flags == 0) | (flags == 1)).all()
+            or len({self.low.numel(), self.high.numel(), flags.numel()} - {1}) > 1
+        ):
+            raise InputError(f"Box's integer must be True, False or a flag for each component; got {integer!r}.")
+        if flags.any():
+            self.integer = flags.bool()
+            self.low, self.high = self.inwards(self.low, self.high)
         if (self.low > self.high).any() or self.low.max() == math.inf or self.high.min() == -math.inf:
             raise InputError(
                 f"Box is empty: low={self.low.tolist()} is above high={self.high.tolist()}. Swap or correct the bounds."
             )
 
     def project(self, u: Tensor) -> Tensor:
+        u = torch.where(self.integer, u.round(), u) if self.has_integers else u
         return clip(u, self.low.to(u), self.high.to(u))
 
+    @property
+    def has_integers(self) -> bool:
+        return "integer" in vars(self)
+
+    def inwards(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """Bounds on whole numbers, moved in to the nearest."""
+        if not self.has_integers:
+            return low, high
+        return (low - _WHOLE).ceil().where(self.integer, low), (high + _WHOLE).floor().where(self.integer, high)
+
     def __repr__(self) -> str:
-        return f"Box({self.low.tolist()}, {self.high.tolist()})"
+        whole = f", integer={self.integer.tolist()}" * self.has_integers
+        return f"Box({self.low.tolist()}, {self.high.tolist()}{whole})"
 
 
 class Ball(ConstraintSet):
@@ -130,9 +156,14 @@ def clip(u: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return torch.where(u < low, low, torch.where(u > high, high, u))
 
 
+def whole_numbers(constraint: object, control_dim: int) -> Tensor:
+    """(k,): the controls that take whole values only."""
+    return (constraint.integer if isinstance(constraint, Box) else torch.tensor(False)).expand(control_dim)
+
+
 def project(constraint: ConstraintSet | Budget | None, values: Tensor, dt: float) -> Tensor:
     """Project schedules (..., N, k) on any set."""
-    if constraint is None:
+    if constraint is None or not values.shape[-1]:
         return values
     if isinstance(constraint, Budget):
         return constraint.project(values, dt)
@@ -154,7 +185,7 @@ def check_set(constraint: object, control_dim: int, horizon: float) -> None:
     if isinstance(constraint, type) or not callable(getattr(constraint, "project", None)):
         raise InputError(f"constraint must be a set such as Box(low, high), or have project(u); got {constraint!r}.")
     box = constraint.box if isinstance(constraint, Budget) else constraint
-    sizes = [box.low.numel(), box.high.numel()] if isinstance(box, Box) else []
+    sizes = [box.low.numel(), box.high.numel(), box.integer.numel()] if isinstance(box, Box) else []
     if isinstance(constraint, Budget):
         sizes.append(constraint.total.numel())
     if set(sizes) - {1, control_dim}:

@@ -42,6 +42,7 @@ class Model:
     disturbance: Disturbance | None = None  # Only stages have one.
     smoothing: Smoothing | None = None  # A fit's model may have these two. Without them everything is exact.
     soft_bounds: SoftBounds | None = None
+    open_ended = False  # Whether to leave out the terminal cost, for one who takes the steps a few at a time.
     decisions: int | None = None  # How often a policy decides over the horizon, if it is held in between.
 
     def __init__(
@@ -263,6 +264,8 @@ class Model:
         return self.events.cost(x_next, cost) + self.sign * weighed(t + dt / 2, self.events.split(x_next).charge[0])
 
     def terminal_cost(self, x: Tensor) -> Tensor:
+        if self.open_ended:
+            return x.new_zeros(())
         cost = self.sign * self.call("terminal_cost", self.observe(x))
         cost = self.weights.discounted(self.time + self.clock(self.tensor(self.horizon)), cost)
         return cost if self.events is None else self.events.cost(x, cost)

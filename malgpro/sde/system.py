@@ -78,6 +78,8 @@ class System:
             found["boundary"] = lambda t, x, u: clip(x, walls.low, walls.high)
             if events.absorbing:
                 found["exit_cost"] = lambda t, x, u: model.call("exit_cost", t, x)
+        if defines(model.problem, "stopping_cost"):
+            found["stopping_cost"] = lambda t, x, u: model.call("stopping_cost", t, x)
         if model.has_bounds:
             found["control_bounds"] = self._bounds
         if policy is not None:

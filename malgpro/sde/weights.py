@@ -26,6 +26,11 @@ class Weights(NamedTuple):
         """The share of all the weight that lies beyond the span."""
         return 0.0 if self.span is None else math.exp(-self.rate * self.span)
 
+    def at(self, t: float) -> float:
+        """Of a cost at time t."""
+        time = torch.tensor(t, dtype=torch.float64)
+        return float(self.of_step(time, time, torch.ones_like(time))) if self.span or self.rate else 1.0
+
     def discounted(self, t: Tensor, cost: Tensor) -> Tensor:
         return cost * torch.exp(-self.rate * (t - self.origin)) if self.rate else cost
 

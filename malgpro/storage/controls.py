@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from malgpro.controls.bounds import MissingBounds
+from malgpro.controls.bounds import MissingBounds, frozen_payoff
 from malgpro.controls.fitted import Control, carrying, fitting_of, unfitted
 from malgpro.controls.policies import LinearFeedback, ModulePolicy, NeuralFeedback
+from malgpro.controls.regressed import RegressedPolicy
+from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Schedule
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
@@ -19,6 +21,7 @@ from malgpro.storage import fitting
 from malgpro.storage.description import at_default, describe, differences, listing
 
 _OWN = "own"
+_RULES: dict[str, Any] = {kind.__name__: kind for kind in (TablePolicy, RegressedPolicy)}
 _SET_BY_A_FIT = re.compile(r"control\.(design|scheme)\b")
 _MAX_GAINS = 200_000  # A larger table is of no use to a person.
 _FLOAT32_ROUNDING = 1e-6  # A fit may have cast the user's module.
@@ -84,6 +87,8 @@ def decode(record: dict[str, Any], fields: Mapping[str, Any], folder: str, code:
         own_set = copy.deepcopy(problem.constraint)
         _check_same("constraint", record["constraint"], own_set)
     control = _decode(record, folder, module, own_set)
+    if isinstance(control, RegressedPolicy) and control.stopping and problem is not None:
+        control.payoff = frozen_payoff(problem)
     return carrying(control, kept) if isinstance(control, Control) else control
 
 
@@ -103,6 +108,9 @@ def _encode(control: nn.Module) -> dict[str, Any]:
             "constraint": _encode_set(control.constraint),
             "weights": control.state_dict(),
         }
+    if isinstance(control, Rules):
+        arguments = {"arguments": control.arguments(), "weights": {}}
+        return {"kind": type(control).__name__, "constraint": _encode_set(control.constraint), **arguments}
     wrapped = isinstance(control, ModulePolicy)
     module = control.module if isinstance(control, ModulePolicy) else control
     return {
@@ -136,6 +144,8 @@ def _decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_s
         line.horizon = record["horizon"]
         return line
     constraint = _decode_set(stored_set, own_set)
+    if record["kind"] in _RULES:
+        return decode_rules(record)
     if record["kind"] != _OWN:
         return _feedback(record, constraint)
     if not isinstance(module, nn.Module):
@@ -148,6 +158,10 @@ def _decode(record: dict[str, Any], folder: str, module: nn.Module | None, own_s
         record = record | {"description": {name: entry for name, entry in entries if not _SET_BY_A_FIT.match(name)}}
     _check_same("control", record, module)
     return ModulePolicy(module, constraint) if record["wrapped"] else module
+
+
+def decode_rules(record: dict[str, Any]) -> Rules:
+    return _RULES[record["kind"]](_decode_set(record["constraint"], None), **record["arguments"])
 
 
 def table(control: nn.Module, steps: int) -> Table:
@@ -168,7 +182,7 @@ def table(control: nn.Module, steps: int) -> Table:
     note = "This control depends on the state. Use malgpro.load(folder).control(t, x)."
     if bounds is not None:
         note = "This control obeys control_bounds. Use malgpro.load(folder, problem=problem).control(t, x)."
-    size = sum(parameter.numel() for parameter in control.parameters())
+    size = control.table.numel() if isinstance(control, TablePolicy) else sum(map(Tensor.numel, control.parameters()))
     return Table(["feedback", "parameters", "note"], [[type(control).__name__, size, note]])
 
 
@@ -199,7 +213,7 @@ def _encode_set(constraint: Any) -> dict[str, Any] | None:
     if constraint is None:
         return None
     if type(constraint) is Box:
-        return {"kind": "Box", "arguments": [constraint.low, constraint.high]}
+        return {"kind": "Box", "arguments": [constraint.low, constraint.high, constraint.integer]}
     if type(constraint) is Ball:
         return {"kind": "Ball", "arguments": [constraint.radius]}
     if type(constraint) is Simplex:

@@ -17,7 +17,16 @@ from malgpro.storage.description import Description, Entry, describe, difference
 Identity = dict[str, Description]
 
 _EXEMPT = ("max_iterations", "callbacks")
-_COMPARED = ("drift", "diffusion", "running_cost", "transition", "stage_cost", "path_constraints", *base.TERMINAL)
+_COMPARED = (
+    "drift",
+    "diffusion",
+    "running_cost",
+    "transition",
+    "stage_cost",
+    "path_constraints",
+    *base.TERMINAL,
+    "stopping_cost",
+)
 _ROUNDING = 1e-10  # Another processor may round differently.
 _PROBES = 12  # Points at which each function is compared: four for each decade of distance from the start.
 

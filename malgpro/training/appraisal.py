@@ -9,6 +9,8 @@ from malgpro.controls.bounds import Bounds
 from malgpro.controls.conversion import TimeFunction
 from malgpro.controls.fitted import fitting_of
 from malgpro.controls.policies import Policy
+from malgpro.dynamic.following import needs_simulator, simulator_for
+from malgpro.engines.base import Engine
 from malgpro.engines.guard import checked
 from malgpro.engines.selection import choose_engine
 from malgpro.messages import warn
@@ -51,7 +53,7 @@ def appraise(problem: Problem, control: object, settings: Settings, paths: int) 
         warn(evaluation._caution)
     if evaluation._weights == FINEST:
         warn("Halving the time step changes the objective by more than a quarter. Use a smaller dt.")
-    if model.constraint is not None:
+    if model.constraint is not None and model.control_dim:
         values = evaluation.controls.to("cpu", torch.float64) if isinstance(found, Policy) else found(grid.midpoints)
         excess = float((project(model.constraint, values, grid.dt) - values).abs().max())
         if excess > _OUTSIDE * float(values.abs().max()):
@@ -63,12 +65,15 @@ def appraise(problem: Problem, control: object, settings: Settings, paths: int) 
 
 
 def _on(model: Model, grid: TimeGrid, control: Policy | TimeFunction, settings: Settings, paths: int) -> Evaluation:
-    policy = control if isinstance(control, Policy) else None
-    coefficients = control(grid.midpoints) if policy is None else policy.coefficients(model.tensor(grid.times[:-1]))
-    estimator = Pathwise(stabilised(System(model, policy), grid, coefficients.detach(), settings))
-    small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING and not model.endless
-    engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
-    engine = checked(engine, grid, coefficients, gradient=False)
+    if needs_simulator(model, control):
+        engine: Engine = simulator_for(model, grid, control, settings)
+    else:
+        policy = control if isinstance(control, Policy) else None
+        coefficients = control(grid.midpoints) if policy is None else policy.coefficients(model.tensor(grid.times[:-1]))
+        estimator = Pathwise(stabilised(System(model, policy), grid, coefficients.detach(), settings))
+        small = settings.engine == "auto" and paths * grid.steps < _WORTH_COMPILING and not model.endless
+        engine = choose_engine("torch" if small else settings.engine, estimator, grid, announce=False)
+        engine = checked(engine, grid, coefficients, gradient=False)
     kind = Evaluation if model.scenarios is None else Backtest
     return kind(engine, grid, control, settings, paths, Stream.EVALUATION, grid_weights(settings.extrapolate))
 

@@ -13,7 +13,7 @@ from malgpro.engines import ranks
 from malgpro.errors import InputError
 from malgpro.storage import archive
 from malgpro.storage.description import at_default, constructor_defaults, describe, listing
-from malgpro.storage.identity import Identity, changes, identity
+from malgpro.storage.identity import Identity, changes
 from malgpro.storage.signals import Deferral
 from malgpro.training.callbacks import Callback
 from malgpro.training.result import Result, as_columns, as_records
@@ -133,5 +133,5 @@ def restore(run: Run, folder: str | os.PathLike[str], defaults: dict[str, Any]) 
 def _identity(run: Run) -> Identity:
     """The run as it was when first asked, which is before any iteration or restoration."""
     if run not in _IDENTITIES:
-        _IDENTITIES[run] = identity(run.problem, run.settings, run.control, run._variables.kind, run._variables.start)
+        _IDENTITIES[run] = run._identity()
     return _IDENTITIES[run]

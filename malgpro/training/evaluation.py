@@ -12,9 +12,9 @@ from torch import Tensor
 from malgpro import checks
 from malgpro.controls.conversion import TimeFunction
 from malgpro.controls.policies import Policy
+from malgpro.dynamic.simulation import paths_on
 from malgpro.engines.base import Engine, Job, Sums
 from malgpro.engines.diagnosis import explain
-from malgpro.engines.eager import simulate
 from malgpro.engines.runner import run
 from malgpro.errors import InputError
 from malgpro.optimise.constraints import Layout
@@ -187,7 +187,7 @@ class Evaluation:
         for sample in self._samples:
             if missing > 0:
                 chunk = sample.chunk(range(min(sample.rows, -(-missing // LANES))))
-                parts.append(simulate(self._engine.system, self._jobs[0].grid, self._jobs[0].coefficients, chunk))
+                parts.append(paths_on(self._engine, self._jobs[0], chunk))
                 missing -= chunk.paths
         times, *columns = zip(*parts, strict=True)
         return Paths(times[0], *(torch.cat(column)[: self._shown] for column in columns))

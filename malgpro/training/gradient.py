@@ -18,7 +18,7 @@ from malgpro.problems.base import Problem
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
-from malgpro.training.preparation import make_engine, prepare, stabilised, suited
+from malgpro.training.preparation import make_engine, prepare, refuse_no_gradient, stabilised, suited
 from malgpro.training.transcription import extrapolation
 
 _STREAMS = int(Stream.GRADIENT)  # The first of them, and how many there are.
@@ -34,6 +34,7 @@ class Gradient:
 
     def __init__(self, problem: Problem, values: Tensor, solver: Solver, settings: Settings) -> None:
         settings = suited(settings, problem)
+        refuse_no_gradient(problem, solver)
         model, grid = prepare(problem, dataclasses.replace(settings, control_dt=None))
         if model.endless:
             raise InputError("Trainer.gradient is that of a schedule, which needs an end. Give a finite horizon.")

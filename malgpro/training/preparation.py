@@ -30,7 +30,7 @@ from malgpro.messages import note, warn
 from malgpro.optimise.policy.variables import PolicyVariables
 from malgpro.optimise.settings import Settings
 from malgpro.optimise.variables import OpenLoopVariables, Variables
-from malgpro.problems.base import Problem
+from malgpro.problems.base import Problem, defines, has_no_gradient
 from malgpro.problems.design import with_design
 from malgpro.problems.discrete import DiscreteProblem
 from malgpro.sde.grid import TimeGrid
@@ -201,6 +201,15 @@ def deciding_as(control: object, settings: Settings) -> Settings:
     """A fitted policy keeps its times of decision, unless others are asked for."""
     remembered = fitting_of(control).control_dt if isinstance(control, Policy) else None
     return dataclasses.replace(settings, control_dt=settings.control_dt or remembered)
+
+
+def refuse_no_gradient(problem: Problem, solver: Solver) -> None:
+    if has_no_gradient(problem):
+        feature = "stopping" if defines(problem, "stopping_cost") else "whole-number controls"
+        raise InputError(
+            f"{type(solver).__name__} follows a gradient, and so does not support {feature}. Fit it with "
+            "DynamicProgramming() (solver=dp), whose policy already looks ahead from every time and state."
+        )
 
 
 def suited(settings: Settings, problem: Problem) -> Settings:

@@ -1,46 +1,27 @@
-"""One fit as its user sees it: the history, the callbacks, the starts and the result."""
+"""A fit in progress, as its callbacks see it, whatever its solver."""
 
-import copy
-import math
 import sys
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
-from malgpro.controls.fitted import fitted
-from malgpro.engines import ranks
-from malgpro.errors import NumericalError
-from malgpro.messages import estimate, percent, warn
-from malgpro.optimise.base import Optimiser, Verdict
-from malgpro.optimise.policy.optimiser import PolicyGradient
-from malgpro.optimise.settings import AIM, Settings
-from malgpro.optimise.variables import Variables
+from malgpro.messages import warn
+from malgpro.optimise.base import Verdict
+from malgpro.optimise.settings import Settings
 from malgpro.problems.base import Problem
 from malgpro.sde.grid import TimeGrid
 from malgpro.solvers.base import Solver
-from malgpro.training.assessment import Assessment, assess
-from malgpro.training.backtest import Backtest
-from malgpro.training.loop import Ending, Loop
-from malgpro.training.reference import ControlError
+from malgpro.storage.identity import Identity
 from malgpro.training.result import Record, Result
-from malgpro.training.starts import Outcome, another_start, best_of, census
-from malgpro.training.transcription import Transcription
 
-_STOPPED = Verdict("stopped", "A callback stopped the fit.")
+STOPPED = Verdict("stopped", "A callback stopped the fit.")
 _INTERRUPTED = Verdict("stopped", "The fit was interrupted.")
 
 
-class _Halt(Exception):
-    """Leaves an optimiser in the middle of a step."""
-
-
-class _Abandon(Exception):
-    """Leaves a random start that has used up its share of the default limit."""
-
-
-class Run:
+class Run(ABC):
     """A fit in progress, as callbacks see it.
 
     Attributes:
@@ -61,253 +42,84 @@ class Run:
     ('stopped', 2)
     """
 
-    def __init__(self, problem: Problem, control: object, solver: Solver, settings: Settings) -> None:
-        self._clock = time.perf_counter()
-        self.history: list[Record] = []
-        self._first = Transcription.begin(problem, control, solver, settings)
-        self._loop = Loop(self._first, self._before_estimate)
-        self.problem, self.solver = self._first.model.original, solver
-        self.max_iterations = settings.max_iterations or settings.starts * self._loop.optimiser.DEFAULT_ITERATIONS
+    _state: dict[str, Any]  # All that a checkpoint must hold, beside the history.
+
+    def __init__(self, problem: Problem, solver: Solver, settings: Settings, limit: int, began: float) -> None:
+        """`limit` is the default of `max_iterations`."""
+        self.problem, self.solver, self.history = problem, solver, list[Record]()
+        self.max_iterations = settings.max_iterations or limit
         options = {f"solver.{key}": value for key, value in vars(solver).items() if _plain(value)}
         self.settings: dict[str, Any] = {**settings.plain(), "solver": type(solver).__name__, **options}
+        self._clock, self._stopping = began, False
         self._listeners: Sequence[Callable[[Run], None]] = ()
-        self._ending: Ending | None = None
-        self._starts, self._outcomes = settings.starts, list[Outcome]()  # The second, of those before this one.
-        self._pending: tuple[int, bool] | None = None  # The estimate that is not yet recorded, as a Monitor is told.
-        self._stopping, self._training_seconds = False, 0.0
-        self._recorded: Tensor | None = None  # The point of the last record.
-        self._references: dict[TimeGrid, ControlError] = {}
-        self._remember()
 
     @property
-    def engine(self) -> str:
-        return self._loop.fit.engine.name
+    @abstractmethod
+    def engine(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def scheme(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def control(self) -> nn.Module:
+        """A copy of the current control."""
 
     @property
     def dt(self) -> float:
-        return self._loop.fit.grid.dt
+        return self._grid.dt
 
     @property
     def steps(self) -> int:
-        return self._loop.fit.grid.steps
-
-    @property
-    def scheme(self) -> str:
-        return self._loop.fit.approximation.scheme
-
-    @property
-    def control(self) -> nn.Module:
-        """A copy of the current control."""
-        point, control_dt = self._loop.optimiser.point, self._first.settings.control_dt
-        control, design = self._variables.returned(point), self._variables.design(point)
-        span = (self._loop.fit.grid.horizon, self.steps) if self._first.model.endless else None
-        return fitted(control, self.problem, design=design, scheme=self.scheme, control_dt=control_dt, span=span)
+        return self._grid.steps
 
     def stop(self) -> None:
         """End the fit before the next iteration. Its result has the status "stopped"."""
         self._stopping = True
 
     @property
-    def _variables(self) -> Variables:
-        return self._loop.fit.variables
+    @abstractmethod
+    def _grid(self) -> TimeGrid: ...
 
     @property
-    def _reference(self) -> ControlError | None:
-        fit = self._loop.fit
-        if fit.variables.policy is not None or fit.model.staged or "horizon" in fit.model.designs:
-            return None
-        if fit.grid not in self._references:
-            self._references[fit.grid] = ControlError(self.problem, fit.grid)
-        return self._references[fit.grid] if self._references[fit.grid].known else None
+    def _at_the_limit(self) -> Verdict:
+        return Verdict("max_iterations", f"It reached max_iterations={self.max_iterations}. Raise that limit.")
 
-    def _remember(self) -> None:
-        """Keep the state after the last whole step. A resumed run repeats the few estimates made since."""
-        self._state: dict[str, Any] = self._loop.state() | {
-            "estimator": copy.deepcopy(self._loop.fit.engine.estimator.state_dict()),
-            "ending": self._ending,
-            "starts": self._starts,
-            "outcomes": self._outcomes,
-            "iterations": len(self.history),
-            "training_seconds": self._training_seconds,
-        }
+    @abstractmethod
+    def _identity(self) -> Identity:
+        """Asked before any iteration."""
 
-    def _restore(self, state: dict[str, Any], history: Sequence[Record]) -> None:
-        self._return_to(state)
-        self._outcomes = [Outcome(*each) for each in state["outcomes"]]
-        # An earlier release could leave a policy at a poor local optimum, so a fresh start competes with it.
-        afresh = isinstance(self._loop.optimiser, PolicyGradient)
-        self._starts = state["starts"] or 1 + afresh
-        self.history, self._state = list(history[: state["iterations"]]), state
-        self._training_seconds = state["training_seconds"]
-        self._clock -= self.history[-1].seconds if self.history else 0.0
+    @abstractmethod
+    def _restore(self, state: dict[str, Any], history: Sequence[Record]) -> None: ...
 
-    def _return_to(self, state: dict[str, Any]) -> None:
-        self._loop.restore(self._first, state)
-        self._loop.fit.engine.estimator.load_state_dict(copy.deepcopy(state["estimator"]))
-        self._ending = state["ending"] and Ending(Verdict(*state["ending"][0]), *state["ending"][1:])
+    @abstractmethod
+    def _to_the_end(self) -> Result: ...
+
+    @abstractmethod
+    def _cut_short(self, verdict: Verdict) -> Result: ...
+
+    @abstractmethod
+    def _best_control(self) -> nn.Module | None: ...
 
     def _fit(self, listeners: Sequence[Callable[["Run"], None]]) -> Result:
         self._listeners, self._since = listeners, time.perf_counter()
         try:
             try:
-                return self._from_every_start()
+                return self._to_the_end()
             except KeyboardInterrupt:
                 if not (_interactive() and self.history):
                     raise
                 warn(f"{_INTERRUPTED.message} The result holds the control so far; pass it as `control` to go on.")
                 return self._cut_short(_INTERRUPTED)
         except KeyboardInterrupt as interrupt:
-            self._return_to_the_best()
-            interrupt.control = self.control  # type: ignore[attr-defined]
+            interrupt.control = self._best_control()  # type: ignore[attr-defined]
             raise
-
-    def _from_every_start(self) -> Result:
-        starts = self._starts
-        while True:
-            try:
-                ending, assessment = self._assess(self._train())
-            except _Halt:
-                self._loop.optimiser.halt()
-                limit = Verdict("max_iterations", f"It reached max_iterations={self.max_iterations}. Raise that limit.")
-                return self._cut_short(_STOPPED if self._stopping else limit)
-            except (NumericalError, _Abandon):
-                if not self._outcomes:  # A later start may lie outside the problem's domain.
-                    raise
-                outcomes = [*self._outcomes, Outcome(False, False, math.inf, 0.0, {})]
-            else:
-                if starts == 1:
-                    return self._result(ending, assessment)
-                outcomes = [*self._outcomes, self._outcome(ending, assessment)]
-            if len(outcomes) == starts:
-                self._return_to(best_of(outcomes).state)
-                assert self._ending is not None
-                return self._result(*self._assess(self._ending), census(outcomes))
-            self._return_to(outcomes[0].state)
-            start = another_start(self._first, self._loop.fit, self._loop.optimiser.point, len(outcomes))
-            self._loop = Loop(self._first.at(self._first.approximation, start), self._before_estimate)
-            self._outcomes, self._ending, self._pending = outcomes, None, None
-            self._remember()
-
-    def _outcome(self, ending: Ending, assessment: Assessment) -> Outcome:
-        status, cost = assessment.verdict.status, self._first.model.sign * assessment.evaluation.objective
-        state = self._loop.state() | {"estimator": self._state["estimator"], "ending": ending}
-        feasible = status == "converged" or not self._first.model.has_mean_constraints
-        doubt = sum(error or 0.0 for error in assessment.errors) + AIM * (ending.verdict.scale or 0.0)
-        return Outcome(status == "converged", feasible, cost, doubt, state)
-
-    def _return_to_the_best(self) -> None:
-        """Of the starts that have ended, if any has."""
-        if self._outcomes:
-            self._return_to(best_of(self._outcomes).state)
-
-    def _cut_short(self, verdict: Verdict) -> Result:
-        self._return_to_the_best()
-        ended = census(self._outcomes) if self._outcomes else ""
-        return self._result(*self._assess(self._loop.interrupted(verdict)), ended)
-
-    def _train(self) -> Ending:
-        while self._ending is None:
-            optimiser, fit = self._loop.optimiser, self._loop.fit
-            self._ending = self._loop.step()
-            recorded = self._record(optimiser, fit)
-            self._remember()
-            if recorded:
-                self._announce()
-        return self._ending
-
-    def _before_estimate(self, paths: int, probe: bool) -> None:
-        """An iteration is recorded only once the optimiser has decided whether to keep its point."""
-        if self._record(self._loop.optimiser, self._loop.fit):
-            self._announce()
-        self._stopping = bool(ranks.largest(self._stopping))
-        settings, ended = self._first.settings, len(self._outcomes)
-        shared = settings.max_iterations is None and 0 < ended < settings.starts and not self._stopping
-        if shared and len(self.history) * settings.starts >= (ended + 1) * self.max_iterations:
-            raise _Abandon
-        if self._stopping or len(self.history) >= self.max_iterations:
-            raise _Halt
-        self._pending = paths, probe
-
-    def _record(self, optimiser: Optimiser, fit: Transcription) -> bool:
-        point, latest, pending, self._pending = optimiser.point, optimiser.latest, self._pending, None
-        if pending is None or latest is None:
-            return False
-        self._training_seconds += time.perf_counter() - self._since
-        error, variables = None, fit.variables
-        if (reference := self._reference) is not None:
-            unmoved = self._recorded is not None and point is self._recorded
-            error = self.history[-1].control_error if unmoved else reference(variables.control(point))
-        record = Record(
-            iteration=len(self.history) + 1,
-            objective=fit.model.sign * latest.objective,
-            gradient_norm=variables.norm(variables.projected(point, latest.gradient)),
-            control_error=error,
-            batch_size=pending[0],
-            seconds=time.perf_counter() - self._clock,
-            metrics=dict(fit.engine.estimator.metrics),
-            probe=pending[1],
-            design=variables.design(point),
-        )
-        self.history.append(record)
-        self._recorded = point
-        return True
 
     def _announce(self) -> None:
         for listener in self._listeners:
             listener(self)
         self._since = time.perf_counter()
-
-    def _assess(self, ending: Ending) -> tuple[Ending, Assessment]:
-        paths = sum(record.batch_size for record in self.history) // self._starts
-        return ending, assess(self._loop.answer(ending.verdict), ending, paths)
-
-    def _result(self, ending: Ending, assessment: Assessment, census: str = "") -> Result:
-        fit, point, control, verdict = self._loop.fit, self._loop.optimiser.point, self.control, assessment.verdict
-        converged, grid = verdict.status == "converged", TimeGrid(fit.variables.horizon(point), self.steps)
-        if converged and ending.warning:
-            warn(ending.warning)
-        opening = _claim(assessment, fit.variables.policy is None) if converged else verdict.message
-        if isinstance(tested := assessment.evaluation, Backtest):
-            opening = f"{tested._claim() if converged else opening} {tested._remark(ending.verdict.scale or math.inf)}"
-        reference, layout = self._reference, fit.objective.layout
-        return Result(
-            problem=fit.model.name,
-            solver=type(self.solver).__name__,
-            engine=self.engine,
-            objective=assessment.evaluation.objective,
-            objective_stderr=assessment.stderr,
-            errors=assessment.errors,
-            discretisation_error=ending.discretisation_error,
-            control_error=None if reference is None else reference(control),
-            control_error_grid=None if reference is None else reference.on_grid(control),
-            projected_gradient=assessment.projected_gradient,
-            projected_gradient_stderr=assessment.projected_gradient_stderr,
-            violation=assessment.evaluation.violation,
-            converged=converged,
-            accuracy=verdict.accuracy,
-            status=verdict.status,
-            message=" ".join(filter(None, (part.strip() for part in (opening, census, *ending.remarks)))),
-            iterations=len(self.history),
-            dt=grid.dt,
-            scheme=self.scheme,
-            design=fit.variables.design(point),
-            steps=self.steps,
-            seconds=time.perf_counter() - self._clock,
-            seconds_per_iteration=self._training_seconds / max(1, len(self.history)),
-            control=control,
-            multipliers=layout.by_method(grid, self._loop.optimiser.multipliers) if layout.count else None,
-            history=self.history,
-            settings=self.settings,
-        )
-
-
-def _claim(assessment: Assessment, open_loop: bool) -> str:
-    """The one line to quote."""
-    objective, total = assessment.evaluation.objective, assessment.errors.total or 0.0
-    claim = f"The objective of the local optimum is {estimate(objective, total)}, counting every error."
-    accuracy = percent(assessment.verdict.accuracy or 0.0)
-    where = "" if assessment.evaluation._engine.model.staged else " on this grid"
-    return f"{claim} The control is within about {accuracy} of it{where}." if open_loop else claim
 
 
 def _interactive() -> bool:

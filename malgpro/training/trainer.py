@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from malgpro import checks
+from malgpro.dynamic.run import Programming
+from malgpro.dynamic.solver import DynamicProgramming
 from malgpro.engines.threads import session
 from malgpro.errors import InputError
 from malgpro.messages import warn
 from malgpro.optimise.settings import Settings
-from malgpro.problems.base import Problem
+from malgpro.problems.base import Problem, has_no_gradient
 from malgpro.problems.discrete import scenarios_of
 from malgpro.solvers.base import Solver
 from malgpro.solvers.malgpro import MalGPro
@@ -24,6 +26,7 @@ from malgpro.training import closed_loop
 from malgpro.training.appraisal import appraise
 from malgpro.training.callbacks import Callback, as_callback, fit_with
 from malgpro.training.checkpoint import restore
+from malgpro.training.descent import Descent
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.gradient import Gradient
 from malgpro.training.preparation import deciding_as, suited
@@ -37,7 +40,8 @@ class Trainer:
     """Finds the best control by projected gradient steps, with gradients from `solver`.
 
     Args:
-        solver: MalGPro() by default, AdSGD(), AdGPro() or your own.
+        solver: MalGPro(), AdSGD(), AdGPro(), DynamicProgramming() or your own. The default is the first, or dynamic
+            programming where there are whole numbers or stopping.
         dt: The longest time step. By default it starts at a hundredth of the horizon, and shrinks if it must.
         control_dt: How long the control, or a policy's decision, is held. By default it changes at every step.
         scheme: "euler", "rk4", "implicit", or "auto" for Euler unless that is unstable or inaccurate.
@@ -90,7 +94,7 @@ class Trainer:
             raise InputError(f"solver must be an object such as malgpro.MalGPro(); got {solver!r}.")
         if not isinstance(callbacks, Iterable):
             raise InputError(f"callbacks must be a list; got {callbacks!r}.")
-        self._solver = solver or MalGPro()
+        self._chosen, self._solver = solver, solver or MalGPro()
         self._settings = Settings(
             dt=dt,
             control_dt=control_dt,
@@ -136,7 +140,9 @@ class Trainer:
         """
         if isinstance(control, closed_loop.Controller):
             raise InputError("A RecedingHorizon has nothing to train. Call it, or pass it to Trainer.evaluate.")
-        run = Run(problem, control, self._solver, deciding_as(control, self._settings))
+        solver = self._chosen or (DynamicProgramming() if has_no_gradient(problem) else self._solver)
+        kind = Programming if isinstance(solver, DynamicProgramming) else Descent
+        run: Run = kind(problem, control, solver, deciding_as(control, self._settings))
         if resume is not None:
             restore(run, resume, constructor_defaults(Trainer))
         result = fit_with(self._callbacks, run)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from malgpro.controls.policies import NeuralFeedback
+from malgpro.controls.rules import Rules
 from malgpro.engines.base import Engine
 from malgpro.engines.eager import pilot
 from malgpro.engines.selection import choose_engine
@@ -30,6 +31,7 @@ from malgpro.training.preparation import (
     make_engine,
     make_variables,
     prepare,
+    refuse_no_gradient,
     stabilised,
     starting_from,
     suited,
@@ -60,6 +62,9 @@ class Transcription:
     ) -> "Transcription":
         """With the first approximation, which is coarse and widely smoothed."""
         settings = suited(settings, problem)
+        refuse_no_gradient(problem, solver)
+        if isinstance(control, Rules):
+            raise InputError("A policy from DynamicProgramming has no weights to train. Use NeuralFeedback(problem).")
         model, grid = prepare(starting_from(problem, control), settings, time)
         if model.scenarios is not None:
             _check_recorded(model.scenarios, settings)

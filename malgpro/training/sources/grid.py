@@ -22,7 +22,7 @@ from malgpro.training.transcription import Transcription
 
 MOST_STEPS = 1600  # Sixteen times the default grid, which divides a second-order error by 256.
 # For each way to combine grids, the change from halving Δt once more, scaled by the order of the method.
-_BIAS = {PLAIN: (-2.0, 2.0), FINEST: (0.0, -2.0, 2.0), RICHARDSON: (4 / 3, -4.0, 8 / 3)}
+BIAS = {PLAIN: (-2.0, 2.0), FINEST: (0.0, -2.0, 2.0), RICHARDSON: (4 / 3, -4.0, 8 / 3)}
 _USUAL_STEPS = 100
 _REMAINDER = 1.5  # Times what one halving would gain, for all of them together.
 _MOVE = 0.005  # The relative error that the grid may leave in an open-loop control, if that matters to the objective.
@@ -135,10 +135,10 @@ class Discretised:
         """Of the control as it is returned. The sample grows until the bias is clearly small, or clearly not."""
         answer, paths = self.answer, self.paths
         reported = reported_weights(fit.objective)
-        limit = tuple(sum(pair) for pair in zip((*reported, 0.0), _BIAS[reported], strict=True))
+        limit = tuple(sum(pair) for pair in zip((*reported, 0.0), BIAS[reported], strict=True))
         while True:
             evaluation = evaluate(fit.objective, answer.point, paths, Stream.DISCRETISATION, limit)
-            found = evaluation._measure(_BIAS[reported], answer.multipliers)
+            found = evaluation._measure(BIAS[reported], answer.multipliers)
             if reported == RICHARDSON:  # What extrapolation leaves is less than what it removes, which has less noise.
                 removed = evaluation._measure((-1.0, 1.0, 0.0), answer.multipliers)
                 found = min(found, removed, key=lambda each: abs(each.value) + 2 * each.stderr)

@@ -29,7 +29,7 @@ _MEMORY_PATHS = 128
 _REMEMBERED, _FORGOTTEN = 0.2, 0.01  # Shares of the adjoint at the end of the burn-in.
 _STRIDE = 4  # By which a span is changed that is far too long or too short.
 _LONGEST = 2**20  # In units of time, or of dt.
-_ENDLESS = (
+DRIFTS_AWAY = (
     "The objective still changes as the simulated time grows. The state may drift away, and then there is no long-run "
     "average and no finite total. Let the control or a wall hold it, or give the problem a stronger discount or an end."
 )
@@ -55,7 +55,7 @@ class Truncated:
             error,
             max(excess, 2.0 * lasting),
             lambda: self._with(factor * self.span, factor * self.steps) or self._with(2 * self.span, 2 * self.steps),
-            Verdict("biased", _ENDLESS) if excess > 1 else None,
+            Verdict("biased", DRIFTS_AWAY) if excess > 1 else None,
             f"The paths were cut off at t={self.span:.4g}, which moves the objective by up to {two_digits(error)}."
             + " They still remember their start, so a control that pays off later may be missed." * lasting,
             change,

@@ -1,0 +1,1 @@
+"""Dynamic programming: the global optimum for few states, whole numbers and stopping."""

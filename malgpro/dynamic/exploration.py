@@ -1,0 +1,129 @@
+"""Where the paths go under varied controls, and how large a control with no bounds should be."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from malgpro.controls.rules import Rules
+from malgpro.dynamic.following import Constant, Following
+from malgpro.dynamic.search import Ranges
+from malgpro.dynamic.simulation import Rule, Stage, stages_of, walk
+from malgpro.dynamic.stepper import Stepper
+from malgpro.optimise.settings import Stream
+from malgpro.problems.sets import whole_numbers
+from malgpro.sde.generator import LANES
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.noise import Chunk, Sample
+
+_MAGNITUDES = 10 ** np.arange(-9, 9.1, 0.5)
+_PROBE_PATHS = 32
+_ON_ITS_OWN = 4  # One path in this many follows random controls alone. As many again are jolted now and then.
+_JOLTS = 0.1  # The share of the time that those spend under a random control.
+_SPELLS = 16  # A random control is held for this share of the horizon, or for all of it.
+
+
+class Setting(NamedTuple):
+    """The problem as one round of dynamic programming sees it."""
+
+    stepper: Stepper
+    grid: TimeGrid
+    period: float | None  # The time between two decisions, if that is not each step.
+    sizes: np.ndarray  # Of each control.
+    seed: int
+
+    @property
+    def stages(self) -> list[TimeGrid]:
+        return stages_of(self.grid, self.period)
+
+    def ranges(self, t: float, x: np.ndarray) -> Ranges:
+        whole = whole_numbers(self.stepper.model.constraint, self.stepper.k).numpy()
+        return Ranges(self.stepper.bounds(t, x), whole, self.sizes)
+
+    def chunk(self, paths: int, stream: int) -> Chunk:
+        """Recorded scenarios repeat, to meet other controls."""
+        sample = Sample(self.stepper.model, self.grid.steps, paths, "antithetic", self.seed, stream)
+        chunk = sample.chunk(range(sample.rows))
+        repeats = max(1, paths // sample.paths) if self.stepper.k else 1
+        x0 = chunk.x0 if len(chunk.x0) == 1 else np.tile(chunk.x0, (repeats, 1, 1))
+        return Chunk(
+            np.tile(chunk.normals, (repeats, 1, 1, 1)) if repeats > 1 else chunk.normals, x0, chunk.paths, stream
+        )
+
+
+class Varied:
+    """Random controls on some paths, and a policy's on the others, if there is one yet."""
+
+    def __init__(self, setting: Setting, policy: Rules | None, paths: int) -> None:
+        self.setting, self.policy, self.random = (
+            setting,
+            None if policy is None else Following(policy),
+            np.random.default_rng(setting.seed),
+        )
+        kind = np.arange(paths) // (2 * LANES) % _ON_ITS_OWN
+        self.alone, self.jolted = (kind == 0) | (policy is None), kind == 1
+        self.faithful = ~(self.alone | self.jolted)
+        self.steady, self.spell = self.random.random(paths) < 0.5, -1
+        self.shares = self._shares(paths)
+
+    def controls_at(self, t: float, x: np.ndarray) -> np.ndarray:
+        if not self.setting.stepper.k:
+            return x[:0]
+        if (spell := int(t / self.setting.grid.horizon * _SPELLS)) != self.spell or self.setting.stepper.model.staged:
+            self.spell, self.shares = spell, np.where(self.steady & self.alone, self.shares, self._shares(x.shape[1]))
+            self.straying = self.alone | (self.jolted & (self.random.random(x.shape[1]) < _JOLTS))
+        ranges = self.setting.ranges(t, x)
+        low, high = ranges.closed(2 * ranges.sizes)
+        u = low + self.shares * (high - low)
+        u = np.where(ranges.whole[:, None], np.round(u), u)
+        return u if self.policy is None else np.where(self.straying, u, self.policy.controls_at(t, x))
+
+    def stops_at(self, t: float, x: np.ndarray) -> None:
+        return None
+
+    def _shares(self, paths: int) -> np.ndarray:
+        """Some are at the very ends of the range."""
+        return self.random.uniform(-0.1, 1.1, (self.setting.stepper.k, paths)).clip(0, 1)
+
+
+@np.errstate(all="ignore")
+def explore(setting: Setting, policy: Rules | None, paths: int, stream: int) -> tuple[list[Stage], np.ndarray]:
+    """Each stage of some paths, and which of them followed the policy throughout."""
+    chunk = setting.chunk(paths, stream)
+    rule = Varied(setting, policy, len(chunk.normals) * LANES)
+    return list(walk(setting.stepper, rule, setting.stages, chunk)), rule.faithful
+
+
+@np.errstate(all="ignore")
+def control_sizes(setting: Setting) -> np.ndarray:
+    """For each control, the constant that does best, or else the least that changes the cost as much as the noise."""
+    stepper, model = setting.stepper, setting.stepper.model
+    sizes, first = np.ones(stepper.k), setting.ranges(0.0, model.start.numpy()[:, None])
+    base = setting.chunk(_PROBE_PATHS, Stream.PILOT)
+    moves = np.concatenate([[0.0], _MAGNITUDES, -_MAGNITUDES])
+    x0 = base.x0 if len(base.x0) == 1 else np.tile(base.x0, (len(moves), 1, 1))
+    chunk = Chunk(np.tile(base.normals, (len(moves), 1, 1, 1)), x0, base.paths, base.stream)
+    for index in np.flatnonzero(np.isinf(first.high - first.low)[:, 0]):
+        u = np.repeat(first.rest, len(moves), 1)
+        u[index] = (u[index] + moves).clip(first.low[index], first.high[index])
+        costs = _totals(setting, Constant(u.repeat(len(base.normals) * LANES, 1)), chunk).reshape(len(moves), -1)
+        means = np.nan_to_num(costs.mean(1), nan=np.inf, posinf=np.inf, neginf=np.inf)
+        best, distances = means.argmin(), np.abs(u[index] - first.rest[index])
+        felt = np.abs(means - means[0]) >= (costs[best].std() + means[0] - means[best]) / 2
+        # Where the cost levels off, the nearest of the best constants counts.
+        nearly = means <= means[best] + 0.01 * (means[0] - means[best] if np.isfinite(means[0]) else 0)
+        sizes[index] = max(distances[nearly].min(), distances[felt & (distances > 0)].min(initial=np.inf))
+    return np.where(np.isfinite(sizes), sizes, 1.0)
+
+
+def _totals(setting: Setting, rule: Rule, chunk: Chunk) -> np.ndarray:
+    stepper, total = setting.stepper, np.zeros(1)
+    for stage in walk(stepper, rule, setting.stages, chunk):
+        total = total + stage.cost * (stepper.model.weights.at(stage.grid.start) if stepper.model.endless else 1)
+    if stepper.model.endless:
+        return total
+    last = stage.after[: len(stage.x)]
+    usable = np.isfinite(last).all(0)
+    try:
+        return total + np.where(usable, stepper.terminal(np.where(usable, last, last[:, :1])), np.nan)
+    except IndexError:  # An enormous control has led a state off the end of a table.
+        return total

@@ -1,0 +1,104 @@
+"""The errors of a policy from dynamic programming, each by simulation. None is read off the table."""
+
+import math
+from collections.abc import Callable
+
+from malgpro.controls.rules import Rules
+from malgpro.dynamic.following import Following
+from malgpro.dynamic.rounds import COMPARED, Rounds
+from malgpro.optimise.objective import grid_weights, standard_error
+from malgpro.optimise.scale import scale_of
+from malgpro.optimise.settings import SIGNIFICANT, Stream
+from malgpro.sde.grid import TimeGrid
+from malgpro.training.backtest import Backtest
+from malgpro.training.evaluation import Evaluation
+from malgpro.training.sources.grid import BIAS
+
+_COMPARING, _REPORTING = 4e6, 4e7  # The most steps of paths in one comparison and in the report, counting each state.
+_TABLE_SLACK = 3  # A table's own value is further off than its policy is.
+_MOST_EFFORT = 100
+_PRECISION = 0.5  # Of what is allowed: the report's standard error that is enough.
+
+
+class Measures:
+    """Each is in the objective's units, and comes with its standard error."""
+
+    def __init__(self, rounds: Rounds, policy: Rules, tolerance: float) -> None:
+        self.rounds, self.policy, self.model = rounds, policy, rounds.setting.stepper.model
+        self.here = rounds.simulate(policy, policy)
+        # Doing nothing may be ruinous, which says little about what a good control is worth.
+        effort = min(abs(rounds.idle - self.here.mean), _MOST_EFFORT * (abs(self.here.mean) + self.here.spread))
+        self.scale = scale_of(self.here.mean, self.here.spread, effort) or math.inf
+        self.allowed = tolerance * self.scale
+
+    def gain_over(self, other: Rules) -> tuple[float, float]:
+        def gain(paths: int) -> tuple[float, float]:
+            here = self.here if paths == COMPARED else self.rounds.simulate(self.policy, self.policy, paths=paths)
+            return self.rounds.simulate(other, self.policy, paths=paths).less(here)
+
+        return self._until_clear(gain)
+
+    def mismatch(self) -> float:
+        """A share of how far the table's value is from the simulated one, beyond noise."""
+        if self.model.endless or not self.rounds.tabular:
+            return 0.0
+        gap = abs(self.rounds.promise(self.policy) - self.here.mean)
+        return max(0.0, gap - SIGNIFICANT * standard_error(self.here.lanes)) / _TABLE_SLACK
+
+    def cut_off(self) -> tuple[float, float]:
+        """Twice the change when the span is doubled, as in `sources/truncation.py`."""
+        grid = self.rounds.setting.grid
+
+        def change(paths: int) -> tuple[float, float]:
+            spans = grid, TimeGrid(2 * grid.horizon, 2 * grid.steps)
+            shorter, longer = (self.rounds.simulate(self.policy, self.policy, span, paths) for span in spans)
+            value, noise = longer.less(shorter)
+            return 2 * abs(value), 2 * noise
+
+        return self._until_clear(change)
+
+    def time_step(self, reported: tuple[float, ...], refit: float | None) -> tuple[float, float]:
+        """The bias in the reported objective, and what a policy for a finer grid would gain.
+
+        `refit` is what the last such policy gained. Without it, the loss is of second order, but at an absorbing wall.
+        """
+        if self.model.staged:
+            return 0.0, 0.0
+        setting, bias = self.rounds.setting, BIAS[reported]
+        engine = self.rounds.simulator(Following(self.policy), self.policy, setting)
+        arguments = self.policy, self.rounds.settings, COMPARED // 2, Stream.DISCRETISATION, bias
+        evaluation, nothing = Evaluation(engine, setting.grid, *arguments), self.model.start[:0]
+        found = evaluation._measure(bias, nothing)
+        removed = evaluation._measure((-2.0, 2.0, 0.0)[: len(bias)], nothing)
+        found = min(found, removed, key=lambda each: abs(each.value) + 2 * each.stderr)
+        absorbing = self.model.events is not None and self.model.events.absorbing
+        if refit is None:
+            refit = abs(removed.value) * (1.0 if absorbing else min(1.0, abs(removed.value) / self.scale))
+        return abs(found.value) + refit / 2, found.stderr
+
+    def _until_clear(self, measure: Callable[[int], tuple[float, float]]) -> tuple[float, float]:
+        paths = COMPARED
+        while True:
+            value, noise = measure(paths)
+            clear = 2 * noise <= max(self.allowed, abs(value) - self.allowed)
+            if clear or self.model.scenarios is not None or 4 * paths > _affordable(self.rounds, _COMPARING):
+                return value, noise
+            paths *= 4
+
+
+def report(rounds: Rounds, policy: Rules, allowed: float) -> Evaluation:
+    """On paths that nothing before has seen."""
+    setting, settings = rounds.setting, rounds.settings
+    kind = Evaluation if setting.stepper.model.scenarios is None else Backtest
+    engine, weights = rounds.simulator(Following(policy), policy, setting), grid_weights(settings.extrapolate)
+    evaluation = kind(engine, setting.grid, policy, settings, 2 * COMPARED, Stream.OBJECTIVE, weights)
+    most = _affordable(rounds, _REPORTING) / (2 * len(weights) - 1)
+    while kind is Evaluation and (ratio := evaluation.objective_stderr / (_PRECISION * allowed)) > 1:
+        if (room := most - (paths := len(evaluation.costs))) < paths:
+            break
+        evaluation._extend(int(min(room, max(1.0, min(ratio**2, 16) - 1) * paths)))
+    return evaluation
+
+
+def _affordable(rounds: Rounds, steps: float) -> float:
+    return steps / rounds.setting.grid.steps / math.sqrt(rounds.setting.stepper.n)

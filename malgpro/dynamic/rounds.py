@@ -1,0 +1,146 @@
+"""Solve at one resolution after another, until a simulation shows that the policy no longer gains."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from malgpro import checks
+from malgpro.controls.bounds import frozen_payoff
+from malgpro.controls.rules import Rules
+from malgpro.dynamic.exploration import Setting, control_sizes, explore
+from malgpro.dynamic.following import Constant, Following
+from malgpro.dynamic.regression import features_for, regress
+from malgpro.dynamic.simulation import Rule, Simulator, Stage, guide_of
+from malgpro.dynamic.solver import on_a_grid
+from malgpro.dynamic.stepper import Stepper, by_survival
+from malgpro.dynamic.tabulation import Solution, Tabulation, grid_of
+from malgpro.engines.base import Job
+from malgpro.engines.runner import run
+from malgpro.errors import InputError, NumericalError
+from malgpro.optimise.objective import standard_error
+from malgpro.optimise.settings import Settings, Stream
+from malgpro.problems.scenarios import Part
+from malgpro.sde.grid import TimeGrid
+from malgpro.sde.model import Model
+from malgpro.sde.noise import Sample
+
+_EXPLORERS, _REGRESSED = 1024, 8192  # Paths at the first level: that place a grid, and that a regression is fitted to.
+_MOST_NUMBERS = 1.5e8  # That the paths of a regression may hold.
+_MOST_WORK = 6e7  # Of a table, as it counts it: about a minute.
+COMPARED = 2048  # Paths on which two policies are compared.
+
+
+class Simulated(NamedTuple):
+    lanes: torch.Tensor  # Independent replicates of the signed objective.
+    spread: float
+
+    @property
+    def mean(self) -> float:
+        return float(self.lanes.mean())
+
+    def less(self, other: "Simulated") -> tuple[float, float]:
+        """The difference, and its standard error."""
+        return self.mean - other.mean, standard_error(self.lanes - other.lanes)
+
+
+class Rounds:
+    def __init__(self, model: Model, grid: TimeGrid, settings: Settings) -> None:
+        self.settings, self.tabular, self._first = settings, on_a_grid(model), grid
+        stepper = Stepper(by_survival(model), grid, settings.engine)
+        self.setting = Setting(stepper, grid, settings.control_dt, np.ones(model.control_dim), settings.seed)
+        self.setting = self.setting._replace(sizes=control_sizes(self.setting))
+        self.payoff = frozen_payoff(model.original) if stepper.stopping and not self.tabular else None
+
+    @functools.cached_property
+    def idle(self) -> float:
+        """The signed objective of doing nothing, on the first grid."""
+        try:
+            return self.simulate(None, None, self._first, COMPARED // 8).mean
+        except (NumericalError, InputError):
+            return math.inf
+
+    def on(self, grid: TimeGrid) -> Setting:
+        stepper = self.setting.stepper
+        stepper = stepper.with_model(stepper.model.spanning(grid.horizon)) if stepper.model.endless else stepper
+        return self.setting._replace(stepper=stepper, grid=grid)
+
+    def solve(self, level: int, last: Rules | None, stream: int) -> Solution | None:
+        """None if this level would be too much work. The first is never."""
+        setting = self.setting
+        if self.tabular:
+            stages, faithful = explore(setting, last, _EXPLORERS, Stream.TRAINING + stream)
+            self._resize(stages, faithful)
+            try:
+                table = Tabulation(self.setting, grid_of(setting, stages, faithful, level), level)
+            except InputError:  # It does not fit in memory.
+                if last is None:
+                    raise
+                return None
+            return table.solve(last) if last is None or table.work <= _MOST_WORK else None
+        model, paths = setting.stepper.model, _REGRESSED * 2**level * (1 if setting.stepper.k else 4)
+        numbers = paths * (len(setting.stages) * 4 * model.state_dim + setting.grid.steps * model.noise_dim)
+        if last is not None and numbers > 2 * _MOST_NUMBERS:
+            return None
+        checks.fits_in_memory(f"A regression on {paths:,} paths", 8 * numbers, "Use fewer stages or a larger dt.")
+        stages, faithful = explore(setting, last, paths, Stream.TRAINING + stream)
+        self._resize(stages, faithful)
+        independent = paths if model.scenarios is None else min(paths, model.scenarios._independent(Part.TRAINING))
+        features = features_for(
+            setting.stepper.n + setting.stepper.stopping, int(independent), level, setting.stepper.stopping
+        )
+        policy = regress(self.setting, stages, features)
+        policy.payoff = self.payoff
+        return Solution(policy)
+
+    @staticmethod
+    def simulator(rule: Rule, guide: Rules | None, setting: Setting) -> Simulator:
+        values = guide and guide_of(guide, setting.stepper)
+        return Simulator(
+            setting.stepper, rule, setting.period, values if setting.stepper.model.scenarios is None else None
+        )
+
+    def simulate(
+        self, policy: Rules | None, guide: Rules | None, grid: TimeGrid | None = None, paths: int = COMPARED
+    ) -> Simulated:
+        """On held-out paths that are the same for every rule. None stands for the control nearest to zero."""
+        setting = self.on(grid or self.setting.grid)
+        model = setting.stepper.model
+        engine = self.simulator(
+            Constant(model.rest.numpy()[:, None]) if policy is None else Following(policy), guide, setting
+        )
+        sample = Sample(
+            model,
+            setting.grid.steps,
+            paths,
+            self.settings.sampling,
+            setting.seed,
+            Stream.OPTIMALITY,
+            part=Part.VALIDATION,
+        )
+        (totals, squares), counts = run(engine, sample, [Job(setting.grid, torch.zeros(0))])[0].costs, sample.counts
+        variance = squares.sum() / sample.paths - (totals.sum() / sample.paths) ** 2
+        return Simulated(torch.from_numpy(totals[counts > 0] / counts[counts > 0]), math.sqrt(max(0.0, variance)))
+
+    def promise(self, policy: Rules) -> float:
+        """What the policy's table says of the objective, on the starts of `simulate`."""
+        setting = self.setting
+        sample = Sample(setting.stepper.model, 1, COMPARED, self.settings.sampling, setting.seed, Stream.OPTIMALITY)
+        starts = sample.initial_states(range(sample.rows)).swapaxes(0, 1)[: setting.stepper.n]
+        return float(policy.to_go(0, starts.reshape(len(starts), -1)).mean())
+
+    def state(self) -> dict[str, Any]:
+        return {"grid": tuple(self.setting.grid), "sizes": torch.from_numpy(self.setting.sizes)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.setting = self.on(TimeGrid(*state["grid"]))._replace(sizes=state["sizes"].numpy())
+
+    def _resize(self, stages: list[Stage], faithful: np.ndarray) -> None:
+        """A control that the policy makes larger than was thought gets a wider range."""
+        if faithful.any() and self.setting.stepper.k:
+            used = np.abs(np.nan_to_num(np.concatenate([stage.u[:, faithful] for stage in stages], 1)))
+            whole = self.setting.ranges(0.0, stages[0].x[:, :1]).whole
+            sizes = np.where(whole, used.max(1), np.sqrt((used**2).mean(1)) * (1 if self.tabular else 1.5))
+            self.setting = self.setting._replace(sizes=np.maximum(sizes, self.setting.sizes / 2))

@@ -1,0 +1,222 @@
+"""Dynamic programming on a grid of states.
+
+    V_j(x) = min over u of E[cost_j(x, u, w) + discount · V_{j+1}(F(x, u, w))],  and with stopping, min with its cost
+
+With no end it is modified policy iteration (Puterman and Shin), on relative values where no path ever ends.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from malgpro import checks
+from malgpro.controls.interpolation import CUBIC, LINEAR, Interpolator
+from malgpro.controls.rules import Rules, TablePolicy
+from malgpro.dynamic.axes import Axis, axis
+from malgpro.dynamic.exploration import Setting
+from malgpro.dynamic.quadrature import Quadrature, quadrature, tiled
+from malgpro.dynamic.simulation import Stage
+from malgpro.engines.threads import side_by_side
+from malgpro.errors import NumericalError
+from malgpro.problems.sets import Box
+from malgpro.sde.generator import LANES
+from malgpro.sde.grid import TimeGrid
+
+MOST_STATES = 3
+_NODES = (0, 48, 20, 10)  # Along each axis at the first level, by the number of states.
+_SEEN = 2**16  # Visits that the nodes are placed by.
+_BLOCK = 2**14  # Points in one call of the kernel, whose arrays stay in the cache.
+_SHARED_POINTS = 2**11  # A stage with this many for each control is worth two threads.
+_IMPROVEMENTS, _SWEEPS = 200, 64  # With no end: the most searches, and the sweeps under a fixed policy after each.
+_SETTLED = 1e-7  # Of the values' range: a change in a sweep that is small even if it takes thousands to die out.
+_LAZY = 0.1  # The share of old values that a sweep keeps, so that a periodic chain settles too.
+_INSIDE = 0.02  # Of a cell: a node on an absorbing wall would have no best control.
+
+
+class Solution(NamedTuple):
+    policy: Rules
+    settled: bool = True  # Whether an iteration with no end has.
+
+
+def grid_of(setting: Setting, stages: list[Stage], faithful: np.ndarray, level: int) -> list[Axis]:
+    stepper, n = setting.stepper, setting.stepper.n
+    states = np.stack([stages[0].x, *(stage.after[: len(stage.x)] for stage in stages)], 1)
+    usable = np.isfinite(states).all(0)
+    usable[1:] &= np.stack([np.isfinite(stage.cost) & (stepper.alive(stage.x) > 0) for stage in stages])
+    usable = np.logical_and.accumulate(usable)
+    count, axes = round(_NODES[n] * 2 ** (level / math.sqrt(n))), []
+    for values in states[:n]:
+        visited, explored = (_thinned(values[usable & paths]) for paths in (faithful | ~faithful.any(), True))
+        axes.append(axis(visited, explored, count))
+    if (events := stepper.model.events) is not None and events.absorbing and events.walls is not None:
+        for (nodes, discrete), low, high in zip(
+            axes, events.walls.low.tolist(), events.walls.high.tolist(), strict=True
+        ):
+            if not discrete:
+                nodes[0] += _INSIDE * (nodes[1] - nodes[0]) * (nodes[0] <= low)
+                nodes[-1] += _INSIDE * (nodes[-2] - nodes[-1]) * (nodes[-1] >= high)
+    return axes
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    return np.append(values[:: len(values) // _SEEN | 1], [values.min(), values.max()])
+
+
+class Tabulation:
+    def __init__(self, setting: Setting, axes: list[Axis], level: int) -> None:
+        self.setting, self.stepper, self.level, model = setting, setting.stepper, level, setting.stepper.model
+        self.stages = setting.stages[:1] if model.endless else setting.stages
+        self.axes, self.count = (
+            [torch.from_numpy(each.nodes) for each in axes],
+            math.prod(len(each.nodes) for each in axes),
+        )
+        size = 8 * self.count * (len(self.stages) + 1) * (self.stepper.k + 2)
+        checks.fits_in_memory(f"A table of {self.count:,} states", size, "Use fewer stages, a larger dt, or MalGPro().")
+        nodes = np.stack(np.meshgrid(*(each.nodes for each in axes), indexing="ij")).reshape(len(axes), -1)
+        self.x = self.stepper.extended(np.pad(nodes, ((0, 0), (0, -self.count % (2 * LANES))), "edge"))
+        self.rule, noisy = self._needed(quadrature(model, self.stages[0].steps, level))
+        # A line adds a false diffusion at each step. But in stages, a state with no noise keeps the kinks.
+        self.widths = [
+            LINEAR if each.discrete or (model.staged and not blurred) else CUBIC
+            for each, blurred in zip(axes, noisy, strict=True)
+        ]
+        self.reader = Interpolator(self.axes, self.widths, extrapolate=True)
+        self._noise = functools.cache(functools.partial(tiled, self.rule))
+        self.discount = math.exp(-model.discount_rate * self.stages[0].horizon)
+        halves = 2 if self.count * len(self.rule.weights) >= _SHARED_POINTS and self.stepper.engine.releases_gil else 1
+        self.parts = np.split(self.x, halves, 1)
+
+    @property
+    def work(self) -> float:
+        """In steps of one point under one control."""
+        return (
+            self.count
+            * len(self.rule.weights)
+            * self.stages[0].steps
+            * (len(self.stages) if len(self.stages) > 1 else 32)
+        )
+
+    @np.errstate(all="ignore")
+    def solve(self, start: Rules | None) -> Solution:
+        """With no end it iterates from the `start`, if there is one."""
+        model, stages, settled = self.stepper.model, self.stages, True
+        values, controls = np.empty((len(stages) + 1, self.count)), np.empty((len(stages), self.stepper.k, self.count))
+        margins = np.empty((len(stages), self.count))
+        if model.endless:
+            guess = np.zeros(self.count) if start is None else start.to_go(0, self.x[: self.stepper.n, : self.count])
+            values[:], controls[0], margins[0], settled = self._without_end(guess)
+        else:
+            values[-1] = self._filled(
+                self.stepper.terminal(self.x)[: self.count] / self.stepper.discount(model.horizon)
+            )
+            for j in reversed(range(len(stages))):
+                values[j], controls[j], margins[j] = self._improved(stages[j], values[j + 1])
+        assert model.constraint is None or isinstance(model.constraint, Box)
+        horizon, stopping = (
+            math.inf if model.endless else model.horizon,
+            torch.from_numpy(margins) if self.stepper.stopping else None,
+        )
+        tables = torch.from_numpy(controls), stopping, torch.from_numpy(values[:-1])
+        return Solution(TablePolicy(model.constraint, horizon, self.axes, *tables, self.widths), settled)
+
+    def _improved(self, stage: TimeGrid, later: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, the controls and the premiums of one stage."""
+
+        def search(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            with np.errstate(all="ignore"):
+                return self.setting.ranges(stage.start, x).best(
+                    functools.partial(self._costs, stage, later, x), self.level
+                )
+
+        u, values = (
+            np.concatenate(part, -1)[..., : self.count] for part in zip(*side_by_side(search, self.parts), strict=True)
+        )
+        u, values = self._filled(np.where(np.isfinite(values), u, np.nan)), self._filled(values)
+        if not self.stepper.stopping:
+            return values, u, values
+        payoff = self._filled(self.stepper.payoff(stage.start, self.x)[: self.count])
+        # Where the two agree to rounding, as for an option that is worthless either way, it goes on.
+        return np.minimum(values, payoff), u, values - payoff - 1e-9 * np.abs(values - payoff).max()
+
+    def _costs(self, stage: TimeGrid, later: np.ndarray, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The expected cost to go (C, P) of the controls (k, C, P) at the states x."""
+        _, candidates, points = u.shape
+        x, u = np.tile(x, candidates) if candidates > 1 else x, u.reshape(len(u), candidates * points)
+        found, size = np.empty(x.shape[1]), LANES * max(1, _BLOCK // (LANES * len(self.rule.weights)))
+        for start in range(0, len(found), size):
+            block = slice(start, start + size)
+            found[block] = self._expected(later, *self._outcomes(stage, x[:, block], u[:, block]))
+        return found.reshape(candidates, points)
+
+    def _outcomes(self, stage: TimeGrid, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The expected cost (P,) of a stage, its next states (n, Q · P), and their discounted weights (Q, P or 1)."""
+        stepper, rule, nodes = self.stepper, self.rule, len(self.rule.weights)
+        after, costs = stepper(stage, np.tile(x, nodes), np.tile(u, nodes), self._noise(x.shape[1] // LANES))
+        weights = rule.weights[:, None]
+        if rule.fired is not None:
+            for chance, fired in zip(stepper.chances(stage, x, u), rule.fired, strict=True):
+                weights = weights * np.where(fired[:, None], chance, 1 - chance)
+        cost = (weights * costs.reshape(nodes, -1)).sum(0) / stepper.discount(stage.start)
+        if not isinstance(alive := stepper.alive(after), float):
+            weights = weights * alive.reshape(nodes, -1)
+        return cost, after[: stepper.n], self.discount * weights
+
+    def _expected(self, later: np.ndarray, cost: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return cost + (weights * self.reader.quickly(later, after).reshape(len(weights), -1)).sum(0)
+
+    def _without_end(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        stepper, stage, events = self.stepper, self.stages[0], self.stepper.model.events
+        relative = not (stepper.stopping or (events is not None and events.absorbing))
+        payoff = self._filled(stepper.payoff(0.0, self.x)[: self.count]) if stepper.stopping else np.inf
+        for _ in range(_IMPROVEMENTS):
+            better, u, margins = self._improved(stage, values)
+            change = np.ptp(better - values) if relative else np.abs(better - values).max()
+            if settled := bool(change <= _SETTLED * (np.ptp(better) if relative else np.abs(better).max())):
+                break
+            outcomes = self._outcomes(stage, self.x, np.pad(u, ((0, 0), (0, self.x.shape[1] - self.count)), "edge"))
+            for _ in range(_SWEEPS * (1 if stepper.model.staged else self.setting.grid.steps // 16)):
+                swept = np.minimum(self._expected(better, *outcomes)[: self.count], payoff)
+                better = np.where(np.isfinite(swept), swept + _LAZY * (better - swept), better)
+            values = better - relative * better.min()
+        return values, u, margins, settled
+
+    def _needed(self, rule: Quadrature) -> tuple[Quadrature, np.ndarray]:
+        """With the nodes merged that lead to the same outcomes at a few points, and the states that noise moves."""
+        stages, nodes = self.stages[:: -(-len(self.stages) // 8)], len(rule.weights)
+        random, outcomes = np.random.default_rng(0), []
+        for stage in stages:
+            x = self.x[:, random.integers(self.count, size=4 * LANES)]
+            ranges = self.setting.ranges(stage.start, x)
+            low, high = ranges.closed(ranges.sizes)
+            u = low + random.random(low.shape) * (high - low)
+            after, costs = self.stepper(stage, np.tile(x, nodes), np.tile(u, nodes), tiled(rule, 4))
+            outcomes.append(np.nan_to_num(np.vstack([after, costs]).reshape(-1, nodes, x.shape[1])))
+        found = np.concatenate(outcomes, 2)
+        noisy = (found != found[:, :1]).any((1, 2))[: self.stepper.n]
+        if self.stepper.model.staged:  # A disturbance may matter at one stage alone.
+            return rule, noisy
+        keys = found.swapaxes(0, 1).reshape(nodes, -1)
+        _, first, group = np.unique(keys if rule.fired is None else np.hstack([keys, rule.fired.T]), True, True, axis=0)
+        return Quadrature(
+            rule.noise[first],
+            np.bincount(group.ravel(), rule.weights),
+            None if rule.fired is None else rule.fired[:, first],
+        ), noisy
+
+    def _filled(self, values: np.ndarray) -> np.ndarray:
+        """(..., nodes). A node outside the problem's domain, as a corner may be, takes its nearest neighbour's."""
+        if np.isfinite(values).all():
+            return values
+        from scipy import ndimage
+
+        missing = ~np.isfinite(values).reshape(-1, *map(len, self.axes)).all(0)
+        if missing.all():
+            raise NumericalError(
+                f"{self.stepper.model.name} gives NaN or infinity at every state and control that was tried, at some "
+                "time. Keep each method's argument in its domain, or bound the control."
+            )
+        nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+        return np.ascontiguousarray(values[..., np.ravel_multi_index(nearest, missing.shape).ravel()])
