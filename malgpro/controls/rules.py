@@ -14,6 +14,7 @@ from malgpro.errors import InputError
 from malgpro.problems.sets import Box, whole_numbers
 
 _ON_TIME = 1e-6  # Of a stage.
+_SAME = 1e-9  # Of two whole numbers.
 
 
 class Rules(Policy):
@@ -100,20 +101,34 @@ class TablePolicy(Rules):
         self.axes, self.table, self.margins = axes, table.contiguous(), margins
         self.values, self.widths, self._valuer = values, widths, Interpolator(axes, widths, extrapolate=True)
         self._smooth, self._nearest = (Interpolator(axes, [width] * len(axes), False) for width in (LINEAR, NEAREST))
-        # A continuous control means something only beside the whole ones that it was found with.
-        self._reader = self._nearest if whole_numbers(constraint, table.shape[1]).any() else self._smooth
+        self._whole = whole_numbers(constraint, table.shape[1])
 
     def control(self, stage: Tensor, x: Tensor) -> Tensor:
         _, k, nodes = self.table.shape
-        columns = [self._reader(self.table.flatten(), x, (stage * k + i) * nodes) for i in range(k)]
-        return torch.stack(columns, -1) if k else x[..., :0]
+
+        def read(reader: Interpolator) -> Tensor:
+            return torch.stack([reader(self.table.flatten(), x, (stage * k + i) * nodes) for i in range(k)], -1)
+
+        return self._combined(read) if k else x[..., :0]
+
+    def _combined(self, read: Callable[[Interpolator], Tensor]) -> Tensor:
+        """A continuous control means something only beside the whole ones that it was found with."""
+        smooth = read(self._smooth)
+        if not self._whole.any():
+            return smooth
+        nearest = read(self._nearest)
+        agreed = (((smooth - nearest).abs() < _SAME) | ~self._whole).all(-1, keepdim=True)
+        return torch.where(agreed & ~self._whole, smooth, nearest)
 
     def premium(self, stage: Tensor, x: Tensor) -> Tensor:
         assert self.margins is not None
         return self._smooth(self.margins.flatten(), x, stage * self.margins.shape[1])
 
     def controls(self, stage: int, x: np.ndarray) -> np.ndarray:
-        return np.array([self._reader.quickly(row, x) for row in self.table[stage].numpy()]).reshape(-1, x.shape[1])
+        def read(reader: Interpolator) -> Tensor:
+            return torch.from_numpy(np.array([reader.quickly(row, x) for row in self.table[stage].numpy()])).T
+
+        return self._combined(read).T.numpy() if self.control_dim else x[:0]
 
     def premiums(self, stage: int, x: np.ndarray) -> np.ndarray:
         assert self.margins is not None

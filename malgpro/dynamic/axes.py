@@ -1,5 +1,6 @@
 """Where to put a state's nodes, from the values that paths give it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,11 @@ class Axis(NamedTuple):
     discrete: bool  # Whether the state has no values between neighbouring nodes, where the paths go.
 
 
-def axis(visited: np.ndarray, explored: np.ndarray, count: int) -> Axis:
-    """About `count` nodes where the policy's paths have `visited`, and a few more out to what has been `explored`."""
+def axis(visited: np.ndarray, explored: np.ndarray, extreme: np.ndarray, count: int) -> Axis:
+    """About `count` nodes where the policy's paths have `visited`, and a few more out to what has been `explored`.
+
+    If the `extreme` controls keep the state on a small lattice, the value has its kinks there, and so it gets nodes.
+    """
     every = np.concatenate([visited, explored])
     lowest, highest = every.min(), every.max()
     rounding = _ROUNDING * max(abs(lowest), abs(highest))
@@ -28,6 +32,14 @@ def axis(visited: np.ndarray, explored: np.ndarray, count: int) -> Axis:
     repeated = _REPEATED * len(values) <= len(every)
     if len(values) <= 2 or (repeated and len(values) <= _FEW_VALUES and _lattice(values) is None):
         return Axis(values, True)
+    corners = _distinct(np.append(extreme, [lowest, highest]), rounding)
+    if (
+        not repeated
+        and len(corners) > 2
+        and (step := _lattice(corners))
+        and (cells := round((highest - lowest) / step)) <= 2 * count
+    ):
+        return Axis(np.linspace(lowest, highest, cells * math.ceil((count - 1) / cells) + 1), False)
     low, high = (visited.min(), visited.max()) if np.ptp(visited) > rounding else (lowest, highest)
     spacing = _lattice(values) if repeated else None
     if spacing is not None and (high - low) / spacing <= 4 * count:

@@ -50,6 +50,13 @@ class Setting(NamedTuple):
         )
 
 
+class Kinds(NamedTuple):
+    """Of paths."""
+
+    faithful: np.ndarray  # They follow the policy throughout.
+    extreme: np.ndarray  # Each of their controls is at an end of its range.
+
+
 class Varied:
     """Random controls on some paths, and a policy's on the others, if there is one yet."""
 
@@ -61,8 +68,8 @@ class Varied:
         )
         kind = np.arange(paths) // (2 * LANES) % _ON_ITS_OWN
         self.alone, self.jolted = (kind == 0) | (policy is None), kind == 1
-        self.faithful = ~(self.alone | self.jolted)
         self.steady, self.spell = self.random.random(paths) < 0.5, -1
+        self.kinds = Kinds(~(self.alone | self.jolted), self.alone & (self.random.random(paths) < 0.5))
         self.shares = self._shares(paths)
 
     def controls_at(self, t: float, x: np.ndarray) -> np.ndarray:
@@ -81,16 +88,16 @@ class Varied:
         return None
 
     def _shares(self, paths: int) -> np.ndarray:
-        """Some are at the very ends of the range."""
-        return self.random.uniform(-0.1, 1.1, (self.setting.stepper.k, paths)).clip(0, 1)
+        shares = self.random.random((self.setting.stepper.k, paths))
+        return np.where(self.kinds.extreme, shares.round(), shares)
 
 
 @np.errstate(all="ignore")
-def explore(setting: Setting, policy: Rules | None, paths: int, stream: int) -> tuple[list[Stage], np.ndarray]:
-    """Each stage of some paths, and which of them followed the policy throughout."""
+def explore(setting: Setting, policy: Rules | None, paths: int, stream: int) -> tuple[list[Stage], Kinds]:
+    """Each stage of some paths, and their kinds."""
     chunk = setting.chunk(paths, stream)
     rule = Varied(setting, policy, len(chunk.normals) * LANES)
-    return list(walk(setting.stepper, rule, setting.stages, chunk)), rule.faithful
+    return list(walk(setting.stepper, rule, setting.stages, chunk)), rule.kinds
 
 
 @np.errstate(all="ignore")

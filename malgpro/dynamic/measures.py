@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 
+import torch
+
 from malgpro.controls.rules import Rules
 from malgpro.dynamic.following import Following
 from malgpro.dynamic.rounds import COMPARED, Rounds
-from malgpro.optimise.objective import grid_weights, standard_error
+from malgpro.optimise.objective import PLAIN, grid_weights, standard_error
 from malgpro.optimise.scale import scale_of
 from malgpro.optimise.settings import SIGNIFICANT, Stream
 from malgpro.sde.grid import TimeGrid
@@ -14,7 +16,7 @@ from malgpro.training.backtest import Backtest
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.sources.grid import BIAS
 
-_COMPARING, _REPORTING = 4e6, 4e7  # The most steps of paths in one comparison and in the report, counting each state.
+_COMPARING, _REPORTING = 2e6, 3e7  # The most steps of paths in one comparison and in the report, counting each state.
 _TABLE_SLACK = 3  # A table's own value is further off than its policy is.
 _MOST_EFFORT = 100
 _PRECISION = 0.5  # Of what is allowed: the report's standard error that is enough.
@@ -29,6 +31,8 @@ class Measures:
         # Doing nothing may be ruinous, which says little about what a good control is worth.
         effort = min(abs(rounds.idle - self.here.mean), _MOST_EFFORT * (abs(self.here.mean) + self.here.spread))
         self.scale = scale_of(self.here.mean, self.here.spread, effort) or math.inf
+        if not rounds.tabular:  # A regression sees the optimum only through the noise of its paths.
+            self.scale = max(self.scale, min(abs(self.here.mean), self.here.spread))
         self.allowed = tolerance * self.scale
 
     def gain_over(self, other: Rules) -> tuple[float, float]:
@@ -64,17 +68,16 @@ class Measures:
         """
         if self.model.staged:
             return 0.0, 0.0
-        setting, bias = self.rounds.setting, BIAS[reported]
-        engine = self.rounds.simulator(Following(self.policy), self.policy, setting)
-        arguments = self.policy, self.rounds.settings, COMPARED // 2, Stream.DISCRETISATION, bias
-        evaluation, nothing = Evaluation(engine, setting.grid, *arguments), self.model.start[:0]
-        found = evaluation._measure(bias, nothing)
-        removed = evaluation._measure((-2.0, 2.0, 0.0)[: len(bias)], nothing)
-        found = min(found, removed, key=lambda each: abs(each.value) + 2 * each.stderr)
+        bias = BIAS[reported]
+        lanes = torch.stack([each.lanes for each in self.rounds.on_halved_grids(self.policy, len(bias))])
+        found, removed = (lanes.new_tensor(weights) @ lanes[: len(weights)] for weights in (bias, BIAS[PLAIN]))
+        # What extrapolation leaves is less than what it removes, which has less noise.
+        found = min(found, removed, key=lambda each: abs(each.mean()) + 2 * standard_error(each))
         absorbing = self.model.events is not None and self.model.events.absorbing
         if refit is None:
-            refit = abs(removed.value) * (1.0 if absorbing else min(1.0, abs(removed.value) / self.scale))
-        return abs(found.value) + refit / 2, found.stderr
+            refit = abs(float(removed.mean()))
+            refit *= 1.0 if absorbing else min(1.0, refit / self.scale)
+        return abs(float(found.mean())) + refit / 2, standard_error(found)
 
     def _until_clear(self, measure: Callable[[int], tuple[float, float]]) -> tuple[float, float]:
         paths = COMPARED
@@ -86,17 +89,21 @@ class Measures:
             paths *= 4
 
 
-def report(rounds: Rounds, policy: Rules, allowed: float) -> Evaluation:
-    """On paths that nothing before has seen."""
+def report(rounds: Rounds, policy: Rules, tolerance: float, scale: float) -> Evaluation:
+    """On paths that nothing before has seen. They are added while cheap to resolve the scale, and then the size."""
     setting, settings = rounds.setting, rounds.settings
     kind = Evaluation if setting.stepper.model.scenarios is None else Backtest
     engine, weights = rounds.simulator(Following(policy), policy, setting), grid_weights(settings.extrapolate)
     evaluation = kind(engine, setting.grid, policy, settings, 2 * COMPARED, Stream.OBJECTIVE, weights)
-    most = _affordable(rounds, _REPORTING) / (2 * len(weights) - 1)
-    while kind is Evaluation and (ratio := evaluation.objective_stderr / (_PRECISION * allowed)) > 1:
-        if (room := most - (paths := len(evaluation.costs))) < paths:
-            break
-        evaluation._extend(int(min(room, max(1.0, min(ratio**2, 16) - 1) * paths)))
+    for size, steps in ((scale, _COMPARING), (max(scale, abs(evaluation.objective)), _REPORTING)):
+        most = _affordable(rounds, steps) / (2 * len(weights) - 1)
+        while (
+            kind is Evaluation
+            and (ratio := evaluation.objective_stderr / (_PRECISION * tolerance * size or 1e-300)) > 1
+        ):
+            if (room := most - (paths := len(evaluation.costs))) < paths:
+                break
+            evaluation._extend(int(min(room, max(1.0, min(ratio, 4) ** 2 - 1) * paths)))
     return evaluation
 
 

@@ -27,7 +27,7 @@ from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.noise import Sample
 
-_EXPLORERS, _REGRESSED = 1024, 8192  # Paths at the first level: that place a grid, and that a regression is fitted to.
+_EXPLORERS, _REGRESSED = 1024, 4096  # Paths at the first level: that place a grid, and that a regression is fitted to.
 _MOST_NUMBERS = 1.5e8  # That the paths of a regression may hold.
 _MOST_WORK = 6e7  # Of a table, as it counts it: about a minute.
 COMPARED = 2048  # Paths on which two policies are compared.
@@ -71,22 +71,22 @@ class Rounds:
         """None if this level would be too much work. The first is never."""
         setting = self.setting
         if self.tabular:
-            stages, faithful = explore(setting, last, _EXPLORERS, Stream.TRAINING + stream)
-            self._resize(stages, faithful)
+            stages, kinds = explore(setting, last, _EXPLORERS, Stream.TRAINING + stream)
+            self._resize(stages, kinds.faithful)
             try:
-                table = Tabulation(self.setting, grid_of(setting, stages, faithful, level), level)
+                table = Tabulation(self.setting, grid_of(setting, stages, kinds, level), level)
             except InputError:  # It does not fit in memory.
                 if last is None:
                     raise
                 return None
             return table.solve(last) if last is None or table.work <= _MOST_WORK else None
-        model, paths = setting.stepper.model, _REGRESSED * 2**level * (1 if setting.stepper.k else 4)
+        model, paths = setting.stepper.model, _REGRESSED * 2**level * (1 if setting.stepper.k else 8)
         numbers = paths * (len(setting.stages) * 4 * model.state_dim + setting.grid.steps * model.noise_dim)
         if last is not None and numbers > 2 * _MOST_NUMBERS:
             return None
         checks.fits_in_memory(f"A regression on {paths:,} paths", 8 * numbers, "Use fewer stages or a larger dt.")
-        stages, faithful = explore(setting, last, paths, Stream.TRAINING + stream)
-        self._resize(stages, faithful)
+        stages, kinds = explore(setting, last, paths, Stream.TRAINING + stream)
+        self._resize(stages, kinds.faithful)
         independent = paths if model.scenarios is None else min(paths, model.scenarios._independent(Part.TRAINING))
         features = features_for(
             setting.stepper.n + setting.stepper.stopping, int(independent), level, setting.stepper.stopping
@@ -106,23 +106,25 @@ class Rounds:
         self, policy: Rules | None, guide: Rules | None, grid: TimeGrid | None = None, paths: int = COMPARED
     ) -> Simulated:
         """On held-out paths that are the same for every rule. None stands for the control nearest to zero."""
-        setting = self.on(grid or self.setting.grid)
-        model = setting.stepper.model
-        engine = self.simulator(
-            Constant(model.rest.numpy()[:, None]) if policy is None else Following(policy), guide, setting
-        )
-        sample = Sample(
-            model,
-            setting.grid.steps,
-            paths,
-            self.settings.sampling,
-            setting.seed,
-            Stream.OPTIMALITY,
-            part=Part.VALIDATION,
-        )
-        (totals, squares), counts = run(engine, sample, [Job(setting.grid, torch.zeros(0))])[0].costs, sample.counts
-        variance = squares.sum() / sample.paths - (totals.sum() / sample.paths) ** 2
-        return Simulated(torch.from_numpy(totals[counts > 0] / counts[counts > 0]), math.sqrt(max(0.0, variance)))
+        return self._simulated(self.on(grid or self.setting.grid), policy, guide, paths, 1)[0]
+
+    def on_halved_grids(self, policy: Rules, levels: int) -> list[Simulated]:
+        return self._simulated(self.setting, policy, policy, COMPARED, levels)
+
+    def _simulated(
+        self, setting: Setting, policy: Rules | None, guide: Rules | None, paths: int, levels: int
+    ) -> list[Simulated]:
+        model, jobs = setting.stepper.model, [Job(setting.grid.refined(2**i), torch.zeros(0)) for i in range(levels)]
+        rule = Constant(model.rest.numpy()[:, None]) if policy is None else Following(policy)
+        noise = self.settings.sampling, setting.seed, Stream.OPTIMALITY
+        sample = Sample(model, jobs[-1].grid.steps, paths, *noise, part=Part.VALIDATION)
+        counts, found = sample.counts, []
+        for totals, squares in (sums.costs for sums in run(self.simulator(rule, guide, setting), sample, jobs)):
+            variance = squares.sum() / sample.paths - (totals.sum() / sample.paths) ** 2
+            found.append(
+                Simulated(torch.from_numpy(totals[counts > 0] / counts[counts > 0]), math.sqrt(max(0.0, variance)))
+            )
+        return found
 
     def promise(self, policy: Rules) -> float:
         """What the policy's table says of the objective, on the starts of `simulate`."""

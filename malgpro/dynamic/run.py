@@ -36,7 +36,7 @@ from malgpro.training.sources.grid import MOST_STEPS
 from malgpro.training.sources.truncation import DRIFTS_AWAY
 from malgpro.training.spans import MOST_STEPS as LONGEST
 
-_AIM = 2e-3  # The default tolerance. Beside this, what the resolution leaves is rarely seen.
+_AIM, _AIM_OF_REGRESSION = 2e-3, 1e-2  # The default tolerances.
 _ROUNDS = 24
 _FEWEST_REGRESSIONS = 3  # One more degree often adds nothing, where two do.
 _STRIDE = 4  # By which a time step is cut that is far too long.
@@ -95,7 +95,8 @@ class Programming(Run):
 
     @property
     def _tolerance(self) -> float:
-        return _AIM if self._settings.tolerance is None else self._settings.tolerance
+        default = _AIM if self._rounds.tabular else _AIM_OF_REGRESSION
+        return default if self._settings.tolerance is None else self._settings.tolerance
 
     def _identity(self) -> Identity:
         return identity(self.problem, self.settings, nn.Module(), "rules", torch.zeros(0))
@@ -194,7 +195,9 @@ class Programming(Run):
     def _cut_short(self, verdict: Verdict) -> Result:
         assert self._policy is not None
         found, converged = self._found, verdict.status == "converged"
-        evaluation = report(self._rounds, self._policy, self._tolerance * found.scale if converged else math.inf)
+        evaluation = report(
+            self._rounds, self._policy, min(_AIM, self._tolerance), found.scale if converged else math.inf
+        )
         grid = found.step + found.cut_off if converged or self._model.staged else None
         resolution = found.resolution if math.isfinite(found.resolution) else None
         errors = Errors(evaluation._coverage * evaluation.objective_stderr, grid, 0.0, resolution)

@@ -16,7 +16,7 @@ from malgpro import checks
 from malgpro.controls.interpolation import CUBIC, LINEAR, Interpolator
 from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.axes import Axis, axis
-from malgpro.dynamic.exploration import Setting
+from malgpro.dynamic.exploration import Kinds, Setting
 from malgpro.dynamic.quadrature import Quadrature, quadrature, tiled
 from malgpro.dynamic.simulation import Stage
 from malgpro.engines.threads import side_by_side
@@ -41,7 +41,7 @@ class Solution(NamedTuple):
     settled: bool = True  # Whether an iteration with no end has.
 
 
-def grid_of(setting: Setting, stages: list[Stage], faithful: np.ndarray, level: int) -> list[Axis]:
+def grid_of(setting: Setting, stages: list[Stage], kinds: Kinds, level: int) -> list[Axis]:
     stepper, n = setting.stepper, setting.stepper.n
     states = np.stack([stages[0].x, *(stage.after[: len(stage.x)] for stage in stages)], 1)
     usable = np.isfinite(states).all(0)
@@ -49,8 +49,9 @@ def grid_of(setting: Setting, stages: list[Stage], faithful: np.ndarray, level: 
     usable = np.logical_and.accumulate(usable)
     count, axes = round(_NODES[n] * 2 ** (level / math.sqrt(n))), []
     for values in states[:n]:
-        visited, explored = (_thinned(values[usable & paths]) for paths in (faithful | ~faithful.any(), True))
-        axes.append(axis(visited, explored, count))
+        groups = kinds.faithful | ~kinds.faithful.any(), True, kinds.extreme
+        visited, explored, extreme = (_thinned(values[usable & paths]) for paths in groups)
+        axes.append(axis(visited, explored, extreme, count))
     if (events := stepper.model.events) is not None and events.absorbing and events.walls is not None:
         for (nodes, discrete), low, high in zip(
             axes, events.walls.low.tolist(), events.walls.high.tolist(), strict=True
@@ -77,17 +78,24 @@ class Tabulation:
         checks.fits_in_memory(f"A table of {self.count:,} states", size, "Use fewer stages, a larger dt, or MalGPro().")
         nodes = np.stack(np.meshgrid(*(each.nodes for each in axes), indexing="ij")).reshape(len(axes), -1)
         self.x = self.stepper.extended(np.pad(nodes, ((0, 0), (0, -self.count % (2 * LANES))), "edge"))
-        self.rule, noisy = self._needed(quadrature(model, self.stages[0].steps, level))
+        self.rule = quadrature(model, self.stages[0].steps, level)
+        self.rule, noisy = self._needed(self.rule)
         # A line adds a false diffusion at each step. But in stages, a state with no noise keeps the kinks.
         self.widths = [
             LINEAR if each.discrete or (model.staged and not blurred) else CUBIC
             for each, blurred in zip(axes, noisy, strict=True)
         ]
         self.reader = Interpolator(self.axes, self.widths, extrapolate=True)
-        self._noise = functools.cache(functools.partial(tiled, self.rule))
+        self.apart = noisy if model.staged and len(self.rule.weights) > 1 and self._separable(noisy) else None
+        self._noise = functools.cache(lambda rows, nodes: tiled(self.rule, rows)[: nodes * rows])
         self.discount = math.exp(-model.discount_rate * self.stages[0].horizon)
-        halves = 2 if self.count * len(self.rule.weights) >= _SHARED_POINTS and self.stepper.engine.releases_gil else 1
+        halves = 2 if self.count * self._nodes >= _SHARED_POINTS and self.stepper.engine.releases_gil else 1
         self.parts = np.split(self.x, halves, 1)
+
+    @property
+    def _nodes(self) -> int:
+        """Of the quadrature, for each control that is tried."""
+        return len(self.rule.weights) if self.apart is None else 1
 
     @property
     def work(self) -> float:
@@ -125,6 +133,11 @@ class Tabulation:
     def _improved(self, stage: TimeGrid, later: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values, the controls and the premiums of one stage."""
 
+        if self.apart is not None:  # The mean over the noise is then taken once, and not for each control.
+            _, after, weights = self._outcomes(stage, self.x, self.setting.ranges(stage.start, self.x).rest)
+            after[~self.apart] = np.tile(self.x[: self.stepper.n][~self.apart], len(weights))
+            later = self._filled(self._expected(later, np.zeros(1), after, weights)[: self.count])
+
         def search(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             with np.errstate(all="ignore"):
                 return self.setting.ranges(stage.start, x).best(
@@ -145,16 +158,17 @@ class Tabulation:
         """The expected cost to go (C, P) of the controls (k, C, P) at the states x."""
         _, candidates, points = u.shape
         x, u = np.tile(x, candidates) if candidates > 1 else x, u.reshape(len(u), candidates * points)
-        found, size = np.empty(x.shape[1]), LANES * max(1, _BLOCK // (LANES * len(self.rule.weights)))
+        found, size = np.empty(x.shape[1]), LANES * max(1, _BLOCK // (LANES * self._nodes))
+        outcomes = self._outcomes if self.apart is None else self._before_the_noise
         for start in range(0, len(found), size):
             block = slice(start, start + size)
-            found[block] = self._expected(later, *self._outcomes(stage, x[:, block], u[:, block]))
+            found[block] = self._expected(later, *outcomes(stage, x[:, block], u[:, block]))
         return found.reshape(candidates, points)
 
     def _outcomes(self, stage: TimeGrid, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The expected cost (P,) of a stage, its next states (n, Q · P), and their discounted weights (Q, P or 1)."""
         stepper, rule, nodes = self.stepper, self.rule, len(self.rule.weights)
-        after, costs = stepper(stage, np.tile(x, nodes), np.tile(u, nodes), self._noise(x.shape[1] // LANES))
+        after, costs = stepper(stage, np.tile(x, nodes), np.tile(u, nodes), self._noise(x.shape[1] // LANES, nodes))
         weights = rule.weights[:, None]
         if rule.fired is not None:
             for chance, fired in zip(stepper.chances(stage, x, u), rule.fired, strict=True):
@@ -163,6 +177,14 @@ class Tabulation:
         if not isinstance(alive := stepper.alive(after), float):
             weights = weights * alive.reshape(nodes, -1)
         return cost, after[: stepper.n], self.discount * weights
+
+    def _before_the_noise(
+        self, stage: TimeGrid, x: np.ndarray, u: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Likewise, for the state in which the control has acted and the noise has not."""
+        after, costs = self.stepper(stage, x, u, self._noise(x.shape[1] // LANES, 1))
+        after[: len(x)][self.apart] = x[self.apart]
+        return costs / self.stepper.discount(stage.start), after[: len(x)], np.ones((1, 1))
 
     def _expected(self, later: np.ndarray, cost: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return cost + (weights * self.reader.quickly(later, after).reshape(len(weights), -1)).sum(0)
@@ -189,10 +211,7 @@ class Tabulation:
         random, outcomes = np.random.default_rng(0), []
         for stage in stages:
             x = self.x[:, random.integers(self.count, size=4 * LANES)]
-            ranges = self.setting.ranges(stage.start, x)
-            low, high = ranges.closed(ranges.sizes)
-            u = low + random.random(low.shape) * (high - low)
-            after, costs = self.stepper(stage, np.tile(x, nodes), np.tile(u, nodes), tiled(rule, 4))
+            after, costs = self._tried(stage, x, random)
             outcomes.append(np.nan_to_num(np.vstack([after, costs]).reshape(-1, nodes, x.shape[1])))
         found = np.concatenate(outcomes, 2)
         noisy = (found != found[:, :1]).any((1, 2))[: self.stepper.n]
@@ -205,6 +224,26 @@ class Tabulation:
             np.bincount(group.ravel(), rule.weights),
             None if rule.fired is None else rule.fired[:, first],
         ), noisy
+
+    def _separable(self, noisy: np.ndarray) -> bool:
+        """Whether the noise moves only states that nothing else does, and costs nothing by itself."""
+        random, nodes = np.random.default_rng(0), len(self.rule.weights)
+        for stage in self.stages:
+            x = self.x[:, random.integers(self.count, size=2 * LANES)]
+            x[noisy, LANES:] = x[noisy, :LANES]
+            after, costs = self._tried(stage, x, random)
+            moved = after[: len(x)].reshape(len(x), nodes, 2, LANES)
+            still = np.vstack([moved[~noisy].reshape(-1, nodes, 2 * LANES), costs.reshape(1, nodes, -1)])
+            if (moved[noisy, :, 0] != moved[noisy, :, 1]).any() or (still != still[:, :1]).any():
+                return False
+        return True
+
+    def _tried(self, stage: TimeGrid, x: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The outcomes of random controls under every node of the quadrature."""
+        ranges, nodes = self.setting.ranges(stage.start, x), len(self.rule.weights)
+        low, high = ranges.closed(ranges.sizes)
+        u = low + random.random(low.shape) * (high - low)
+        return self.stepper(stage, np.tile(x, nodes), np.tile(u, nodes), tiled(self.rule, x.shape[1] // LANES))
 
     def _filled(self, values: np.ndarray) -> np.ndarray:
         """(..., nodes). A node outside the problem's domain, as a corner may be, takes its nearest neighbour's."""
