@@ -14,6 +14,7 @@ initial_control: null  # A control CSV, or a finished run's folder, to start fro
 evaluate: null  # A control CSV, or a finished run's folder, to evaluate without training.
 evaluation_paths: 10000  # For evaluate= only.
 sensitivities: []  # Numbers of the problem, as in [premium,x0], in which to differentiate the optimal objective.
+gap: false  # Whether to measure how much better the best of all policies is.
 resume: null  # The folder of a run to continue.
 checkpoint_seconds: 30  # The least time between two checkpoints.
 

@@ -150,3 +150,22 @@ def american(n=1, **parts):
     market = {"drift": lambda t, x, u: 0.06 * x, "diffusion": lambda t, x, u: 0.2 * x, "discount_rate": 0.06}
     market |= {"x0": [36.0] * n, "stopping_cost": lambda t, x: (40 - x[0]).relu()}
     return problem(control_dim=0, sense="max", **market | parts)
+
+
+def cake(utility=torch.sqrt, **parts):
+    """2.9897 in 20 stages, and 3.2026 without end."""
+    eating = {"transition": lambda t, x, u, w: x - u, "stage_cost": lambda t, x, u, w: utility(u[0])}
+    eating |= {"control_bounds": lambda t, x: (0 * x, x), "horizon": 20, "discount_factor": 0.95}
+    return staged(disturbance=None, sense="max", **eating | parts)
+
+
+def late_tariff():
+    """Nothing costs until the clock, a state, reaches 183. The total is 200 · 0.995¹⁸³ at best."""
+    return staged(
+        x0=[0.0],
+        horizon=math.inf,
+        discount_factor=0.995,
+        disturbance=None,
+        transition=lambda t, x, u, w: (x + 1).clamp(max=200),
+        stage_cost=lambda t, x, u, w: (x[0] >= 183) + u @ u,
+    )

@@ -2,3 +2,4 @@
 _target_: malgpro.Box
 low: null
 high: null
+integer: false  # True, or a flag for each component, for whole numbers. They need solver=dp.

@@ -80,7 +80,8 @@ def _execute(config: DictConfig, hydra: Any, *, alone: bool, bar: bool) -> dict[
             return tasks.recall(setup, target, summarise=alone)
         if setup.settings["evaluate"] is not None:
             return tasks.evaluate(setup, target, summarise=alone)
-        return tasks.train(setup, target, source, bar=bar, summarise=alone)
+        named = any(override.lstrip("+").startswith("solver") for override in hydra.overrides.task)
+        return tasks.train(setup, target, source, bar=bar, summarise=alone, solver_named=named)
 
 
 @functools.cache

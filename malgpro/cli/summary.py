@@ -1,5 +1,6 @@
 """The text with which a run ends."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,11 @@ from malgpro.cli.terminal import columns
 from malgpro.messages import estimate, listed
 from malgpro.training.result import Result, entries
 
+_GAPS = {
+    "gap": "what the best policy gains",
+    "bound": "the best policy gains at most this",
+    "estimate": "an estimate; the best policy may gain more",
+}
 _ENTRIES = 10  # Of one tensor's sensitivities, so that the summary fits on a screen.
 
 
@@ -23,8 +29,14 @@ def of_result(result: Result, folder: Path) -> str:
         ("objective", _estimate(result.objective, result.objective_stderr)),
         *(("design", f"{name}: {listed(value)}") for name, value in result.design.items()),
         ("errors", str(result.errors)),
-        ("projected gradient", f"{result.projected_gradient:.1e} ± {result.projected_gradient_stderr:.1e}{start}"),
     ]
+    if result.gap is not None:
+        gap = result.gap
+        rows.append(("optimality gap", f"{estimate(gap['value'], gap['stderr'])} ({_GAPS[gap['method']]})"))
+    if not math.isnan(result.projected_gradient):
+        rows.append(
+            ("projected gradient", f"{result.projected_gradient:.1e} ± {result.projected_gradient_stderr:.1e}{start}")
+        )
     if result.control_error is not None:
         rows.append(("control error", f"{result.control_error:.1e} ({result.control_error_grid:.1e} on the grid)"))
     if result.violation is not None:

@@ -6,11 +6,13 @@ from typing import Any
 
 import malgpro
 from malgpro import checks
+from malgpro.analysis.gap import optimality_gap
 from malgpro.analysis.sensitivity import sensitivities, variations_of
 from malgpro.cli import build, folder, summary, sweep, terminal
 from malgpro.cli.folder import Setup
 from malgpro.data.writing import write_atomically
 from malgpro.errors import InputError
+from malgpro.problems.base import has_no_gradient
 from malgpro.problems.discrete import scenarios_of
 from malgpro.reporting.summary import save_png
 
@@ -30,9 +32,13 @@ class _SaveSetup(malgpro.Callback):
             self.setup.save(self.target)
 
 
-def train(setup: Setup, target: Path, source: Path | None, *, bar: bool, summarise: bool) -> Figures:
+def train(
+    setup: Setup, target: Path, source: Path | None, *, bar: bool, summarise: bool, solver_named: bool
+) -> Figures:
     settings = setup.settings
     problem = build.problem(settings)
+    if has_no_gradient(problem) and not solver_named:
+        settings["solver"] = {"_target_": "malgpro.DynamicProgramming"}
     control = build.control(settings, problem)
     names = settings.get("sensitivities") or []  # An older run's settings lack the key.
     variations_of(problem, names)  # A misspelt name should not cost a fit.
@@ -47,8 +53,10 @@ def train(setup: Setup, target: Path, source: Path | None, *, bar: bool, summari
         if names:
             found = sensitivities(problem, result, names)
             result.sensitivities = {name: each._asdict() for name, each in found.items()}
+        if settings.get("gap"):
+            result.gap = optimality_gap(problem, result)._asdict()
     except InputError as error:
-        raise InputError(f"{error} The fit is kept: run resume={target} with other sensitivities=.") from None
+        raise InputError(f"{error} The fit is kept: run resume={target} with other sensitivities= or gap=.") from None
     if terminal.is_leader():
         # Only a resumed run gets here with an earlier result, which it has carried further.
         (target / _FIGURE).unlink(missing_ok=True)
@@ -64,7 +72,7 @@ def recall(setup: Setup, target: Path, *, summarise: bool) -> Figures:
 
 def evaluate(setup: Setup, target: Path, *, summarise: bool) -> Figures:
     settings = setup.settings
-    for key in filter(settings.get, ("initial_control", "sensitivities")):
+    for key in filter(settings.get, ("initial_control", "sensitivities", "gap")):
         raise InputError(f"evaluate= trains nothing, so {key}= would be ignored. Give only one of them.")
     problem = build.problem(settings)
     paths = checks.whole("evaluation_paths", settings["evaluation_paths"], low=2)

@@ -28,6 +28,7 @@ KEYS = (
     "evaluate",
     "evaluation_paths",
     "sensitivities",
+    "gap",
     "resume",
     "checkpoint_seconds",
     "recommended",

@@ -1,12 +1,15 @@
 """Read recorded paths, or one long record, from a file or an array."""
 
+import itertools
 import math
 import os
+import re
+from collections.abc import Iterable
 
 import numpy as np
 from torch import Tensor
 
-from malgpro.data.cells import is_note_name, name_key
+from malgpro.data.cells import is_note_name, is_total_name, name_key, shown
 from malgpro.data.files import NPY_SIGNATURE, FilePath, read_bytes
 from malgpro.data.matrix import matrix_of
 from malgpro.data.table import Table, parse_table
@@ -14,8 +17,11 @@ from malgpro.data.times import check_increasing, elapsed_times
 from malgpro.data.timestamps import split_timestamp
 from malgpro.errors import InputError
 
-_SCENARIO, _STAGE = ("scenario", "path"), ("stage", "step", "t")  # Names of the columns that say what a row is.
-_TIME = (*_STAGE, "time", "date", "day", "week", "month", "year", "hour")
+# Names of the columns that say what a row is, and of those that would weigh it.
+_SCENARIO = ("scenario", "path", "sim", "simulation", "run", "sample", "id", "year")
+_STAGE = ("stage", "step", "t", "period", "time", "hour", "day", "week", "month")
+_WEIGHT = ("probability", "prob", "weight", "likelihood")
+_COUNTED = 8  # This many whole numbers in increasing order are labels, or a running total.
 _LARGEST = float(np.finfo(np.float32).max)  # The engines take w as a sum of three such numbers.
 _BLOCK = 2**20  # Numbers that are checked at a time.
 
@@ -29,7 +35,7 @@ def finite_array(name: str, value: object, axes: tuple[str, ...], most: int) -> 
         if given.dtype.kind not in "biufO" or not given.size:
             raise TypeError
         values = np.ma.filled(given.astype(np.float64, order="C"), np.nan)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
         lengths = [len(part) for part in value if hasattr(part, "__len__")] if isinstance(value, list | tuple) else []
         for index in (index for index, length in enumerate(lengths) if length != lengths[0]):
             raise InputError(
@@ -54,7 +60,7 @@ def read_scenarios(path: FilePath) -> np.ndarray:
         return array
     table = parse_table(read_bytes(path), str(path))
     names = [name_key(name) for name in table.names]
-    scenario, stage = (next((c for c, name in enumerate(names) if name in keys), None) for keys in (_SCENARIO, _STAGE))
+    scenario, stage = (next((names.index(key) for key in keys if key in names), None) for keys in (_SCENARIO, _STAGE))
     if scenario is not None and stage is not None:
         return _from_stages(table, scenario, stage)
     if stage is not None or _is_dated(table):
@@ -64,14 +70,16 @@ def read_scenarios(path: FilePath) -> np.ndarray:
             "the rows are times, but each must be a scenario. Add a column `scenario` beside `stage`, transpose the "
             "table, or cut one long record with Scenarios.windows.",
         )
+    _check_numbered_columns(table)
     try:
         if scenario is None:
-            return matrix_of(table)
-        labels = table.column(scenario)
-        for row in (
-            row for row, label in enumerate(labels) if len(set(labels)) < len(labels) and label in labels[:row]
-        ):
-            raise table.error(row, scenario, "this scenario has two rows. For a row a stage, add a column `stage`.")
+            return _plain_matrix(table)
+        rows = dict[str, int]()
+        for row, label in enumerate(table.column(scenario)):
+            if rows.setdefault(label, row) != row:
+                raise table.error(row, scenario, "this scenario has two rows. For a row a stage, add a column `stage`.")
+            if is_total_name(label):
+                raise table.error(row, scenario, f"{shown(label)} marks a row of totals, not a scenario. Delete it.")
         return table.numbers(_other_columns(table, scenario))
     except InputError as error:
         raise InputError(f"{error} (Each row is a scenario, and each column a stage.)") from None
@@ -85,10 +93,12 @@ def read_record(path: FilePath) -> np.ndarray:
     if _is_dated(table):
         table, times, _ = elapsed_times(table, 0, "days", None, None, None)
         check_increasing(table, 0, times)
-    elif name_key(table.names[0]) in _TIME:
+    elif table.width > 1 and (
+        name_key(table.names[0]) in (*_STAGE, "year") or re.search("date|time", table.names[0], re.I)
+    ):
         check_increasing(table, 0, table.numbers([0])[:, 0])
     else:
-        return matrix_of(table)
+        return _plain_matrix(table)
     return table.numbers(_other_columns(table, 0))
 
 
@@ -115,7 +125,44 @@ def _other_columns(table: Table, *used: int) -> list[int]:
     columns = [c for c in range(table.width) if c not in (*used, *index) and not is_note_name(table.names[c])]
     if not columns:
         raise InputError(f"{table.source} has no column of values. Add one for each entry of the disturbance.")
+    _refuse_labels(table, columns)
     return columns
+
+
+def _plain_matrix(table: Table) -> np.ndarray:
+    _refuse_labels(table, range(int(table.has_index()), table.width))
+    return matrix_of(table)
+
+
+def _refuse_labels(table: Table, columns: Iterable[int]) -> None:
+    for column in columns:
+        name, cells = name_key(table.names[column]), table.column(column)
+        if name in _WEIGHT:
+            raise table.error(
+                0, column, "every scenario counts equally. Delete this column, and repeat rows to weigh them."
+            )
+        counting = (
+            len(cells) >= _COUNTED
+            and all(map(str.isdecimal, cells))
+            and all(int(a) < int(b) for a, b in itertools.pairwise(cells))
+        )
+        if counting or name in (*_SCENARIO, *_STAGE) or (table.width > 2 and is_total_name(table.names[column])):
+            raise table.error(
+                0,
+                column,
+                "this looks like labels or totals, not a disturbance. Delete it, or if it is data, rename it and write "
+                "its first number with a decimal point.",
+            )
+
+
+def _check_numbered_columns(table: Table) -> None:
+    """Sorting by name puts t10 before t2."""
+    numbered = [(found, c) for c, name in enumerate(table.names) if (found := re.fullmatch(r"(\D*)(\d+)", name))]
+    for (before, _), (after, column) in itertools.pairwise(numbered):
+        if before[1] == after[1] and int(before[2]) >= int(after[2]):
+            raise table.error(
+                0, column, f"this stage comes after {shown(before[0])}. Put the columns in the order of time."
+            )
 
 
 def _is_dated(table: Table) -> bool:

@@ -1,5 +1,6 @@
 """The errors of a policy from dynamic programming, each by simulation. None is read off the table."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -15,10 +16,11 @@ from malgpro.sde.grid import TimeGrid
 from malgpro.training.backtest import Backtest
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.sources.grid import BIAS
+from malgpro.training.spans import FAR_PATHS, farthest
 
 _COMPARING, _REPORTING = 2e6, 3e7  # The most steps of paths in one comparison and in the report, counting each state.
 _TABLE_SLACK = 3  # A table's own value is further off than its policy is.
-_MOST_EFFORT = 100
+_MOST_EFFORT, _NOTHING = 100, 1e-150  # Times the objective's size, and the scale where nothing costs anything.
 _PRECISION = 0.5  # Of what is allowed: the report's standard error that is enough.
 
 
@@ -30,7 +32,7 @@ class Measures:
         self.here = rounds.simulate(policy, policy)
         # Doing nothing may be ruinous, which says little about what a good control is worth.
         effort = min(abs(rounds.idle - self.here.mean), _MOST_EFFORT * (abs(self.here.mean) + self.here.spread))
-        self.scale = scale_of(self.here.mean, self.here.spread, effort) or math.inf
+        self.scale = scale_of(self.here.mean, self.here.spread, effort) or _NOTHING
         if not rounds.tabular:  # A regression sees the optimum only through the noise of its paths.
             self.scale = max(self.scale, min(abs(self.here.mean), self.here.spread))
         self.allowed = tolerance * self.scale
@@ -53,13 +55,16 @@ class Measures:
         """Twice the change when the span is doubled, as in `sources/truncation.py`."""
         grid = self.rounds.setting.grid
 
-        def change(paths: int) -> tuple[float, float]:
-            spans = grid, TimeGrid(2 * grid.horizon, 2 * grid.steps)
-            shorter, longer = (self.rounds.simulate(self.policy, self.policy, span, paths) for span in spans)
+        def change(span: TimeGrid, paths: int) -> tuple[float, float]:
+            shorter, longer = (self.rounds.simulate(self.policy, self.policy, each, paths) for each in (grid, span))
             value, noise = longer.less(shorter)
             return 2 * abs(value), 2 * noise
 
-        return self._until_clear(change)
+        if far := farthest(self.model, grid):
+            value, noise = change(far, FAR_PATHS)
+            if value - SIGNIFICANT * noise > 2 * self.allowed:
+                return value, noise
+        return self._until_clear(functools.partial(change, TimeGrid(2 * grid.horizon, 2 * grid.steps)))
 
     def time_step(self, reported: tuple[float, ...], refit: float | None) -> tuple[float, float]:
         """The bias in the reported objective, and what a policy for a finer grid would gain.
@@ -99,7 +104,7 @@ def report(rounds: Rounds, policy: Rules, tolerance: float, scale: float) -> Eva
         most = _affordable(rounds, steps) / (2 * len(weights) - 1)
         while (
             kind is Evaluation
-            and (ratio := evaluation.objective_stderr / (_PRECISION * tolerance * size or 1e-300)) > 1
+            and (ratio := evaluation.objective_stderr / (_PRECISION * tolerance * size or _NOTHING)) > 1
         ):
             if (room := most - (paths := len(evaluation.costs))) < paths:
                 break

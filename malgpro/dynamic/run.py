@@ -161,18 +161,14 @@ class Programming(Run):
         """Once the resolution will do."""
         assert self._policy is not None
         measures, grid, found = Measures(self._rounds, self._policy, self._tolerance), self._grid, self._found
-        self._regridded, cut_off = False, (0.0, 0.0)
-        while self._model.endless:
-            cut_off = measures.cut_off()
-            if cut_off[0] - SIGNIFICANT * cut_off[1] <= measures.allowed:
-                break
-            if 2 * grid.steps > LONGEST:
-                self._found = found._replace(cut_off=cut_off[0])
-                return Verdict("biased", DRIFTS_AWAY)
-            self._rounds.setting = self._rounds.on(grid := TimeGrid(2 * grid.horizon, 2 * grid.steps))
-            measures = Measures(self._rounds, self._policy, self._tolerance)
+        self._regridded, (cut_off, noise) = False, measures.cut_off() if self._model.endless else (0.0, 0.0)
+        if cut_off - SIGNIFICANT * noise > measures.allowed:  # Later paths may also go where the grid does not reach.
+            factor = min(_STRIDE, LONGEST // grid.steps)
+            self._found = found._replace(cut_off=cut_off)
+            self._rounds.setting = self._rounds.on(TimeGrid(factor * grid.horizon, factor * grid.steps))
+            return None if factor > 1 else Verdict("biased", DRIFTS_AWAY)
         step, noise = measures.time_step(grid_weights(self._settings.extrapolate), found.refit)
-        self._found = found._replace(step=step, cut_off=cut_off[0])
+        self._found = found._replace(step=step, cut_off=cut_off)
         excess = (step - 2 * noise) / measures.allowed
         factor = _STRIDE if excess > _STRIDE else 2
         if (

@@ -19,6 +19,10 @@ _DOMAIN = (
     "the exact solution stays in. A smaller dt, a constraint or another starting control may also help."
 )
 _OVERFLOW = "The state blew up. Use a smaller dt, a smaller lr, or a constraint on the control."
+_IN_STAGES = (
+    "Keep its argument in its domain and off any pole, as in torch.sqrt(u + 1e-9), or bound the control. "
+    "DynamicProgramming() needs no derivative."
+)
 
 
 def explain(engine: Engine, sample: Sample, jobs: list[Job]) -> NumericalError:
@@ -77,6 +81,7 @@ def _first_failure(system: System, paths: Paths, derivative: bool) -> str | None
     state = paths.states[bad[:, step], step][0]
     shown = ", ".join(f"{value:.3g}" for value in state[:6].tolist()) + (", ..." if len(state) > 6 else "")
     remedy = _OVERFLOW if state.abs().max() > 1e12 * (1 + paths.states[:, 0].abs().max()) else _DOMAIN
+    remedy = _IN_STAGES if system.model.staged else remedy
     subject = f"The derivative of {system.label(method)}" if derivative else system.label(method)
     return (
         f"{subject} gave NaN or infinity on {float(bad.any(1).double().mean()):.1%} of {len(bad)} paths, "

@@ -33,7 +33,10 @@ def clear_of_poles(model: Model, policy: Policy) -> None:
     if model.has_bounds:
         reached = limits(model.problem, model.tensor(model.time), model.tensor(model.start)).detach().to(ends)
     ranges = reached.diff(dim=0)[0]
-    inside = torch.where(start == model.rest, start, torch.where(ranges.isfinite(), reached.mean(0), start))
+    # A bound that moves with the state is often a stock, which the start must not use up before the end.
+    share = torch.where((reached == ends).all(0), 0.5, 0.5 / max(1.0, model.horizon))
+    inwards = model.rest + (start - model.rest).sign() * share * ranges
+    inside = torch.where((start != model.rest) & ranges.isfinite(), inwards, start)
     if not _is_regular(model, inside):
         return
     margins = _MARGIN * torch.where(ranges.isfinite(), ranges, (inside - model.rest).abs())

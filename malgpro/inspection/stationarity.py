@@ -6,9 +6,9 @@ from malgpro.errors import InputError
 from malgpro.problems.sets import project
 from malgpro.sde.system import System
 
-_POINTS = 16
-# Whole and fractional, early and late, and with no common period.
-_TIMES = torch.cat([torch.arange(1.0, 9.0), torch.logspace(-4, 7, 56) * 1.2345]).double()
+_POINTS = 4
+# Every whole time that may be simulated, and fractional ones, early and late.
+_TIMES = torch.cat([torch.arange(1.0, 4097.0), torch.logspace(-4, 7, 56) * 1.2345]).double()
 
 
 @torch.no_grad()

@@ -285,6 +285,8 @@ def _check_endless(problem: Problem) -> None:
     name = type(problem).__name__
     for method in (method for method in TERMINAL if defines(problem, method)):
         raise InputError(f"{name}.{method} would never be reached with horizon=math.inf. Remove it, or give an end.")
+    if not problem._rate() and getattr(problem, "discount_rate", None):
+        raise InputError(f"{name}.discount_rate would be ignored. Pass it as super().__init__(discount_rate=...).")
     unsupported = {
         "path_constraints": defines(problem, "path_constraints"),
         "a risk measure": problem.risk is not None,

@@ -117,9 +117,9 @@ class Scenarios:
         """How many scenarios with no row in common this part is worth."""
         return 1 + (len(self._indices(part)) - 1) * min(1.0, self._stride / self._horizon)
 
-    def _values(self, indices: np.ndarray, stages: int) -> np.ndarray:
-        """(*indices.shape, stages, d). The engines' checks may ask for more stages than there are, which repeat."""
-        return self._record[indices[..., None] * self._stride + np.arange(stages) % self._horizon]
+    def _values(self, indices: np.ndarray, stages: int, first: int = 0) -> np.ndarray:
+        """(*indices.shape, stages, d), from the stage `first`. Beyond its end a scenario begins again."""
+        return self._record[indices[..., None] * self._stride + np.arange(first, first + stages) % self._horizon]
 
     def _check(self, horizon: float, states: int) -> None:
         if horizon != self._horizon:

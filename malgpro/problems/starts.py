@@ -39,12 +39,15 @@ class Joined(Distribution):
 def read_start(x0: object) -> Tensor | Distribution:
     if isinstance(x0, list | tuple) and any(isinstance(part, Distribution) for part in x0):
         x0 = Joined(x0)
-    return x0 if isinstance(x0, Distribution) else torch.atleast_1d(checks.array("x0", x0))
+    if not isinstance(x0, Distribution):
+        return torch.atleast_1d(checks.array("x0", x0))
+    refuse_designs("start x0", x0)
+    return x0
 
 
 def refuse_designs(name: str, distribution: Distribution) -> None:
     """A draw has no derivative in its distribution's parameters."""
-    for part in vars(distribution).values():
+    for part in (*vars(distribution).values(), *getattr(distribution, "parts", ())):
         if isinstance(part, Distribution):
             refuse_designs(name, part)
         elif any(getattr(leaf, "is_design", False) for leaf in checks.leaves(part)):

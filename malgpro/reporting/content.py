@@ -28,7 +28,7 @@ class Curves(NamedTuple):
 
 
 class PolicyMap(NamedTuple):
-    control: int  # The component of u that is shown,
+    control: int | None  # The component of u that is shown, or None for where the policy stops,
     state: int  # and the component of x that varies.
     sliced: bool  # Whether there are other states.
     times: np.ndarray  # (T + 1,), from 0 to the horizon
@@ -37,10 +37,21 @@ class PolicyMap(NamedTuple):
     visited: np.ndarray  # (3, T + 1): the state's band
 
 
+class Values(NamedTuple):
+    """The value function against one state, with the others at their medians."""
+
+    state: int
+    times: np.ndarray  # (T,)
+    levels: np.ndarray  # (T, L)
+    values: np.ndarray  # (T, L)
+    slopes: np.ndarray  # (T, L)
+
+
 class ControlView(NamedTuple):
-    applied: Curves | Fan
+    applied: Curves | Fan  # With no control, the share of the paths that have stopped.
     reference: Curves | None
     maps: list[PolicyMap]
+    only_stops: bool = False
 
 
 class Summary(NamedTuple):
@@ -49,6 +60,7 @@ class Summary(NamedTuple):
     history: dict[str, np.ndarray]  # Fields of Record, for each step of the optimiser. NaN where there is no value.
     control: ControlView
     states: Fan
+    values: Values | None
 
 
 def band(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 
-from malgpro.reporting.content import BAND, ControlView, Curves, Fan, PolicyMap, Summary
+from malgpro.reporting.content import BAND, ControlView, Curves, Fan, PolicyMap, Summary, Values
 from malgpro.reporting.figure import TICKS, Figure, encode, finish, panels, pixels, widened
 
 _MAX_NAMED = 4  # A longer legend would cover the lines.
@@ -18,17 +18,20 @@ _PADDING = 0.05  # The share of an axis that is left free at each end.
 _FAN = f"median, {BAND[0]:.0%} to {BAND[1]:.0%} and some paths"
 _DASHED: dict[str, Any] = {"color": "black", "linestyle": (0, (4, 3)), "linewidth": 0.9}
 _WALL: dict[str, Any] = {"linestyle": (0, (1, 1)), "linewidth": 2}
+_STOP_SHADE = 1.8  # The top of a colour scale on which 1 is a middle tone.
 _VEIL = 0.55  # The opacity of the white over the states that paths rarely visit.
 _BAR_ROOM, _BAR_GAP, _BAR_WIDTH = 0.55, 0.08, 0.12  # Inches. The room includes the labels.
 
 
 def summary_figure(summary: Summary) -> Figure:
     maps = summary.control.maps
-    rows = [2, 2, len(maps)] if maps else [2, 2]
+    rows = [count for count in (2, 2, len(maps), 2 * (summary.values is not None)) if count]
     figure, (objective, convergence, control, states, *others) = panels(rows, _width(2, maps), summary.heading)
     _draw_objective(objective, summary.history, summary.objective)
     _draw_convergence(convergence, summary.history)
-    _draw_control(control, others, summary.control)
+    _draw_control(control, others[: len(maps)], summary.control)
+    if summary.values is not None:
+        _draw_values(others[len(maps) :], summary.values)
     _draw_fan(states, summary.states, "x")
     _finish(states, _title(f"State: {_FAN}", summary.states.band.shape[2], summary.states.components), "t")
     return figure
@@ -70,7 +73,11 @@ def _draw_objective(axes: Axes, history: dict[str, np.ndarray], final: float) ->
 
 
 def _draw_convergence(axes: Axes, history: dict[str, np.ndarray]) -> None:
-    for name, label in (("gradient_norm", "projected gradient norm"), ("control_error", "control error")):
+    for name, label in (
+        ("gradient_norm", "projected gradient norm"),
+        ("control_error", "control error"),
+        ("change", "change from refining"),
+    ):
         counts, values = _finite(history[name])
         if (positive := values > 0).any():
             axes.plot(counts[positive], np.log10(values[positive]), linewidth=1, label=label)
@@ -85,9 +92,13 @@ def _draw_convergence(axes: Axes, history: dict[str, np.ndarray]) -> None:
 def _draw_control(axes: Axes, map_axes: Sequence[Axes], view: ControlView) -> None:
     applied = view.applied
     if isinstance(applied, Curves):
-        shown, title, label = applied.values.shape[1], "Control", "reference"
+        shown, title, label = (
+            applied.values.shape[1],
+            "Share of paths stopped" if view.only_stops else "Control",
+            "reference",
+        )
         for index, line in enumerate(applied.values.T):
-            name = f"u{index}" if applied.components <= _MAX_NAMED else None
+            name = f"u{index}" if applied.components <= _MAX_NAMED and not view.only_stops else None
             axes.plot(
                 applied.times, line, drawstyle="steps-post" if applied.held else "default", linewidth=2, label=name
             )
@@ -121,19 +132,34 @@ def _draw_map(axes: Axes, shown: PolicyMap) -> None:
     lower, median, upper = shown.visited
     half = (shown.levels[1] - shown.levels[0]) / 2
     edges = np.append(shown.levels - half, shown.levels[-1] + half)
-    mesh = axes.pcolormesh(shown.times, edges, shown.values, rasterized=True)
+    stopping = shown.control is None
+    mesh = axes.pcolormesh(shown.times, edges, shown.values, rasterized=True, cmap="Oranges" if stopping else None)
     # The colours span the visited cells. Elsewhere a policy was not trained, and may take any value.
     inside = (edges[1:, None] >= lower[:-1]) & (edges[:-1, None] <= upper[:-1]) & np.isfinite(shown.values)
-    if inside.any():
-        mesh.set_clim(widened(shown.values[inside].min(), shown.values[inside].max()))
-    _draw_bar(axes, mesh)
+    if stopping:
+        mesh.set_clim(0, _STOP_SHADE)
+    else:
+        if inside.any():
+            mesh.set_clim(widened(shown.values[inside].min(), shown.values[inside].max()))
+        _draw_bar(axes, mesh)
     for edge, end in zip((lower, upper), edges[[0, -1]], strict=True):
         axes.fill_between(shown.times, edge, end, color="white", alpha=_VEIL, linewidth=0)
         axes.plot(shown.times, edge, color="black", linewidth=0.8)
     axes.lines[-1].set_label(f"{BAND[0]:.0%} to {BAND[1]:.0%} of paths")
     axes.plot(shown.times, median, color="black", linewidth=0.8, linestyle=":")
     axes.set(ylabel=f"x{shown.state}", xlim=shown.times[[0, -1]], ylim=edges[[0, -1]])
-    finish(axes, f"u{shown.control}(t, x{shown.state})" + ", other states at their medians" * shown.sliced, "t")
+    title = "Where it stops, in orange" if stopping else f"u{shown.control}(t, x{shown.state})"
+    finish(axes, title + ", other states at their medians" * shown.sliced, "t")
+
+
+def _draw_values(panels: Sequence[Axes], shown: Values) -> None:
+    for axes, lines, title in zip(
+        panels, (shown.values, shown.slopes), ("Value V", f"∂V/∂x{shown.state}"), strict=True
+    ):
+        for t, levels, line in zip(shown.times, shown.levels, lines, strict=True):
+            axes.plot(levels, line, marker=".", label=f"t = {t:.3g}" if len(shown.times) > 1 else None)
+        axes.set_ylim(widened(*axes.get_ylim()))
+        _finish(axes, title, f"x{shown.state}")
 
 
 def _draw_bar(axes: Axes, mesh: QuadMesh) -> None:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from malgpro.reporting.content import PolicyMap, band
+from malgpro.reporting.content import PolicyMap, Values, band
 from malgpro.sde.system import Paths
 
 Feedback = Callable[[Tensor, Tensor], Tensor]
@@ -13,11 +14,16 @@ Feedback = Callable[[Tensor, Tensor], Tensor]
 _MAX_MAPS = 3  # As many as fit in a row.
 _MAX_TIMES, _LEVELS = 120, 80  # A map's cells across and up, each a few pixels wide.
 _RANKED_STATES, _RANKING_TIMES = 100, 8  # These bound the work of choosing the states to show.
+_VALUES = 9  # On a line of the value function. Each is a simulation.
 _MARGIN = 0.25  # How far a map reaches beyond the band, as a share of the band's extent.
 
 
-def policy_maps(policy: Feedback, paths: Paths) -> list[PolicyMap]:
-    """Each of the first controls against the state that moves it most, and then against the next states."""
+def policy_maps(policy: Feedback, paths: Paths, stops: Feedback | None = None) -> list[PolicyMap]:
+    """Where it `stops`, and each of the first controls, against the state that moves it most and then the next ones."""
+    if stops is not None:
+        stopping = policy_maps(lambda t, x: stops(t, x)[..., None].double(), paths)
+        others = policy_maps(policy, paths) if paths.controls.shape[-1] else []
+        return [*(each._replace(control=None) for each in stopping[: 1 if others else 2]), *others][:_MAX_MAPS]
     steps = _spaced(len(paths.times), _MAX_TIMES)
     times, visited = paths.times[steps], torch.from_numpy(band(paths.states[:, steps].numpy()))
     medians, ends = visited[1, :-1], _ends(paths.states, visited)
@@ -35,6 +41,22 @@ def policy_maps(policy: Feedback, paths: Paths) -> list[PolicyMap]:
         arrays = (tensor.numpy() for tensor in (times, levels, values, visited[..., state]))
         maps.append(PolicyMap(control, state, len(ends) > 1, *arrays))
     return maps
+
+
+def value_lines(value: Feedback, paths: Paths, state: int, steps: Tensor) -> Values:
+    """Across the band of one state at these steps. The slopes are those of the lines."""
+    visited = torch.from_numpy(band(paths.states.numpy()))
+    shares, levels, values = torch.linspace(0, 1, _VALUES, dtype=torch.float64), [], []
+    for step in steps.tolist():
+        low, high = (
+            visited[::2, step, state]
+            if visited[0, step, state] < visited[2, step, state]
+            else _ends(paths.states, visited)[state]
+        )
+        levels.append(line := low + shares * (high - low))
+        values.append(_vary(value, paths.times[step, None], visited[1, step, None], torch.tensor(state), line)[:, 0])
+    slopes = [np.gradient(value.numpy(), level.numpy()) for value, level in zip(values, levels, strict=True)]
+    return Values(state, paths.times[steps].numpy(), np.array(levels), np.array(values), np.array(slopes))
 
 
 def _ends(states: Tensor, visited: Tensor) -> Tensor:

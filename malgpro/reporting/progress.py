@@ -1,5 +1,6 @@
 """A progress bar in a terminal, a log file or a notebook."""
 
+import math
 import time
 
 from rich.console import Console
@@ -80,4 +81,5 @@ class ProgressBar(Callback):
 
 
 def _status(record: Record) -> str:
-    return f"objective {record.objective:.6g}  gradient {record.gradient_norm:.1e}"
+    gradient = "" if math.isnan(record.gradient_norm) else f"  gradient {record.gradient_norm:.1e}"
+    return f"objective {record.objective:.6g}{gradient}"

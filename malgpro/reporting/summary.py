@@ -8,21 +8,30 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from malgpro.analysis.value import value_function
 from malgpro.controls.conversion import interpret
 from malgpro.controls.fitted import fitted, fitting_of
 from malgpro.controls.policies import Policy
+from malgpro.controls.rules import Rules
 from malgpro.controls.schedules import PiecewiseConstant, Schedule
 from malgpro.data.writing import write_atomically
+from malgpro.dynamic.following import Following
+from malgpro.dynamic.simulation import Simulator
+from malgpro.dynamic.stepper import Stepper
 from malgpro.engines import threads
-from malgpro.errors import InputError
+from malgpro.engines.base import Job
+from malgpro.errors import InputError, MalgproError
+from malgpro.optimise.settings import Stream
 from malgpro.problems.base import Problem, check_class, defines, finite_horizon, is_endless
 from malgpro.problems.boundaries import Absorbing
 from malgpro.problems.design import with_design
+from malgpro.problems.discrete import scenarios_of
 from malgpro.reporting import renderer
-from malgpro.reporting.content import ControlView, Curves, Fan, PolicyMap, Summary, band
-from malgpro.reporting.policy_maps import policy_maps
+from malgpro.reporting.content import ControlView, Curves, Fan, PolicyMap, Summary, Values, band
+from malgpro.reporting.policy_maps import policy_maps, value_lines
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import cast
+from malgpro.sde.noise import Sample
 from malgpro.sde.schemes import SCHEMES
 from malgpro.sde.stages import model_of
 from malgpro.sde.system import Paths, System
@@ -37,6 +46,7 @@ if TYPE_CHECKING:
 _MAX_LINES = 10  # As many as matplotlib has colours.
 _MAX_FANS, _SAMPLE_PATHS, _ABSORBED_PATHS = 3, 5, 3  # More would hide each other.
 _REFERENCE_POINTS = 200  # Enough for a curve to look smooth.
+_VALUE_PATHS, _SHOWN_PATHS = 256, 256
 _CURVES = ("objective", "gradient_norm", "control_error")
 
 
@@ -44,7 +54,8 @@ def plot(problem: Problem, result: Result, path: str | os.PathLike[str] | None =
     """Draw the objective, the convergence, the control beside its reference, and a fan of state paths with any walls.
 
     A feedback policy also gets up to three maps of u over (t, x), which are pale where paths rarely go. Each varies
-    one state, and holds the others at their medians.
+    one state, and holds the others at their medians. The first shows where the policy stops, if it may. Below them
+    are the policy's value function and its slope, unless there is a risk measure or Scenarios.
 
     Args:
         problem: The problem that was solved.
@@ -113,8 +124,23 @@ def _summary(problem: Problem, result: Result) -> Summary:
     )
     steps = [record for record in result.history if not record.probe]
     history = {name: np.array([getattr(record, name) for record in steps], dtype=float) for name in _CURVES}
-    view = _view(problem, result.control, paths, maps)
-    return Summary(heading, result.objective, history, view, _state_fan(problem, paths))
+    history["change"] = np.array([record.metrics.get("change") for record in steps], dtype=float)
+    view, values = _view(problem, result.control, paths, maps), _values(problem, result, paths, maps)
+    return Summary(heading, result.objective, history, view, _state_fan(problem, paths), values)
+
+
+def _values(problem: Problem, result: Result, paths: Paths, maps: list[PolicyMap]) -> Values | None:
+    """For a policy, against the state of its first map, at a few times of decision."""
+    if not maps or problem.risk is not None or scenarios_of(problem) is not None:
+        return None
+    times, control_dt = len(paths.times) - 1, fitting_of(result.control).control_dt
+    decisions = times if control_dt is None else round(float(paths.times[-1]) / control_dt)
+    shares = torch.tensor([1 / 2] if is_endless(problem) else [1 / 4, 1 / 2, 3 / 4])
+    steps = ((shares * decisions).long() * (times // decisions)).unique()
+    try:
+        return value_lines(value_function(problem, result, paths=_VALUE_PATHS), paths, maps[0].state, steps)
+    except (MalgproError, IndexError):  # One state's band beside the others' medians may lie outside the domain.
+        return None
 
 
 def _horizon(problem: Problem, control: nn.Module) -> float:
@@ -133,6 +159,13 @@ def _simulate(problem: Problem, control: nn.Module, steps: int, scheme: str = "e
         TimeGrid(_horizon(problem, control), steps),
     )
     found = interpret(cast(control, torch.float64, cpu), grid.horizon, model.control_dim, None, linear=False)
+    if isinstance(found, Rules):
+        simulator = Simulator(
+            Stepper(model.spanning(grid.horizon), grid, "auto"), Following(found), fitting_of(control).control_dt
+        )
+        sample = Sample(simulator.model, steps, _SHOWN_PATHS, "iid", 0, Stream.PILOT)
+        paths = simulator.paths(Job(grid, torch.zeros(0)), sample.chunk(range(sample.rows)))
+        return paths, policy_maps(fitted(found, model.original), paths, found.stops if found.stopping else None)
     if isinstance(found, Policy):
         paths = pilot(
             System(held(model, fitting_of(control).control_dt), found), grid, found.coefficients(grid.times[:-1])
@@ -151,6 +184,9 @@ def _view(problem: Problem, control: nn.Module, paths: Paths | None, maps: list[
             else torch.as_tensor(control.times).cpu()
         )
         applied = _curves(times, control(times), stepped)
+    elif paths is not None and isinstance(control, Rules) and not problem.control_dim:
+        stopped = control.stops(paths.times[:-1], paths.states[:, :-1]).cummax(1).values.double().mean(0)
+        return ControlView(_curves(paths.times[:-1], stopped[:, None], held=True), None, maps, only_stops=True)
     else:
         assert paths is not None
         applied = _fan(paths.times[:-1], paths.controls.masked_fill(_absorbed(problem, paths)[:, :-1, None], torch.nan))

@@ -65,10 +65,10 @@ class Disturbance:
         values = torch.cat([draw(self.distribution, _PAGE_ROWS * steps * LANES, (*key, page, 1)) for page in pages])
         return as_noise(values.view(-1, steps, LANES, self.size)[rows.start % _PAGE_ROWS :][: len(rows)].mT)
 
-    def recorded(self, indices: np.ndarray, steps: int) -> np.ndarray:
+    def recorded(self, indices: np.ndarray, steps: int, first: int) -> np.ndarray:
         """Of the scenarios (rows, LANES)."""
         assert self.scenarios is not None
-        return as_noise(torch.from_numpy(self.scenarios._values(indices, steps)).permute(0, 2, 3, 1))
+        return as_noise(torch.from_numpy(self.scenarios._values(indices, steps, first)).permute(0, 2, 3, 1))
 
 
 def first_start(problem: Problem) -> Tensor:

@@ -99,7 +99,7 @@ class Sample:
         if (disturbance := self.model.disturbance) is None:
             return self._normals(rows)
         if self.scenarios is not None:
-            return disturbance.recorded(self.scenarios[self.places(rows)], self.steps)
+            return disturbance.recorded(self.scenarios[self.places(rows)], self.steps, round(self.model.time))
         if disturbance.normals:
             return disturbance.from_normals(self._normals(rows))
         return disturbance.drawn((self.seed, self.stream), rows, self.steps)

@@ -26,7 +26,8 @@ from malgpro.training.backtest import Backtest
 from malgpro.training.closed_loop import Controller, evaluate_closed_loop
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.preparation import held, prepare, read_control, stabilised, starting_from
-from malgpro.training.spans import MOST_STEPS
+from malgpro.training.sources.truncation import DRIFTS_AWAY
+from malgpro.training.spans import FAR_PATHS, MOST_STEPS, farthest
 
 _WORTH_COMPILING = 2e6  # Steps of paths, which take the torch engine about as long as compiling would.
 _OUTSIDE = 1e-4  # A control this far outside its set, relative to its size, is not there by rounding.
@@ -81,19 +82,23 @@ def _on(model: Model, grid: TimeGrid, control: Policy | TimeFunction, settings: 
 def _without_end(
     model: Model, grid: TimeGrid, control: Policy | TimeFunction, settings: Settings, paths: int
 ) -> Evaluation:
-    """The span is doubled until that changes nothing but noise."""
-    shorter = _on(model.spanning(grid.horizon), grid, control, settings, paths)
+    """The span is doubled until that changes nothing but noise, and a far longer one agrees."""
+
+    def on(span: TimeGrid, count: int = paths) -> Evaluation:
+        return _on(model.spanning(span.horizon), span, control, settings, count)
+
+    def beyond_noise(change: float, noise: float) -> bool:
+        return abs(change) > SIGNIFICANT * noise + AIM * (longer._spread or abs(longer.objective))
+
+    shorter, far = on(grid), (longest := farthest(model, grid)) and on(longest, FAR_PATHS)
     while True:
-        grid = TimeGrid(2 * grid.horizon, 2 * grid.steps)
-        longer = _on(model.spanning(grid.horizon), grid, control, settings, paths)
+        longer = on(grid := TimeGrid(2 * grid.horizon, 2 * grid.steps))
         change, noise = longer.difference(shorter)
-        if abs(change) <= SIGNIFICANT * noise + AIM * (longer._spread or abs(longer.objective)):
+        late = far and beyond_noise(far.objective - longer.objective, math.hypot(far.objective_stderr, noise))
+        if not (late or beyond_noise(change, noise)):
             longer.objective_stderr = math.hypot(longer.objective_stderr, max(0.0, abs(change) - 2 * noise))
             return longer
         if 2 * grid.steps > MOST_STEPS:
-            warn(
-                f"The objective changed by {change:.3g} when the simulated time was doubled to {grid.horizon:g}. The "
-                "state may drift away, and then there is no long-run average and no finite total."
-            )
+            warn(f"{DRIFTS_AWAY} At t={grid.horizon:g} it had changed by {change:.3g} since half that time.")
             return longer
         shorter = longer

@@ -53,7 +53,8 @@ def assess(answer: Answer, ending: Ending, trained_paths: int) -> Assessment:
         unseen = variance_of_jumps(fit.exact, answer.point, len(evaluation.costs)) ** 0.5
         stderr = math.hypot(stderr, unseen)
     errors = Errors(sampling := evaluation._coverage * max(stderr, found.stderr), **ending.errors)
-    if errors.optimisation is not None:  # A violation makes the objective better than it should be, and slack worse.
+    # A violation makes the objective better than it should be, and slack worse.
+    if errors.optimisation is not None and math.isfinite(sampling):
         stake = math.hypot(float(answer.multipliers @ found.means), sampling) - sampling  # Its noise counts once.
         errors = errors._replace(optimisation=errors.optimisation + stake)
     gradient = _projected_gradient(unbiased(answer), answer, downhill=verdict.status not in ("converged", "stopped"))
@@ -171,5 +172,10 @@ def _violation(answer: Answer, found: Measured) -> Verdict | None:
     return Verdict(
         "infeasible",
         f"The control meets the constraints in training, but misses one by {worst} on fresh "
-        "paths and a finer grid. Use a smaller dt or a larger batch_size.",
+        "paths"
+        + (
+            ". Use a larger batch_size."
+            if answer.fit.model.staged
+            else " and a finer grid. Use a smaller dt or a larger batch_size."
+        ),
     )

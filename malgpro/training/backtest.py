@@ -8,12 +8,13 @@ from torch import Tensor
 
 from malgpro.messages import estimate
 from malgpro.optimise.objective import constraint_sums
+from malgpro.problems.risk import CVaR
 from malgpro.problems.scenarios import Part
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Sample
 from malgpro.training.evaluation import Difference, Evaluation, Measured
 
-_FEW = 50  # Independent scenarios.
+_FEW, _FEWEST_IN_A_TAIL = 50, 3  # Independent scenarios. With fewer in its tail, the error of a CVaR is unknown.
 
 
 class Backtest(Evaluation):
@@ -38,7 +39,7 @@ class Backtest(Evaluation):
 
     def _remark(self, scale: float) -> str:
         """`scale` is what the control is worth to the objective."""
-        if self._independent >= _FEW and self._coverage * self.objective_stderr <= scale / 2:
+        if self._independent >= _FEW and self._coverage * self.objective_stderr <= max(scale, abs(self.objective)) / 2:
             return ""
         return f"The test rests on {self._independent:.0f} independent scenarios, which are too few to say much."
 
@@ -59,4 +60,7 @@ class Backtest(Evaluation):
     def _mean(self, sums: np.ndarray) -> Difference:
         """Overlapping scenarios are a few sets of separate ones, so they are at least as good as one such set."""
         sums, freedom = sums[: self._samples[0].paths], self._independent - 1
+        risk = self._engine.model.risk
+        if isinstance(risk, CVaR) and (1 - risk.level) * self._independent < _FEWEST_IN_A_TAIL:
+            freedom = 0
         return Difference(float(sums.mean()), float(sums.std()) / math.sqrt(freedom) if freedom > 0 else math.inf)

@@ -113,6 +113,9 @@ class Loop:
     def _go_on(self, approximation: Approximation) -> None:
         """Under another approximation, from the present answer."""
         old, previous = self.fit, self.optimiser
+        if approximation.span != old.approximation.span:  # What was learnt on a misleading span would mislead too.
+            self._begin(old.at(approximation, old.variables.start))
+            return
         self._begin(old.at(approximation, previous.point))
         multipliers = old.objective.layout.regridded(previous.multipliers, approximation.steps, additive=True)
         self.optimiser.warm_start(self.fit.variables.start, multipliers, previous)

@@ -55,7 +55,7 @@ class Result:
     discretisation_error: float  # An estimate of |objective − its limit as Δt → 0|.
     control_error: float | None  # ∫‖u − u*‖² dt, if the control is open-loop and the problem has a reference.
     control_error_grid: float | None  # The same at the step midpoints.
-    projected_gradient: float  # Its L² norm, which is zero at an optimum.
+    projected_gradient: float  # Its L² norm, which is zero at an optimum. NaN after dynamic programming.
     projected_gradient_stderr: float  # The norm that noise alone would give it.
     violation: float | None  # The largest violation of a constraint on a mean.
     converged: bool
@@ -71,6 +71,7 @@ class Result:
     design: dict[str, Tensor] = field(default_factory=dict)  # The chosen value of each Design, by its name.
     # The `value` and `stderr` for each name that the command line's sensitivities= asked for.
     sensitivities: dict[str, dict[str, float | Tensor]] = field(default_factory=dict)
+    gap: dict[str, Any] | None = None  # The fields of `optimality_gap`, if the command line's gap=true asked for it.
     control: nn.Module
     multipliers: Constraints | None
     history: list[Record]

@@ -10,7 +10,7 @@ from malgpro.sde.steps import jacobian
 from malgpro.sde.weights import BURN_IN
 
 FIRST_STEPS, _FIRST_STAGES = 128, 64
-MOST_STEPS = 4096
+MOST_STEPS, FAR_PATHS = 4096, 128
 _TIME_SCALES = 12  # In the span, so that the burn-in has three.
 _NEGLIGIBLE = 7  # In factors of e: a discount beyond which nothing counts.
 _STAGES_A_STATE = 8  # A chain of states, such as orders on their way, delays a control's effect.
@@ -27,6 +27,13 @@ def first_grid(model: Model, dt: float | None) -> TimeGrid:
         return TimeGrid(span, FIRST_STEPS)
     steps = BURN_IN * math.ceil(min(max(span / dt, min(counts / dt, _FIRST_STAGES)), MOST_STEPS) / BURN_IN)
     return TimeGrid(steps * dt, steps)
+
+
+def farthest(model: Model, grid: TimeGrid) -> TimeGrid | None:
+    """The longest grid with this step, on which a few paths look for what only begins late. None if nothing can."""
+    factor = MOST_STEPS // grid.steps
+    counts = math.exp(-model.discount_rate * grid.horizon) > math.exp(-2 * _NEGLIGIBLE)
+    return TimeGrid(factor * grid.horizon, factor * grid.steps) if factor > 2 and counts else None
 
 
 @torch.enable_grad()

@@ -15,6 +15,7 @@ from malgpro.optimise.policy import saturation
 from malgpro.optimise.policy.coordinates import Coordinates, FeedbackCoordinates
 from malgpro.optimise.policy.multipliers import Multipliers
 from malgpro.optimise.settings import SIGNIFICANT
+from malgpro.optimise.starts import NUDGE
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8  # A state that stands still under the first control may move in the second round.
 _STEPS, _TRIALS = 4, 10  # In a round, and in a line search.
@@ -52,6 +53,8 @@ class Units:
             point = self._released(point, states)
             if not (here := self._estimate(point)).finite:
                 raise self.objective.explain(point, self.sample)
+            if not (number or here.gradient.any()):
+                point, here = self._off_the_flat(point, here, states)
             yield point, here
             curvature = self.measure(point, here).sum(0)
             settled = before is not None and (curvature / before).log().abs().max() < torch.tensor(_CHANGED).log()
@@ -108,7 +111,9 @@ class Units:
         states, size = self._states(point) if states is None else states, self.coordinates.size
         exact = self.system.updated(self.system.model.smoothed(None))
         self.relevant = relevant_states(exact, self.variables.grid.times, states, size, self.relevant)
-        self.coordinates.observe(point, states, self.relevant & self.readable & (states != states[:, :1]).any(1).any(0))
+        # A state that is the same on all paths tells no more than the time does, unless the policy ignores that.
+        moving = states != (states[0, 0] if self.system.model.endless else states[:, :1])
+        self.coordinates.observe(point, states, self.relevant & self.readable & moving.any(1).any(0))
         return states
 
     def _estimate(self, point: Tensor) -> Estimate:
@@ -161,6 +166,18 @@ class Units:
                     _SHORTER**trial,
                 )
         return best
+
+    def _off_the_flat(self, point: Tensor, here: Estimate, states: Tensor) -> tuple[Tensor, Estimate]:
+        """A start with no gradient at all may be a saddle, or lie where a clamp hides the slope."""
+        if self.variables.table is None:
+            return point, here
+        widths = self._half_widths(states)
+        for sign in (1, -1):
+            moved = point.clone()
+            self.variables.split(moved)[0].add_(sign * torch.where(widths.isfinite(), widths / len(states), NUDGE))
+            if (there := self._estimate(moved)).finite and there.value < here.value:
+                return moved, there
+        return point, here
 
     def _released(self, point: Tensor, states: Tensor) -> Tensor:
         """With no knot left wholly beyond its bounds."""

@@ -41,10 +41,8 @@ class _Sampling:
         )
         self.expensive = max(self.expensive, self.settings.batch_size)
         self.limit = self.settings.max_batch_size or min(checks.MAX_PATHS, _MOST_GROWTH * self.expensive)
-        self.remedy = "Raise max_batch_size or tolerance" + ", or use a larger dt" * (not answer.fit.model.staged)
         if (scenarios := answer.fit.model.scenarios) is not None:
             self.limit = min(self.limit, len(scenarios._indices(Part.TRAINING)))
-            self.remedy = "The scenarios are too few to fit a value for each stage: add some, or set control_dt"
 
     def tolerance(self, paths: int) -> float:
         """Only the default relaxes, as paths become expensive."""
@@ -73,13 +71,15 @@ class _Sampling:
         verdict, excess = self.answer.verdict, self.excess(self.paths)
         if not verdict.checked:
             return Finding(verdict.error, math.inf, self.grown)
-        accuracy, remark = verdict.accuracy or 0.0, ""
+        accuracy, remark, model = verdict.accuracy or 0.0, "", self.answer.fit.model
+        if model.scenarios is not None:  # There are no more to be had, and the result speaks only of its own control.
+            return Finding(verdict.error, excess, self.grown, verdict if verdict.status == "stalled" else None)
         if accuracy > self.settings.aim:
             remark = f"Reaching {percent(self.settings.aim)} would take many more paths; set tolerance to insist."
         noisy = Verdict(
             "noise",
             f"Noise leaves an error of {percent(accuracy)} in the control at {self.paths:,} paths, or too much in a "
-            f"constraint. {self.remedy}.",
+            "constraint. Raise max_batch_size or tolerance" + ", or use a larger dt" * (not model.staged) + ".",
             accuracy,
         )
         objection = verdict if verdict.status == "stalled" else noisy

@@ -1,4 +1,4 @@
-"""What it costs to simulate a problem with no end for a finite span: the change when that span is doubled.
+"""What it costs to simulate a problem with no end for a finite span: the change when that span is longer.
 
 A control whose effect comes later than the span would show no change. So the state must also have forgotten its
 start by the end of the burn-in, which the adjoint tells.
@@ -18,11 +18,12 @@ from malgpro.messages import two_digits
 from malgpro.optimise.base import Verdict
 from malgpro.optimise.objective import Objective, standard_error
 from malgpro.optimise.settings import SIGNIFICANT, Stream
+from malgpro.sde.grid import TimeGrid
 from malgpro.sde.weights import BURN_IN
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.training.approximation import Approximation
 from malgpro.training.sources.base import Answer, Finding
-from malgpro.training.spans import FIRST_STEPS, MOST_STEPS
+from malgpro.training.spans import FAR_PATHS, FIRST_STEPS, MOST_STEPS, farthest
 
 _FIRST_PATHS, _GROWTH, _SECONDS = 1024, 4, 0.5  # The sample grows until the change is clear, or would take this long.
 _MEMORY_PATHS = 128
@@ -31,7 +32,8 @@ _STRIDE = 4  # By which a span is changed that is far too long or too short.
 _LONGEST = 2**20  # In units of time, or of dt.
 DRIFTS_AWAY = (
     "The objective still changes as the simulated time grows. The state may drift away, and then there is no long-run "
-    "average and no finite total. Let the control or a wall hold it, or give the problem a stronger discount or an end."
+    "average and no finite total; or it moves in a cycle or towards its rest too slowly. Let the control or a wall "
+    "hold it, or give the problem a stronger discount or an end."
 )
 
 
@@ -81,17 +83,23 @@ class Truncated:
 
     def _change(self) -> tuple[float, float]:
         """Its size, and its standard error."""
-        answer, fit, paths = self.answer, self.fit, _FIRST_PATHS
-        longer = fit.at(fit.approximation._replace(span=2 * self.span, steps=2 * self.steps), answer.point)
+        answer, paths = self.answer, _FIRST_PATHS
+        if far := farthest(self.fit.model, self.fit.grid):
+            change, noise = self._change_to(far, FAR_PATHS)
+            if change - SIGNIFICANT * noise > answer.allowed:
+                return change, noise
         while True:
-            here, there = (self._lanes(each.exact, paths) for each in (fit, longer))
-            if not there.isfinite().all():
-                return math.inf, 0.0
-            change, noise = abs(float((there - here).mean())), standard_error(there - here)
+            change, noise = self._change_to(TimeGrid(2 * self.span, 2 * self.steps), paths)
             clear = 2 * SIGNIFICANT * noise <= max(answer.allowed, 2 * change - answer.allowed)
             if clear or 2 * _GROWTH * paths > answer.affordable(_SECONDS):
                 return change, noise
             paths *= _GROWTH
+
+    def _change_to(self, grid: TimeGrid, paths: int) -> tuple[float, float]:
+        fit = self.fit
+        longer = fit.at(fit.approximation._replace(span=grid.horizon, steps=grid.steps), self.answer.point)
+        changes = self._lanes(longer.exact, paths) - self._lanes(fit.exact, paths)
+        return (abs(float(changes.mean())), standard_error(changes)) if changes.isfinite().all() else (math.inf, 0.0)
 
     def _lanes(self, objective: Objective, paths: int) -> torch.Tensor:
         samples = (objective.sample(paths // 2, Stream.DISCRETISATION + 80 + index) for index in range(2))

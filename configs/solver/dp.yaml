@@ -1,0 +1,2 @@
+# Dynamic programming. It has nothing to set.
+_target_: malgpro.DynamicProgramming
