@@ -33,6 +33,7 @@ _SHARED_POINTS = 2**11  # A stage with this many for each control is worth two t
 _IMPROVEMENTS, _SWEEPS = 200, 64  # With no end: the most searches, and the sweeps under a fixed policy after each.
 _SETTLED = 1e-7  # Of the values' range: a change in a sweep that is small even if it takes thousands to die out.
 _LAZY = 0.1  # The share of old values that a sweep keeps, so that a periodic chain settles too.
+_TIE = 1e-4  # Of the premiums. Within it a path goes on, as an option does that is worthless either way.
 _INSIDE = 0.02  # Of a cell: a node on an absorbing wall would have no best control.
 
 
@@ -151,8 +152,9 @@ class Tabulation:
         if not self.stepper.stopping:
             return values, u, values
         payoff = self._filled(self.stepper.payoff(stage.start, self.x)[: self.count])
-        # Where the two agree to rounding, as for an option that is worthless either way, it goes on.
-        return np.minimum(values, payoff), u, values - payoff - 1e-9 * np.abs(values - payoff).max()
+        premium = values - payoff
+        tie = _TIE * min(np.abs(premium).max(), 100 * max(0.0, premium.max()))
+        return np.minimum(values, payoff), u, premium - tie
 
     def _costs(self, stage: TimeGrid, later: np.ndarray, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The expected cost to go (C, P) of the controls (k, C, P) at the states x."""

@@ -80,7 +80,9 @@ def _draw_convergence(axes: Axes, history: dict[str, np.ndarray]) -> None:
     ):
         counts, values = _finite(history[name])
         if (positive := values > 0).any():
-            axes.plot(counts[positive], np.log10(values[positive]), linewidth=1, label=label)
+            axes.plot(
+                counts[positive], np.log10(values[positive]), linewidth=1, marker="." * (name == "change"), label=label
+            )
     # Exponents on a linear axis: the labels of a logarithmic one are typeset, which is slow.
     low, high = axes.get_ylim()
     axes.set_ylim(np.floor(low), np.ceil(high))

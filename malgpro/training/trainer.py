@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from malgpro import checks
-from malgpro.dynamic.run import Programming
 from malgpro.dynamic.solver import DynamicProgramming
 from malgpro.engines.threads import session
 from malgpro.errors import InputError
@@ -30,6 +29,7 @@ from malgpro.training.descent import Descent
 from malgpro.training.evaluation import Evaluation
 from malgpro.training.gradient import Gradient
 from malgpro.training.preparation import deciding_as, suited
+from malgpro.training.programming import Programming
 from malgpro.training.result import Result
 from malgpro.training.run import Run
 

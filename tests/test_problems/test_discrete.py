@@ -181,6 +181,7 @@ def test_a_network_reads_a_state_that_only_tells_of_a_hidden_one():
         (lambda: staged(horizon=2.5), "counts stages"),
         (lambda: staged(disturbance=np.zeros((9, 5))), "Scenarios"),
         (lambda: staged(disturbance=laws.Normal(malgpro.Design(0.0), 1.0)), "depends on a Design"),
+        (lambda: staged(x0=[0.0, laws.Normal(malgpro.Design(0.0), 1.0)]), "depends on a Design"),
         (lambda: malgpro.solve(staged(), dt=1.0), "has no dt"),
         (lambda: malgpro.solve(staged(), scheme="euler"), "has no scheme"),
         (lambda: malgpro.solve(staged(), solver=malgpro.AdGPro()), "does not support a DiscreteProblem"),

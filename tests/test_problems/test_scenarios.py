@@ -84,6 +84,14 @@ def test_a_hedge_from_recorded_returns_is_nearly_as_good_as_the_delta_hedge():
     assert result.objective < 1.1 * malgpro.Trainer().evaluate(problem, delta_hedge).objective
 
 
+def test_a_receding_horizon_plans_on_the_stages_from_the_present_on():
+    spike = np.zeros((40, 5))
+    spike[:, 2] = 1
+    cost = {"stage_cost": lambda t, x, u, w: (u[0] - w[0]) ** 2, "transition": lambda t, x, u, w: x}
+    controller = malgpro.RecedingHorizon(staged(disturbance=Scenarios(spike), **cost))
+    assert [round(float(controller(t, [0.0])), 3) for t in (0, 2, 3, 7)] == [0, 1, 0, 1]
+
+
 def test_a_resume_needs_the_same_scenarios(tmp_path):
     def fit(values, **keywords):
         problem = staged(disturbance=Scenarios(values))
@@ -121,6 +129,9 @@ def test_a_dated_record_is_read_oldest_first(tmp_path):
     [
         ("scenario,stage,w\n1,0,1\n1,1,2\n2,0,3\n", "scenario 2 has no stage 1"),
         ("scenario,stage,w\n1,0,1\n1,0,2\n", "scenario 1 has stage 0 twice"),
+        ("scenario,stage,probability,w\n1,0,0.5,1.5\n", "counts equally"),
+        ("scenario,a,b\n1,0.5,1.5\nMean,0.5,1.5\n", "row of totals"),
+        ("t1,t10,t2\n0.5,1.5,2.5\n", "order of time"),
         ("t,a,b\n0,1.5,2.5\n1,3.5,4.5\n", "the rows are times"),
         ("1.5,2.5\n3.5,nan\n", "row 2, column 2.*Each row is a scenario"),
     ],

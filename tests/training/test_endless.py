@@ -6,7 +6,7 @@ import torch
 import malgpro
 from malgpro.problems import LostSales, Reservoir
 from tests.real_models import steered
-from tests.stages import drift_control, hydro, investment, regulator, riccati, staged
+from tests.stages import cake, drift_control, hydro, investment, late_tariff, regulator, riccati, staged
 
 
 def test_a_discount_weighs_every_cost():
@@ -120,3 +120,21 @@ def test_a_network_comes_within_two_percent(make, best):
 def test_bad_input_is_refused(make, message):
     with pytest.raises(malgpro.InputError, match=message):
         make()
+
+
+def test_a_cost_that_only_begins_late_is_not_missed():
+    found = malgpro.Trainer().evaluate(late_tariff(), [[0.0]], paths=64).objective
+    assert found == pytest.approx(200 * 0.995**183, rel=0.005)
+
+
+@pytest.mark.parametrize("utility", [torch.sqrt, lambda u: u.clamp(min=1e-12).sqrt()], ids=["pole", "flat"])
+def test_a_policy_leaves_a_start_where_the_utility_has_no_slope(utility):
+    problem = cake(utility)
+    assert malgpro.solve(problem, control=malgpro.NeuralFeedback(problem)).objective == pytest.approx(2.9897, rel=0.01)
+
+
+@pytest.mark.slow
+def test_without_end_a_policy_reads_a_state_that_no_noise_moves():
+    assert malgpro.solve(cake(lambda u: (u + 1e-9).sqrt(), horizon=math.inf)).objective == pytest.approx(
+        3.2026, rel=0.005
+    )

@@ -10,7 +10,6 @@ from torch import nn
 
 from malgpro.controls.fitted import fitted
 from malgpro.controls.rules import Rules
-from malgpro.dynamic.measures import Measures, report
 from malgpro.dynamic.rounds import COMPARED, Rounds
 from malgpro.dynamic.solver import objection
 from malgpro.engines import ranks
@@ -33,6 +32,7 @@ from malgpro.training.preparation import prepare, stabilised, suited
 from malgpro.training.result import Record, Result
 from malgpro.training.run import STOPPED, Run
 from malgpro.training.sources.grid import MOST_STEPS
+from malgpro.training.sources.resolution import Measures, report
 from malgpro.training.sources.truncation import DRIFTS_AWAY
 from malgpro.training.spans import MOST_STEPS as LONGEST
 
