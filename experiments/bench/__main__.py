@@ -20,6 +20,7 @@ SECTIONS = {
     "policies": "policies.policies",
     "receding": "casadi_peer.receding",
     "deterministic": "casadi_peer.deterministic",
+    "dynamic": "dynamic.dynamic",
     "startup": "startup.startup",
     "scaling": "scaling.scaling",
     "accuracy": "accuracy.accuracy",
@@ -29,7 +30,7 @@ SECTIONS = {
     "tuning": "schedules.tuning",
     "policy_tuning": "policies.tuning",
 }
-_PEERS = ("jax", "diffrax", "optax", "casadi")
+_PEERS = ("jax", "diffrax", "optax", "casadi", "pystopt")
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -114,7 +114,7 @@ class TablePolicy(Rules):
     def _combined(self, read: Callable[[Interpolator], Tensor]) -> Tensor:
         """A continuous control means something only beside the whole ones that it was found with."""
         smooth = read(self._smooth)
-        if not self._whole.any():
+        if not getattr(self.constraint, "has_integers", False):
             return smooth
         nearest = read(self._nearest)
         agreed = (((smooth - nearest).abs() < _SAME) | ~self._whole).all(-1, keepdim=True)

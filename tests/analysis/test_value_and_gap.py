@@ -27,12 +27,12 @@ def test_a_linear_feedback_has_riccatis_value():
 
     def backwards(t, y):
         p = torch.from_numpy(y[:4]).view(2, 2)
-        return [*(a.T @ p + p @ a - p @ p + q).flatten(), p.trace() / 8]
+        return [*(a.T @ p + p @ a - p @ p + q).flatten().tolist(), float(p.trace()) / 8]
 
     for t in (0.0, 0.37):
-        *p, constant = solve_ivp(backwards, (0, 1 - t), [0.0] * 5, rtol=1e-8).y[:, -1]
-        p, x = torch.tensor(p).view(2, 2), torch.tensor([0.8, -0.5]).double()
-        assert float(value(t, x)) == pytest.approx(x @ p @ x / 2 + constant, rel=0.02)
+        *entries, constant = solve_ivp(backwards, (0, 1 - t), [0.0] * 5, rtol=1e-8).y[:, -1].tolist()
+        p, x = torch.tensor(entries).double().view(2, 2), torch.tensor([0.8, -0.5]).double()
+        assert float(value(t, x)) == pytest.approx(float(x @ p @ x) / 2 + constant, rel=0.02)
         assert (value.gradient(t, x) - p @ x).norm() < 0.05 * (p @ x).norm()
 
 

@@ -22,6 +22,6 @@ def test_c_and_pytorch_agree(widths, extrapolate, monkeypatch):
 
 def test_the_cubic_is_exact_for_a_parabola_and_goes_on_as_a_line():
     nodes = AXES[2]
-    reader, inside = Interpolator([nodes], [CUBIC], True), np.linspace(nodes[1], nodes[-2], 50)
+    reader, inside = Interpolator([nodes], [CUBIC], True), np.linspace(*nodes[[1, -2]].tolist(), 50)
     np.testing.assert_allclose(reader.quickly(nodes.numpy() ** 2, inside[None]), inside**2, atol=1e-12)
     np.testing.assert_allclose(reader.quickly(3 * nodes.numpy(), np.array([[-9.0, 9.0]])), [-27, 27])

@@ -140,9 +140,7 @@ def test_both_methods_agree_on_a_random_problem(seed):
     assert table.objective == pytest.approx(network.objective, abs=table.errors.total + network.errors.total)
 
 
-@pytest.mark.parametrize(
-    "make", [lambda: Generator(horizon=8), lambda: MaxCall(4, dates=2)], ids=["grid", "regression"]
-)
+@pytest.mark.parametrize("make", [lambda: Generator(horizon=8), pytest.param(lambda: MaxCall(4, dates=2), marks=slow)])
 def test_resuming_saving_and_plotting(make, tmp_path):
     problem, x = make(), torch.linspace(0, 130, 40).double()[:, None].expand(-1, len(make().x0))
     stopped = malgpro.solve(
