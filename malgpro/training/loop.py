@@ -163,7 +163,7 @@ class Loop:
                     self.tightenings, self.last_gain = self.tightenings + 1, None
                 return approximation
         findings |= {name: measures[name]() for name in self.SOURCES if name not in findings}
-        objections = (findings[name].objection for name in failing)
+        objections = (findings[name].objection for name in self.SOURCES if name in failing)  # Causes come first.
         if verdict.status == "stalled" and "optimisation" in findings:  # Its error decides.
             verdict = verdict._replace(status="converged", message="")
         return Ending(

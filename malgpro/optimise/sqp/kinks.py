@@ -26,6 +26,8 @@ class Kinks:
         assert isinstance(objective.variables, OpenLoopVariables)
         self.objective, self.variables, self.model = objective, objective.variables, objective.model
         structure = objective.engine.system.structure
+        moving = {"x", "u"} if self.model.staged else {"x"}  # A disturbance may move a kink in u.
+        self.crossed_by_paths = any(part.switches_on & moving for part in structure.values())
         self.methods = [method for method, part in structure.items() if "u" in part.switches_on]
 
     def update(
