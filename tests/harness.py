@@ -11,8 +11,8 @@ from malgpro.engines.selection import choose_engine
 from malgpro.engines.traced import TracedEngine
 from malgpro.inspection.kinks import find_kink
 from malgpro.sde.grid import TimeGrid
-from malgpro.sde.model import Model
 from malgpro.sde.noise import Sample
+from malgpro.sde.stages import model_of
 from malgpro.sde.system import System
 
 
@@ -20,7 +20,7 @@ class Rig:
     """A problem under a schedule or a policy, at an arbitrary control, with arbitrary multipliers."""
 
     def __init__(self, problem, solver=None, policy=None, steps=8, rows=None, dtype=torch.float64, scheme=None):
-        self.model = Model(problem, dtype, torch.device("cpu"), scheme)
+        self.model = model_of(problem, dtype, torch.device("cpu"), scheme)
         self.system, self.grid = System(self.model, policy), TimeGrid(problem.horizon, steps)
         random = np.random.default_rng(1).random
         if rows is None:

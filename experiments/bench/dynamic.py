@@ -2,16 +2,18 @@
 
 import math
 import statistics
+import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 import malgpro
-from experiments.bench.timing import Effort, seconds
+from experiments.bench.timing import Effort
 from experiments.report import Table, Target
 from malgpro.problems import Put, Storage
 
-_ACCURACY, _SEEDS, _MESHES = 0.005, 3, 8
+_ACCURACY, _SEEDS, _MESHES, _PATIENCE = 0.005, 3, 16, 8
 _DISCOUNT, _GROWTH, _VOLATILITY = math.exp(-0.06 / 50), 0.04 / 50, 0.2 / math.sqrt(50)  # Of the put, for one date.
 _LEVELS = np.arange(21)  # Of the store, in fives, on which the best control keeps it.
 
@@ -25,36 +27,41 @@ def dynamic(effort: Effort) -> list[Table]:
     }
     rows = []
     for name, (make, best, by_stopt, on_a_grid) in list(tasks.items())[: 1 if effort.quick else None]:
-        values = [malgpro.solve(make()).objective]  # It compiles.
-        ours = statistics.median(
-            seconds(
-                lambda seed=seed, make=make, values=values: values.append(malgpro.solve(make(), seed=seed).objective)
-            )
-            for seed in range(1, _SEEDS + 1)
-        )
+        malgpro.solve(make())  # It compiles.
+        results = [malgpro.solve(make(), seed=seed) for seed in range(1, _SEEDS + 1)]
+        values, ours = [each.objective for each in results], statistics.median(each.seconds for each in results)
         row: dict[str, object] = {
             "Problem": name,
             "malgpro (s)": ours,
             "Its worst error, %": 100 * max(abs(value / best - 1) for value in values),
         }
         for label, peer, size in (("StOpt", by_stopt, 1024), ("NumPy", on_a_grid, 16)):
-            theirs = _time_when_accurate(peer, size, best)
-            row |= {f"{label} (s)": theirs, f"Speed-up over {label}": Target(theirs / ours, "≥", 2)}
+            theirs, error = _time_when_accurate(peer, size, best)
+            row |= {
+                f"{label} (s)": theirs,
+                f"{label}: error, %": error,
+                f"Speed-up over {label}": Target(theirs / ours, "≥", 2),
+            }
         rows.append(row)
     note = (
-        f"Warm times. A peer's size is doubled until {_SEEDS} seeds come within {_ACCURACY:.1%} of the known value, and "
-        "only its last size is timed. It is written for its problem, and neither simulates its policy nor checks itself."
+        f"Warm times. A peer's size is doubled until {_SEEDS} seeds come within {_ACCURACY:.1%} of the known value, "
+        f"or one run takes {_PATIENCE} s, and only its last size is timed. It is written for its problem, and neither "
+        "simulates its policy nor checks itself."
     )
     return [Table("Dynamic programming", rows, note)]
 
 
-def _time_when_accurate(peer: Peer, size: int, best: float) -> float:
-    while any(abs(peer(size, seed) / best - 1) > _ACCURACY for seed in range(_SEEDS)):
+def _time_when_accurate(peer: Peer, size: int, best: float) -> tuple[float, float]:
+    """The seconds of a run, and the worst error in percent."""
+    while True:
+        start = time.perf_counter()
+        error = max(abs(peer(size, seed) / best - 1) for seed in range(_SEEDS))
+        if (spent := (time.perf_counter() - start) / _SEEDS) > _PATIENCE or error <= _ACCURACY:
+            return spent, 100 * error
         size *= 2
-    return statistics.median(seconds(lambda: peer(size, 0)) for _ in range(_SEEDS))
 
 
-def _regression(first: bool, states: np.ndarray) -> object:
+def _regression(first: bool, states: np.ndarray) -> Any:
     from pystopt.regression import LocalLinearRegression
 
     return LocalLinearRegression(first, states[None], np.array([_MESHES], np.int32))

@@ -44,7 +44,7 @@ def optimality_gap(problem: Problem, result: Result) -> Gap:
 
     | `method` | When | How |
     |---|---|---|
-    | "bound" | The only decision is when to stop | The dual bound of Rogers, and of Haugh and Kogan |
+    | "bound" | Dynamic programming chose only when to stop, by a horizon, with no Scenarios | The dual bound |
     | "gap" | Dynamic programming can use a grid | Against its policy, on common noise |
     | "estimate" | Otherwise | Against a policy that is fitted afresh, which may itself fall short |
 

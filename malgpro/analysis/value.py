@@ -24,7 +24,7 @@ from malgpro.errors import InputError
 from malgpro.messages import warn
 from malgpro.optimise.objective import grid_weights
 from malgpro.optimise.settings import Stream
-from malgpro.problems.base import Problem
+from malgpro.problems.base import Problem, defines
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.noise import Chunk, Sample
@@ -121,6 +121,9 @@ class ValueFunction:
         if (steps := math.ceil((self._grid.horizon - t) / self._grid.dt - _ON_TIME)) <= 0:
             ends = points.clone().requires_grad_()
             values = torch.vmap(functools.partial(model.call, "terminal_cost"))(ends) + 0 * ends.sum(1)
+            if defines(model.problem, "stopping_cost") and not defines(model.problem, "terminal_cost"):
+                payoffs = torch.vmap(functools.partial(model.call, "stopping_cost", model.tensor(t)))(ends)
+                values = values + model.sign * (model.sign * payoffs).clamp(max=0)
             return torch.autograd.grad(values.sum(), ends)[0] if slopes else values.detach()[:, None]
         weights, grid = grid_weights(self._settings.extrapolate), TimeGrid(self._grid.horizon - t, steps, t)
         grids = [grid.refined(2**level) for level in range(len(weights))]

@@ -6,7 +6,8 @@ import numpy as np
 
 from malgpro.controls.rules import Rules
 from malgpro.dynamic.following import Constant, Following
-from malgpro.dynamic.search import Ranges
+from malgpro.dynamic.quadrature import quadrature
+from malgpro.dynamic.search import LADDER, Ranges
 from malgpro.dynamic.simulation import Rule, Stage, stages_of, walk
 from malgpro.dynamic.stepper import Stepper
 from malgpro.optimise.settings import Stream
@@ -16,7 +17,8 @@ from malgpro.sde.grid import TimeGrid
 from malgpro.sde.noise import Chunk, Sample
 
 _MAGNITUDES = 10 ** np.arange(-9, 9.1, 0.5)
-_PROBE_PATHS = 32
+_PROBE_PATHS, _NEARLY = 32, 0.01
+_SCOUTS, _RARE = 8, 0.25  # On a grid, one random path in this many scouts. It does a rare thing this often.
 _ON_ITS_OWN = 4  # One path in this many follows random controls alone. As many again are jolted now and then.
 _JOLTS = 0.1  # The share of the time that those spend under a random control.
 _SPELLS = 16  # A random control is held for this share of the horizon, or for all of it.
@@ -60,7 +62,7 @@ class Kinds(NamedTuple):
 class Varied:
     """Random controls on some paths, and a policy's on the others, if there is one yet."""
 
-    def __init__(self, setting: Setting, policy: Rules | None, paths: int) -> None:
+    def __init__(self, setting: Setting, policy: Rules | None, paths: int, scouting: bool) -> None:
         self.setting, self.policy, self.random = (
             setting,
             None if policy is None else Following(policy),
@@ -71,6 +73,9 @@ class Varied:
         self.steady, self.spell = self.random.random(paths) < 0.5, -1
         self.kinds = Kinds(~(self.alone | self.jolted), self.alone & (self.random.random(paths) < 0.5))
         self.shares = self._shares(paths)
+        self.scouts = (
+            np.flatnonzero(self.alone & ~self.kinds.extreme)[:: _SCOUTS // 2] if scouting else np.zeros(0, int)
+        )
 
     def controls_at(self, t: float, x: np.ndarray) -> np.ndarray:
         if not self.setting.stepper.k:
@@ -78,8 +83,11 @@ class Varied:
         if (spell := int(t / self.setting.grid.horizon * _SPELLS)) != self.spell or self.setting.stepper.model.staged:
             self.spell, self.shares = spell, np.where(self.steady & self.alone, self.shares, self._shares(x.shape[1]))
             self.straying = self.alone | (self.jolted & (self.random.random(x.shape[1]) < _JOLTS))
-        ranges = self.setting.ranges(t, x)
-        low, high = ranges.closed(2 * ranges.sizes)
+        self._to_the_frontier(x)
+        ranges, reach = self.setting.ranges(t, x), np.full(x.shape[1], 2.0)
+        pulses = self.scouts[self.random.random(len(self.scouts)) < (_RARE if self.setting.stepper.model.staged else 0)]
+        reach[pulses] = LADDER ** self.random.random(len(pulses))
+        low, high = ranges.closed(reach * ranges.sizes)
         u = low + self.shares * (high - low)
         u = np.where(ranges.whole[:, None], np.round(u), u)
         return u if self.policy is None else np.where(self.straying, u, self.policy.controls_at(t, x))
@@ -87,16 +95,30 @@ class Varied:
     def stops_at(self, t: float, x: np.ndarray) -> None:
         return None
 
+    def _to_the_frontier(self, x: np.ndarray) -> None:
+        """A count may need a long run of right choices, so the scouts go on from the paths that got furthest."""
+        counts = np.flatnonzero((x == x.round()).all(1))
+        if len(counts) and self.setting.stepper.model.staged:
+            furthest = np.concatenate([x[counts].argmin(1), x[counts].argmax(1)])
+            x[:, self.scouts[::2]] = x[:, self.random.choice(furthest, len(self.scouts[::2]))]
+
     def _shares(self, paths: int) -> np.ndarray:
         shares = self.random.random((self.setting.stepper.k, paths))
         return np.where(self.kinds.extreme, shares.round(), shares)
 
 
 @np.errstate(all="ignore")
-def explore(setting: Setting, policy: Rules | None, paths: int, stream: int) -> tuple[list[Stage], Kinds]:
-    """Each stage of some paths, and their kinds."""
-    chunk = setting.chunk(paths, stream)
-    rule = Varied(setting, policy, len(chunk.normals) * LANES)
+def explore(
+    setting: Setting, policy: Rules | None, paths: int, stream: int, scouting: bool
+) -> tuple[list[Stage], Kinds]:
+    """Each stage of some paths, and their kinds. Scouts try what chance would not: large controls and rare draws."""
+    chunk, model = setting.chunk(paths, stream), setting.stepper.model
+    rule = Varied(setting, policy, len(chunk.normals) * LANES, scouting)
+    if model.staged:
+        scout, stage = np.nonzero(rule.random.random((len(rule.scouts), setting.grid.steps)) < _RARE)
+        row, lane = divmod(rule.scouts[scout], LANES)
+        if len(row):
+            chunk.normals[row, stage, :, lane] = rule.random.choice(quadrature(model, 1, 0).noise[:, 0], len(row))
     return list(walk(setting.stepper, rule, setting.stages, chunk)), rule.kinds
 
 
@@ -114,10 +136,13 @@ def control_sizes(setting: Setting) -> np.ndarray:
         u[index] = (u[index] + moves).clip(first.low[index], first.high[index])
         costs = _totals(setting, Constant(u.repeat(len(base.normals) * LANES, 1)), chunk).reshape(len(moves), -1)
         means = np.nan_to_num(costs.mean(1), nan=np.inf, posinf=np.inf, neginf=np.inf)
-        best, distances = means.argmin(), np.abs(u[index] - first.rest[index])
-        felt = np.abs(means - means[0]) >= (costs[best].std() + means[0] - means[best]) / 2
-        # Where the cost levels off, the nearest of the best constants counts.
-        nearly = means <= means[best] + 0.01 * (means[0] - means[best] if np.isfinite(means[0]) else 0)
+        distances = np.abs(u[index] - first.rest[index])
+        # A fixed charge falls on the least move, so that is what the others are compared with.
+        means = np.where(distances > 0, means, np.inf)
+        best, least = means.argmin(), means[np.where(distances > 0, distances, np.inf).argmin()]
+        gain = least - means[best] if np.isfinite(least) else 0.0
+        felt = np.abs(means - least) > ((costs[best].std() + gain) / 2 or _NEARLY * abs(least))
+        nearly = means <= means[best] + _NEARLY * gain  # Where the cost levels off, the nearest of the best counts.
         sizes[index] = max(distances[nearly].min(), distances[felt & (distances > 0)].min(initial=np.inf))
     return np.where(np.isfinite(sizes), sizes, 1.0)
 

@@ -14,6 +14,7 @@ from malgpro.sde.noise import Sample
 
 _NEGLIGIBLE = 1e-9  # A node's weight.
 _OF_A_STEP, _OF_A_STAGE, _OF_A_BRIDGE = 5, 9, 2  # Nodes for each normal or exponential, at the first level.
+_MOST_OF_GAUSS = 32
 _SAMPLED = 64  # Nodes at the first level, where there are too many dimensions for a product rule.
 _SCAN, _SCAN_REACH = 2**16, 7.0  # A discrete law's values are found at this many normals, out to this many deviations.
 _FIRES, _QUIET = 1e24, 1e-12  # As 1/Z² in `draws.py`: a source's uniform number is then 0, or 1.
@@ -68,9 +69,9 @@ def _of_a_step(model: Model, count: int) -> Quadrature:
 def _atoms(model: Model, disturbance: Disturbance, most: int) -> Quadrature:
     """Each value with its probability if they are few, and otherwise an even selection of them."""
     if 0 < disturbance.normals <= 2:
-        edges = torch.linspace(-_SCAN_REACH, _SCAN_REACH, int(_SCAN ** (1 / disturbance.normals)) + 1).double()
-        axis = ((edges[1:] + edges[:-1]) / 2).numpy(), torch.special.ndtr(edges).diff().numpy()
-        z, weights = _product([axis] * disturbance.normals, 0.0)
+        z, weights = _product(
+            [_strata(int(_SCAN ** (1 / disturbance.normals)), _SCAN_REACH)] * disturbance.normals, 0.0
+        )
         noise = _disturbed(disturbance, z)[:, 0]
     else:
         sample = Sample(model, 1, _SCAN, "sobol", 0, 0)
@@ -91,7 +92,24 @@ def _disturbed(disturbance: Disturbance, z: np.ndarray) -> np.ndarray:
     return disturbance.from_normals(z[:, None, :, None])[..., 0]
 
 
+def finest(model: Model) -> Quadrature | None:
+    """For a continuous disturbance of one dimension: a rule that resolves even a rare threshold."""
+    disturbance = model.disturbance
+    if disturbance is None or not disturbance.smooth or disturbance.normals != 1:
+        return None
+    z, weights = _strata(_SCAN // 8, _SCAN_REACH - 1)
+    return Quadrature(_disturbed(disturbance, z[:, None]), weights)
+
+
+def _strata(count: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    edges = torch.linspace(-reach, reach, count + 1, dtype=torch.float64)
+    return ((edges[1:] + edges[:-1]) / 2).numpy(), torch.special.ndtr(edges).diff().numpy()
+
+
 def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """An integrand that needs very many nodes is not smooth, and is better served by strata."""
+    if count > _MOST_OF_GAUSS:
+        return _strata(2 * count, _SCAN_REACH - 2)
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / math.sqrt(2 * math.pi)
 

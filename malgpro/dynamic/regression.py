@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from malgpro.controls.regressed import Features, Fit, RegressedPolicy
-from malgpro.dynamic.exploration import Setting
+from malgpro.controls.rules import Rules
+from malgpro.dynamic.exploration import Kinds, Setting
 from malgpro.dynamic.search import refuse_combinations
 from malgpro.dynamic.simulation import Stage
 from malgpro.errors import NumericalError
@@ -35,9 +36,8 @@ def features_for(inputs: int, independent: int, level: int, stopping: bool) -> F
 
 
 @np.errstate(all="ignore")
-def regress(setting: Setting, stages: list[Stage], features: Features) -> RegressedPolicy:
+def regress(setting: Setting, stages: list[Stage], features: Features, levels: list[np.ndarray]) -> RegressedPolicy:
     stepper, model, n = setting.stepper, setting.stepper.model, setting.stepper.n
-    levels = _levels(setting, stages)
     candidates = np.array(list(itertools.product(*levels))).T.reshape(stepper.k, -1 if levels else 1)
     discount, fits, values = math.exp(-model.discount_rate * stages[0].grid.horizon), list[Fit](), list[Fit]()
 
@@ -74,14 +74,18 @@ def regress(setting: Setting, stages: list[Stage], features: Features) -> Regres
     return RegressedPolicy(model.constraint, model.horizon, ladders, features, fits[::-1], values[::-1])
 
 
-def _levels(setting: Setting, stages: list[Stage]) -> list[np.ndarray]:
-    """Over what the bounds allow anywhere. An open range reaches somewhat beyond what the last policy used."""
+def levels_of(setting: Setting, stages: list[Stage], kinds: Kinds, last: Rules | None) -> list[np.ndarray]:
+    """Over what the bounds allow anywhere. A continuous control narrows to what the `last` policy used."""
     ends = []
     for stage in stages[:: -(-len(stages) // 16)]:
         ranges = setting.ranges(stage.grid.start, stage.x[:, np.isfinite(stage.x).all(0)][:, :256])
         ends.append(np.where(ranges.whole[:, None], ranges.whole_range(), ranges.closed(2 * ranges.sizes)))
     lows, highs = np.concatenate(ends, 2)
     lows, highs, count = lows.min(1), highs.max(1), _LEVELS[int((~ranges.whole).sum())]
+    if isinstance(last, RegressedPolicy) and last.levels:
+        used = np.concatenate([stage.u[:, kinds.faithful] for stage in stages], 1)
+        spacings = np.where(ranges.whole, np.inf, [float(levels.diff()[:1].sum()) for levels in last.levels])
+        lows, highs = np.maximum(lows, np.nanmin(used, 1) - spacings), np.minimum(highs, np.nanmax(used, 1) + spacings)
     refuse_combinations((highs - lows + 1)[ranges.whole].prod())
     return [
         np.arange(low, high + 1) if whole else np.linspace(low, high, count)

@@ -12,7 +12,7 @@ from malgpro.controls.bounds import frozen_payoff
 from malgpro.controls.rules import Rules
 from malgpro.dynamic.exploration import Setting, control_sizes, explore
 from malgpro.dynamic.following import Constant, Following
-from malgpro.dynamic.regression import features_for, regress
+from malgpro.dynamic.regression import features_for, levels_of, regress
 from malgpro.dynamic.simulation import Rule, Simulator, Stage, guide_of
 from malgpro.dynamic.solver import on_a_grid
 from malgpro.dynamic.stepper import Stepper, by_survival
@@ -71,7 +71,7 @@ class Rounds:
         """None if this level would be too much work. The first is never."""
         setting = self.setting
         if self.tabular:
-            stages, kinds = explore(setting, last, _EXPLORERS, Stream.TRAINING + stream)
+            stages, kinds = explore(setting, last, _EXPLORERS, Stream.TRAINING + stream, scouting=True)
             self._resize(stages, kinds.faithful)
             try:
                 table = Tabulation(self.setting, grid_of(setting, stages, kinds, level), level)
@@ -85,13 +85,13 @@ class Rounds:
         if last is not None and numbers > 2 * _MOST_NUMBERS:
             return None
         checks.fits_in_memory(f"A regression on {paths:,} paths", 8 * numbers, "Use fewer stages or a larger dt.")
-        stages, kinds = explore(setting, last, paths, Stream.TRAINING + stream)
+        stages, kinds = explore(setting, last, paths, Stream.TRAINING + stream, scouting=False)
         self._resize(stages, kinds.faithful)
         independent = paths if model.scenarios is None else min(paths, model.scenarios._independent(Part.TRAINING))
         features = features_for(
             setting.stepper.n + setting.stepper.stopping, int(independent), level, setting.stepper.stopping
         )
-        policy = regress(self.setting, stages, features)
+        policy = regress(self.setting, stages, features, levels_of(self.setting, stages, kinds, last))
         policy.payoff = self.payoff
         return Solution(policy)
 
@@ -145,4 +145,4 @@ class Rounds:
             used = np.abs(np.nan_to_num(np.concatenate([stage.u[:, faithful] for stage in stages], 1)))
             whole = self.setting.ranges(0.0, stages[0].x[:, :1]).whole
             sizes = np.where(whole, used.max(1), np.sqrt((used**2).mean(1)) * (1 if self.tabular else 1.5))
-            self.setting = self.setting._replace(sizes=np.maximum(sizes, self.setting.sizes / 2))
+            self.setting = self.setting._replace(sizes=np.maximum(sizes, self.setting.sizes))

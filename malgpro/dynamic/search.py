@@ -13,6 +13,8 @@ _SCANNED = (0, 9, 5, 4)  # Points along each continuous control at the first lev
 _SECTIONS = 7  # At the first level. They leave a thirtieth of the bracket, before a last parabola.
 _GOLDEN = (3 - math.sqrt(5)) / 2
 _STRETCH = 5.0  # An open range is scanned on a scale of sinh, out to 74 times the control's size.
+LADDER, _RUNGS = 64, 16  # Whole numbers are also tried out to this many sizes, at these few.
+_DENSEST = 256
 _WHOLE_REACH, _FEWEST_WHOLE = 2.0, 8  # An open range of whole numbers, in sizes of the control and at least.
 
 Costs = Callable[[np.ndarray], np.ndarray]  # From controls (k, C, P) to (C, P). NaN stands for one that cannot be used.
@@ -39,8 +41,11 @@ class Ranges:
             return np.minimum(coordinate, high)
         return np.clip(self.rest[index] + self.sizes[index] * np.sinh(coordinate), self.low[index], self.high[index])
 
-    def best(self, costs: Costs, level: int) -> tuple[np.ndarray, np.ndarray]:
-        """The controls (k, P) and their costs, which are infinite where none can be used."""
+    def best(self, costs: Costs, level: int, affordable: int) -> tuple[np.ndarray, np.ndarray]:
+        """The controls (k, P) and their costs, which are infinite where none can be used.
+
+        The scan has up to `affordable` points if that is more than its level asks for, to find a narrow optimum.
+        """
         continuous = np.flatnonzero(~self.whole).tolist()
         self._bounded = np.isfinite(self.low + self.high).all(1)
         stretched = (
@@ -51,12 +56,17 @@ class Ranges:
         )
 
         count = _SCANNED[len(continuous)] + 2 * level // max(1, len(continuous))
-        axes = [self._whole(i) if whole else np.linspace(0, 1, count) for i, whole in enumerate(self.whole)]
+        wholes = {i: self._whole(i) for i in np.flatnonzero(self.whole).tolist()}
+        room = min(affordable / math.prod(map(len, wholes.values())), _DENSEST) ** (1 / max(1, len(continuous)))
+        count = max(count, int(room) | 1)
+        axes = [wholes[i] if whole else np.linspace(0, 1, count) for i, whole in enumerate(self.whole)]
         combinations = np.array(list(itertools.product(*axes))).T[..., None]
         scanned = np.empty((len(axes), combinations.shape[1], self.low.shape[1]))
         for i, whole in enumerate(self.whole):
             scanned[i] = (
-                np.minimum(self._lowest[i] + combinations[i], self.high[i]) if whole else self.at(i, combinations[i])
+                np.clip(self._lowest[i] + combinations[i], self.low[i], self.high[i])
+                if whole
+                else self.at(i, combinations[i])
             )
         found = np.nan_to_num(costs(scanned), nan=np.inf, posinf=np.inf, neginf=np.inf)
         choice, points = found.argmin(0), np.arange(found.shape[1])
@@ -79,7 +89,10 @@ class Ranges:
         low, high = self.whole_range()
         counts = np.nan_to_num(high - low).max(1).clip(0)[self.whole] + 1
         refuse_combinations(counts.prod())
-        return np.arange(np.nan_to_num(high - low)[index].max().clip(0) + 1)
+        dense = np.arange(np.nan_to_num(high - low)[index].max().clip(0) + 1)
+        ladder = np.round(len(dense) * np.geomspace(1, LADDER / _WHOLE_REACH, _RUNGS))  # Beyond an open end.
+        below, above = (np.isinf(end[index]).any() for end in (self.low, self.high))
+        return np.concatenate([dense, ladder[: _RUNGS * above], -ladder[: _RUNGS * below]])
 
     def _sections(
         self, costs: Costs, index: int, u: np.ndarray, value: np.ndarray, best: np.ndarray, width: float, level: int

@@ -17,8 +17,9 @@ from malgpro.controls.interpolation import CUBIC, LINEAR, Interpolator
 from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.axes import Axis, axis
 from malgpro.dynamic.exploration import Kinds, Setting
-from malgpro.dynamic.quadrature import Quadrature, quadrature, tiled
+from malgpro.dynamic.quadrature import quadrature, tiled
 from malgpro.dynamic.simulation import Stage
+from malgpro.dynamic.trials import Trials
 from malgpro.engines.threads import side_by_side
 from malgpro.errors import NumericalError
 from malgpro.problems.sets import Box
@@ -28,6 +29,7 @@ from malgpro.sde.grid import TimeGrid
 MOST_STATES = 3
 _NODES = (0, 48, 20, 10)  # Along each axis at the first level, by the number of states.
 _SEEN = 2**16  # Visits that the nodes are placed by.
+_SCANNING = 8e6  # Steps that a denser scan of the controls may take, from the second level on.
 _BLOCK = 2**14  # Points in one call of the kernel, whose arrays stay in the cache.
 _SHARED_POINTS = 2**11  # A stage with this many for each control is worth two threads.
 _IMPROVEMENTS, _SWEEPS = 200, 64  # With no end: the most searches, and the sweeps under a fixed policy after each.
@@ -79,15 +81,18 @@ class Tabulation:
         checks.fits_in_memory(f"A table of {self.count:,} states", size, "Use fewer stages, a larger dt, or MalGPro().")
         nodes = np.stack(np.meshgrid(*(each.nodes for each in axes), indexing="ij")).reshape(len(axes), -1)
         self.x = self.stepper.extended(np.pad(nodes, ((0, 0), (0, -self.count % (2 * LANES))), "edge"))
-        self.rule = quadrature(model, self.stages[0].steps, level)
-        self.rule, noisy = self._needed(self.rule)
+        trials = Trials(setting, self.stages, self.x[:, : self.count])
+        self.rule = trials.needed(quadrature(model, self.stages[0].steps, level))
+        noisy = trials.noisy(self.rule)
         # A line adds a false diffusion at each step. But in stages, a state with no noise keeps the kinks.
         self.widths = [
             LINEAR if each.discrete or (model.staged and not blurred) else CUBIC
             for each, blurred in zip(axes, noisy, strict=True)
         ]
         self.reader = Interpolator(self.axes, self.widths, extrapolate=True)
-        self.apart = noisy if model.staged and len(self.rule.weights) > 1 and self._separable(noisy) else None
+        self.apart = (
+            noisy if model.staged and len(self.rule.weights) > 1 and trials.separable(self.rule, noisy) else None
+        )
         self._noise = functools.cache(lambda rows, nodes: tiled(self.rule, rows)[: nodes * rows])
         self.discount = math.exp(-model.discount_rate * self.stages[0].horizon)
         halves = 2 if self.count * self._nodes >= _SHARED_POINTS and self.stepper.engine.releases_gil else 1
@@ -139,10 +144,12 @@ class Tabulation:
             after[~self.apart] = np.tile(self.x[: self.stepper.n][~self.apart], len(weights))
             later = self._filled(self._expected(later, np.zeros(1), after, weights)[: self.count])
 
+        affordable = int(_SCANNING / self.work) if self.level else 0
+
         def search(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             with np.errstate(all="ignore"):
                 return self.setting.ranges(stage.start, x).best(
-                    functools.partial(self._costs, stage, later, x), self.level
+                    functools.partial(self._costs, stage, later, x), self.level, affordable
                 )
 
         u, values = (
@@ -206,46 +213,6 @@ class Tabulation:
                 better = np.where(np.isfinite(swept), swept + _LAZY * (better - swept), better)
             values = better - relative * better.min()
         return values, u, margins, settled
-
-    def _needed(self, rule: Quadrature) -> tuple[Quadrature, np.ndarray]:
-        """With the nodes merged that lead to the same outcomes at a few points, and the states that noise moves."""
-        stages, nodes = self.stages[:: -(-len(self.stages) // 8)], len(rule.weights)
-        random, outcomes = np.random.default_rng(0), []
-        for stage in stages:
-            x = self.x[:, random.integers(self.count, size=4 * LANES)]
-            after, costs = self._tried(stage, x, random)
-            outcomes.append(np.nan_to_num(np.vstack([after, costs]).reshape(-1, nodes, x.shape[1])))
-        found = np.concatenate(outcomes, 2)
-        noisy = (found != found[:, :1]).any((1, 2))[: self.stepper.n]
-        if self.stepper.model.staged:  # A disturbance may matter at one stage alone.
-            return rule, noisy
-        keys = found.swapaxes(0, 1).reshape(nodes, -1)
-        _, first, group = np.unique(keys if rule.fired is None else np.hstack([keys, rule.fired.T]), True, True, axis=0)
-        return Quadrature(
-            rule.noise[first],
-            np.bincount(group.ravel(), rule.weights),
-            None if rule.fired is None else rule.fired[:, first],
-        ), noisy
-
-    def _separable(self, noisy: np.ndarray) -> bool:
-        """Whether the noise moves only states that nothing else does, and costs nothing by itself."""
-        random, nodes = np.random.default_rng(0), len(self.rule.weights)
-        for stage in self.stages:
-            x = self.x[:, random.integers(self.count, size=2 * LANES)]
-            x[noisy, LANES:] = x[noisy, :LANES]
-            after, costs = self._tried(stage, x, random)
-            moved = after[: len(x)].reshape(len(x), nodes, 2, LANES)
-            still = np.vstack([moved[~noisy].reshape(-1, nodes, 2 * LANES), costs.reshape(1, nodes, -1)])
-            if (moved[noisy, :, 0] != moved[noisy, :, 1]).any() or (still != still[:, :1]).any():
-                return False
-        return True
-
-    def _tried(self, stage: TimeGrid, x: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The outcomes of random controls under every node of the quadrature."""
-        ranges, nodes = self.setting.ranges(stage.start, x), len(self.rule.weights)
-        low, high = ranges.closed(ranges.sizes)
-        u = low + random.random(low.shape) * (high - low)
-        return self.stepper(stage, np.tile(x, nodes), np.tile(u, nodes), tiled(self.rule, x.shape[1] // LANES))
 
     def _filled(self, values: np.ndarray) -> np.ndarray:
         """(..., nodes). A node outside the problem's domain, as a corner may be, takes its nearest neighbour's."""

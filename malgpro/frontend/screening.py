@@ -74,7 +74,8 @@ def last_time(problem: Problem, method: str) -> float:
     """Since the start, at which a method is called. With no end none may read t, which is checked apart."""
     if is_endless(problem):
         return 0.0
-    return finite_horizon(problem) - (isinstance(problem, DiscreteProblem) and method != "path_constraints")
+    at_the_end = method == "path_constraints" or (method == "stopping_cost" and not defines(problem, "terminal_cost"))
+    return finite_horizon(problem) - (isinstance(problem, DiscreteProblem) and not at_the_end)
 
 
 def screen_function(name: str, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from malgpro.controls.fitted import fitted
-from malgpro.controls.rules import Rules
+from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.rounds import COMPARED, Rounds
 from malgpro.dynamic.solver import objection
 from malgpro.engines import ranks
@@ -196,6 +196,16 @@ class Programming(Run):
         )
         grid = found.step + found.cut_off if converged or self._model.staged else None
         resolution = found.resolution if math.isfinite(found.resolution) else None
+        if (
+            resolution is not None
+            and converged
+            and self._rounds.tabular
+            and not self._model.endless
+            and self._model.staged
+        ):
+            # The report has far more paths than the rounds had, and so sees rarer events that the table may miss.
+            mismatch = abs(self._rounds.promise(self._policy) - self._model.sign * evaluation.objective)
+            resolution = max(resolution, (mismatch - SIGNIFICANT * evaluation.objective_stderr) / 2)
         errors = Errors(evaluation._coverage * evaluation.objective_stderr, grid, 0.0, resolution)
         message = self._claim(evaluation, errors) if converged else verdict.message
         if isinstance(evaluation, Backtest):
@@ -232,6 +242,12 @@ class Programming(Run):
     def _claim(self, evaluation: Evaluation, errors: Errors) -> str:
         figure = estimate(evaluation.objective, errors.total or 0.0)
         if self._rounds.tabular:
-            return f"The objective of the best of all policies is {figure}, counting every error."
+            assert isinstance(self._policy, TablePolicy)
+            ranges = ", ".join(f"{float(nodes[0]):.3g} to {float(nodes[-1]):.3g}" for nodes in self._policy.axes)
+            coarse = self._found.step > _STRIDE * self._tolerance * self._found.scale
+            return (
+                f"The objective of the best policy is {figure}, counting every error. It was sought over the states "
+                f"{ranges}." + " Most of the error is the time step's; a smaller dt would cut it." * coarse
+            )
         claim = evaluation._claim() if isinstance(evaluation, Backtest) else f"This policy's objective is {figure}."
         return f"{claim} Regression found it, so a better one may exist; optimality_gap says by how much."

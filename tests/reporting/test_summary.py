@@ -14,6 +14,10 @@ def result(fit):
     return fit(20)
 
 
+def maps_in(figure):
+    return [axes for axes in figure.axes[4:] if "V" not in axes.get_title()]
+
+
 def test_the_figure_shows_the_history_the_control_and_its_reference(result, tmp_path):
     problem = BlackScholes()
     figure = malgpro.plot(problem, result, tmp_path / "new" / "figure.png")
@@ -42,7 +46,7 @@ def test_a_feedback_in_100_dimensions_shows_a_few_components(result):
     figure = malgpro.plot(problem, feedback)
     for axes in figure.axes[2:4]:
         assert "first 3 of 100" in axes.get_title() and len(axes.collections) == 3
-    assert [axes.get_title()[:2] for axes in figure.axes[4:]] == ["u0", "u1", "u2"]
+    assert [axes.get_title()[:2] for axes in maps_in(figure)] == ["u0", "u1", "u2"]
 
 
 class Spreading(malgpro.Problem):
@@ -62,7 +66,7 @@ class Spreading(malgpro.Problem):
 
 
 def maps_of(result, x0, policy):
-    return malgpro.plot(Spreading(x0), dataclasses.replace(result, problem="Spreading", control=policy)).axes[4:]
+    return maps_in(malgpro.plot(Spreading(x0), dataclasses.replace(result, problem="Spreading", control=policy)))
 
 
 def cells(axes):
