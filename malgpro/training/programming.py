@@ -13,13 +13,16 @@ from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.rounds import COMPARED, Rounds
 from malgpro.dynamic.solver import objection
 from malgpro.engines import ranks
+from malgpro.engines.eager import pilot
 from malgpro.errors import InputError
+from malgpro.inspection.kinks import FAR, find_discontinuity
 from malgpro.inspection.stationarity import check_stationary
 from malgpro.messages import estimate
 from malgpro.optimise.base import Verdict
 from malgpro.optimise.objective import grid_weights
 from malgpro.optimise.settings import ACCEPTABLE, SIGNIFICANT, Settings
 from malgpro.problems.base import Problem
+from malgpro.problems.sets import whole_numbers
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
@@ -40,6 +43,7 @@ _AIM, _AIM_OF_REGRESSION = 2e-3, 1e-2  # The default tolerances.
 _ROUNDS = 24
 _FEWEST_REGRESSIONS = 3  # One more degree often adds nothing, where two do.
 _STRIDE = 4  # By which a time step is cut that is far too long.
+_BETWEEN = "The problem jumps with a continuous control, so a better policy may lie between the values that were tried."
 _UNSETTLED = Verdict(
     "stalled", "The policy still changes at the finest resolution that fits the limits on time and memory."
 )
@@ -245,9 +249,19 @@ class Programming(Run):
             assert isinstance(self._policy, TablePolicy)
             ranges = ", ".join(f"{float(nodes[0]):.3g} to {float(nodes[-1]):.3g}" for nodes in self._policy.axes)
             coarse = self._found.step > _STRIDE * self._tolerance * self._found.scale
-            return (
-                f"The objective of the best policy is {figure}, counting every error. It was sought over the states "
-                f"{ranges}." + " Most of the error is the time step's; a smaller dt would cut it." * coarse
-            )
+            claim = f"The objective of the best policy is {figure}, counting every error."
+            if self._jumps_with_the_control():
+                claim = f"This policy's objective is {figure}. {_BETWEEN}"
+            advice = " Most of the error is the time step's; a smaller dt would cut it." * coarse
+            return f"{claim} It was sought over the states {ranges}.{advice}"
         claim = evaluation._claim() if isinstance(evaluation, Backtest) else f"This policy's objective is {figure}."
         return f"{claim} Regression found it, so a better one may exist; optimality_gap says by how much."
+
+    def _jumps_with_the_control(self) -> bool:
+        """Then the best control may be one exact value, and no refinement shows how far from it the search stays."""
+        model, system = self._model, System(self._model)
+        switches = any("u" in part.switches_on for part in system.structure.values())
+        if not switches or whole_numbers(model.constraint, model.control_dim).all():
+            return False
+        paths = pilot(system, self._grid, model.rest.expand(self._grid.steps, -1))
+        return any(find_discontinuity(system, paths, "u", reach) for reach in (1, FAR))

@@ -56,6 +56,77 @@ def test_a_fixed_charge_for_ordering_gives_an_s_s_rule():
     assert result.control(0, [[0.0], [6.0], [7.0]])[:, 0].tolist() == [40, 34, 0]
 
 
+def lot_sizing(constraint):
+    """322.5: one order of 100 covers all 50 stages."""
+
+    def cost(t, x, u, w):
+        left = x[0] + u[0] - 2
+        return 200 * (u[0] > 0) + 0.05 * left.relu() + 20 * (-left).relu()
+
+    return certain(horizon=50, constraint=constraint, transition=lambda t, x, u, w: (x + u - 2).relu(), stage_cost=cost)
+
+
+def certain(**parts):
+    return staged(**{"x0": [0.0], "disturbance": None, "transition": lambda t, x, u, w: x} | parts)
+
+
+def test_a_large_order_is_found_in_an_open_range():
+    result = solve(lot_sizing(malgpro.Box(0, integer=True)))
+    assert result.objective == pytest.approx(322.5) and "best policy" in result.message
+
+
+def test_a_jump_in_a_continuous_control_leaves_no_claim_to_be_the_best():
+    price = lambda t, x, u, w: u[0] * torch.where(u[0] <= 6, 10.0, 0.5)  # noqa: E731
+    tiers = certain(horizon=3, sense="max", constraint=malgpro.Box(0, 100), stage_cost=price)
+    for problem, best in ((tiers, 180), (lot_sizing(malgpro.Box(0)), 322.5)):
+        result = solve(problem)
+        assert result.objective == pytest.approx(best, rel=0.01) and "a better policy may lie between" in result.message
+
+
+def test_a_reward_that_needs_a_long_run_of_right_choices():
+    streak = certain(
+        horizon=40,
+        sense="max",
+        constraint=malgpro.Box(0, 2, integer=True),
+        transition=lambda t, x, u, w: torch.where(u == 1 + x % 2, x + 1, 0 * x).clamp(max=14),
+        stage_cost=lambda t, x, u, w: 5.0 * (x[0] >= 14) - 0.1 * (u[0] > 0),
+    )
+    assert solve(streak).objective == pytest.approx(26 * 5 - 0.1 * 39)
+
+
+@slow
+def test_a_rare_failure_is_worth_preventing():
+    machine = staged(
+        x0=[0.0],
+        horizon=math.inf,
+        discount_factor=0.9,
+        disturbance=Uniform(0.0, 1.0),
+        constraint=malgpro.Box(0, 1, integer=True),
+        transition=lambda t, x, u, w: (w < 0.004).double() * (1 - u),
+        stage_cost=lambda t, x, u, w: 3 * u[0] + 1000 * x[0],
+    )
+    assert solve(machine).objective == pytest.approx(30)
+
+
+def test_a_regression_finds_an_order_in_a_small_part_of_its_range():
+    demand = malgpro.Scenarios(np.random.default_rng(0).normal(10, 2, size=(2000, 3)))
+    cost = lambda t, x, u, w: u[0] + 4 * (w[0] - u[0]).relu()  # noqa: E731
+    result = solve(certain(horizon=3, disturbance=demand, constraint=malgpro.Box(0, 200), stage_cost=cost))
+    assert float(result.control(0, [0.0])) == pytest.approx(10 + 2 * 0.6745, abs=0.3)
+
+
+def test_the_value_at_the_last_date_is_the_payoff():
+    walk = staged(
+        x0=[36.0],
+        control_dim=0,
+        sense="max",
+        transition=lambda t, x, u, w: x + w,
+        stage_cost=None,
+        stopping_cost=lambda t, x: (40 - x[0]).relu(),
+    )
+    assert float(malgpro.value_function(walk, solve(walk))(5, [30.0])) == pytest.approx(10)
+
+
 def test_a_put_on_an_sde_stops_only_on_its_dates():
     problem = american()
     result = malgpro.solve(problem, control_dt=0.5, dt=0.05)

@@ -25,6 +25,17 @@ def test_a_fee_is_charged_in_full():
     assert malgpro.Trainer().evaluate(trade, [[1.0]], paths=8).objective == 1
 
 
+@pytest.mark.parametrize("seed", [0, 5])
+def test_lanes_that_agree_on_a_kink_do_not_prove_its_place(seed):
+    newsvendor = staged(
+        horizon=1,
+        sense="max",
+        disturbance=laws.Uniform(0.0, 100.0),
+        stage_cost=lambda t, x, u, w: 4 * torch.minimum(u[0], w[0]) - u[0],
+    )
+    assert float(malgpro.solve(newsvendor, seed=seed).control(0)) == pytest.approx(75, rel=0.002)
+
+
 @pytest.mark.parametrize("factor", [1.0, 0.7])
 def test_a_linear_policy_finds_the_riccati_cost_on_the_compiled_engine(factor):
     problem = staged(discount_factor=factor)
