@@ -19,6 +19,7 @@ from malgpro.sde.noise import Chunk, Sample
 _MAGNITUDES = 10 ** np.arange(-9, 9.1, 0.5)
 _PROBE_PATHS, _NEARLY = 32, 0.01
 _SCOUTS, _RARE = 8, 0.25  # On a grid, one random path in this many scouts. It does a rare thing this often.
+_PULSES = 2  # Of a scout, on average. More would pile up, and stretch the grid over states that take long to leave.
 _ON_ITS_OWN = 4  # One path in this many follows random controls alone. As many again are jolted now and then.
 _JOLTS = 0.1  # The share of the time that those spend under a random control.
 _SPELLS = 16  # A random control is held for this share of the horizon, or for all of it.
@@ -85,7 +86,8 @@ class Varied:
             self.straying = self.alone | (self.jolted & (self.random.random(x.shape[1]) < _JOLTS))
         self._to_the_frontier(x)
         ranges, reach = self.setting.ranges(t, x), np.full(x.shape[1], 2.0)
-        pulses = self.scouts[self.random.random(len(self.scouts)) < (_RARE if self.setting.stepper.model.staged else 0)]
+        chance = min(_RARE, _PULSES / self.setting.grid.steps) * self.setting.stepper.model.staged
+        pulses = self.scouts[1::2][self.random.random(len(self.scouts[1::2])) < chance]
         reach[pulses] = LADDER ** self.random.random(len(pulses))
         low, high = ranges.closed(reach * ranges.sizes)
         u = low + self.shares * (high - low)
