@@ -78,6 +78,7 @@ def test_the_reservoir_is_the_optimum_of_its_gaussian_form(example):
     assert run.violation < 0.01 and (run.states < 30).double().mean(0).max() > 0.035
 
 
+@pytest.mark.slow
 def test_the_market_maker_is_near_the_best_of_all_policies(example):
     """The exponential of the value solves a linear equation in the inventory."""
     inventory = np.arange(-20.0, 21.0)

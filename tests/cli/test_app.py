@@ -214,6 +214,7 @@ def test_a_traceback_can_be_asked_for(command, own_module, monkeypatch):
     assert "Traceback" in command("problem=plant.Misspelt").err
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_result_of_one_process(command, process):
     line = "problem=scalar_nonlinear trainer.dt=0.1 seed=3"
     alone = command(f"{line} hydra.run.dir=run").result()

@@ -34,7 +34,9 @@ def test_a_sweep_ends_with_the_mean_and_deviation_over_seeds(command, monkeypatc
 
 
 @pytest.mark.parametrize(
-    "launcher", ["basic", "joblib hydra.launcher.n_jobs=2", "submitit_local"], ids=lambda text: text.split()[0]
+    "launcher",
+    ["basic", "joblib hydra.launcher.n_jobs=2", pytest.param("submitit_local", marks=pytest.mark.slow)],
+    ids=lambda text: text.split()[0],
 )
 def test_invalid_jobs_do_not_stop_the_valid_one(command, process, own_module, launcher):
     run = command if launcher == "basic" else process

@@ -50,6 +50,7 @@ def test_beside_an_absorbing_wall_the_stated_error_holds():
     assert abs(result.objective - 0.093310) <= result.errors.total < 0.003
 
 
+@slow
 def test_a_fixed_charge_for_ordering_gives_an_s_s_rule():
     result = malgpro.solve(stages.reorder())
     assert result.solver == "DynamicProgramming" and result.objective == pytest.approx(35.022, rel=0.005)

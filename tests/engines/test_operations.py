@@ -16,6 +16,7 @@ from tests.harness import Rig, assert_engines_agree, assert_same_sums
 TERMS_PER_PROBLEM = 12
 
 
+@pytest.mark.slow
 def test_engines_agree_on_composed_problems_that_use_every_rule(monkeypatch):
     products.cache_clear()
     used, expand = set(), Tracer._expand

@@ -7,6 +7,7 @@ from experiments.reproduce.__main__ import main
 from experiments.reproduce.results import Results
 
 
+@pytest.mark.slow
 def test_quick_mode_writes_every_table_and_figure(tmp_path):
     main(["--quick", "--workers", "1", "--output", str(tmp_path)])
     text = (tmp_path / "results.md").read_text(encoding="utf-8")

@@ -207,6 +207,7 @@ def test_errors(attempt, message):
         attempt()
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_chance_of_ruin():
     limited = steered(x0=[0.5], boundary=malgpro.Absorbing(0), terminal_constraints=lambda x: (x <= 0).double() - 0.1)
     result = malgpro.solve(limited, dt=0.5, tolerance=0.05)
