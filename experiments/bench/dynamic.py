@@ -27,8 +27,8 @@ def dynamic(effort: Effort) -> list[Table]:
     }
     rows = []
     for name, (make, best, by_stopt, on_a_grid) in list(tasks.items())[: 1 if effort.quick else None]:
-        malgpro.solve(make())  # It compiles.
-        results = [malgpro.solve(make(), seed=seed) for seed in range(1, _SEEDS + 1)]
+        fits = [malgpro.solve(make(), solver=malgpro.DynamicProgramming(), seed=seed) for seed in range(_SEEDS + 1)]
+        results = fits[1:]  # The first compiles.
         values, ours = [each.objective for each in results], statistics.median(each.seconds for each in results)
         row: dict[str, object] = {
             "Problem": name,

@@ -15,7 +15,7 @@ class Storage(DiscreteProblem):
     """The state is the level and the price's log-deviation y′ = 0.99 y + volatility · z.
 
     The price is (30 + 5 cos 2πt/365 + cos 2πt/7) exp(y), and u is the amount bought in a day. It maximises
-    −Σ price · u, with the level in [0, capacity].
+    −Σ price · u, with the level in [0, capacity]. Solve it with `DynamicProgramming()`: a schedule ignores the price.
 
     >>> import malgpro
     >>> round(malgpro.Trainer().evaluate(Storage(horizon=1), [[-10.0]]).objective)
