@@ -109,15 +109,22 @@ def test_runge_kutta_is_extrapolated_when_the_diffusion_changes_with_time():
     assert result.objective == pytest.approx(4 / 3, abs=result.errors.total) and result.errors.total < 0.01
 
 
-@pytest.mark.parametrize("seed", [0, 2])
-def test_wealth_that_crosses_a_pole_of_the_utility_is_not_converged(seed):
-    saver = problem(
+def spending_an_amount(**parts):
+    """Consumption is not a share of wealth, so it can take wealth below zero."""
+    return problem(
         x0=[1.0],
-        horizon=40.0,
         control_dim=2,
         constraint=malgpro.Box([1e-3, 0.0], [2.0, 1.0]),
         drift=lambda t, x, u: x * (0.02 + 0.04 * u[1]) - u[0],
         diffusion=lambda t, x, u: 0.2 * u[1] * x,
+        **parts,
+    )
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_wealth_that_crosses_a_pole_of_the_utility_is_not_converged(seed):
+    saver = spending_an_amount(
+        horizon=40.0,
         running_cost=lambda t, x, u: torch.exp(-0.03 * t) * u[0] ** -2 / 2,
         terminal_cost=lambda x: 0.3 * x[0] ** -2 / 2,
     )
@@ -139,13 +146,8 @@ def test_a_faint_noise_beside_a_large_constant_is_still_noise():
 
 
 def test_wealth_that_falls_below_zero_is_named_as_the_cause():
-    saver = problem(
-        x0=[1.0],
+    saver = spending_an_amount(
         horizon=10.0,
-        control_dim=2,
-        constraint=malgpro.Box([1e-3, 0.0], [2.0, 1.0]),
-        drift=lambda t, x, u: x * (0.02 + 0.04 * u[1]) - u[0],
-        diffusion=lambda t, x, u: 0.2 * u[1] * x,
         running_cost=lambda t, x, u: -2 * u[0].sqrt(),
         terminal_cost=lambda x: -2 * x[0].sqrt(),
     )
