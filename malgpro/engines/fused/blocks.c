@@ -1,93 +1,95 @@
 /* Operations on a block of paths. A slot holds one number of every path, and an operand is a list of slots. */
-#define ROWS 8                     /* of LANES paths in a block */
-#define VECTORS (ROWS * LANES / WIDTH)
+#define ROWS 8 /* of LANES paths in a block */
+#define PER_ROW (LANES / WIDTH)
+#define VECTORS (ROWS * PER_ROW)
 #define CALLED static __attribute__((noinline))
 
 /* The spare cache line keeps the slots of a long operand out of each other's cache sets. */
-typedef vec v_slot[VECTORS + 2];
-typedef narrow f_slot[ROWS + 2];
+typedef vec v_slot[VECTORS + PER_ROW];
+typedef narrow f_slot[VECTORS / 2 + PER_ROW];
 #define HALVES(slot) ((half *)(slot))
 
 /* out = matrix · in, for an (m, k) matrix that the paths share. A tile of the result stays in the registers. */
-#define PRODUCT(p, type, number, TILE) \
+#define PRODUCT(p, type, number, HIGH, LONG) \
+    INLINE void p##_tile(const int high, p##_slot *restrict out, int out_step, const number *matrix, int down, int across, \
+                         int k, const p##_slot *in, const int *slots, int count) { \
+        for (int g = 0; g < count; g += LONG) { \
+            type sums[HIGH][LONG]; \
+            EACH(i, high) EACH(h, LONG) sums[i][h] = p##_splat(0); \
+            const number *column = matrix; \
+            for (int c = 0; c < k; c++, column += across) { \
+                type x[LONG]; \
+                EACH(h, LONG) x[h] = in[slots[c]][g + h]; \
+                EACH(i, high) EACH(h, LONG) sums[i][h] += column[(int64_t)i * down] * x[h]; \
+            } \
+            EACH(i, high) EACH(h, LONG) out[i * out_step][g + h] = sums[i][h]; \
+        } \
+    } \
     CALLED void p##_product(p##_slot *restrict out, int out_step, const number *matrix, int down, int across, int m, int k, \
                             const p##_slot *in, const int *slots, int count) { \
-        for (int top = 0; top < m; top += TILE) { \
-            int64_t rows[TILE]; \
-            EACH(i, TILE) rows[i] = top + i < m ? top + i : m - 1; \
-            for (int g = 0; g < count; g += 2) { \
-                type sums[TILE][2]; \
-                EACH(i, TILE) EACH(h, 2) sums[i][h] = p##_splat(0); \
-                const number *column = matrix; \
-                for (int c = 0; c < k; c++, column += across) { \
-                    const type first = in[slots[c]][g], second = in[slots[c]][g + 1]; \
-                    EACH(i, TILE) sums[i][0] += column[rows[i] * down] * first, sums[i][1] += column[rows[i] * down] * second; \
-                } \
-                EACH(i, TILE) EACH(h, 2) out[rows[i] * out_step][g + h] = sums[i][h]; \
-            } \
-        } \
+        int64_t top = 0; \
+        for (; top + HIGH <= m; top += HIGH) \
+            p##_tile(HIGH, out + top * out_step, out_step, matrix + top * down, down, across, k, in, slots, count); \
+        for (; top < m; top++) \
+            p##_tile(1, out + top * out_step, out_step, matrix + top * down, down, across, k, in, slots, count); \
     }
-PRODUCT(v, vec, double, 5) PRODUCT(f, narrow, float, 4)
+PRODUCT(v, vec, double, 5, 2) PRODUCT(f, narrow, float, 4, WIDTH / 2)
 
-/* The sums within each of four vectors. */
-INLINE vec v_across(const vec x[4]) {
-#ifdef __AVX__
-    const vec low = __builtin_ia32_haddpd256(x[0], x[1]), high = __builtin_ia32_haddpd256(x[2], x[3]);
-    return __builtin_ia32_vperm2f128_pd256(low, high, 0x20) + __builtin_ia32_vperm2f128_pd256(low, high, 0x31);
+/* The sums of neighbours, first in a and then in b. */
+#ifdef __clang__
+#define PICK(p, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
 #else
-    vec sums;
-    EACH(i, 4) sums[i] = x[i][0] + x[i][1] + (x[i][2] + x[i][3]);
-    return sums;
+#define PICK(p, a, b, ...) __builtin_shuffle(a, b, (p##_bits){__VA_ARGS__})
 #endif
+INLINE vec v_fold(vec a, vec b) { return PICK(v, a, b, EVERY_SECOND(0)) + PICK(v, a, b, EVERY_SECOND(1)); }
+INLINE narrow f_fold(narrow a, narrow b) {
+    return PICK(f, a, b, EVERY_SECOND(0), EVERY_SECOND(2 * WIDTH)) + PICK(f, a, b, EVERY_SECOND(1), EVERY_SECOND(2 * WIDTH + 1));
 }
 
-INLINE vec f_across(const narrow x[4]) {
-#ifdef __AVX__
-    const narrow all = __builtin_ia32_haddps256(__builtin_ia32_haddps256(x[0], x[1]), __builtin_ia32_haddps256(x[2], x[3]));
-    return widen(HALVES(&all)[0] + HALVES(&all)[1]);
-#else
-    vec wide[4];
-    EACH(i, 4) wide[i] = widen(HALVES(x + i)[0] + HALVES(x + i)[1]);
-    return v_across(wide);
-#endif
-}
-
-/* sums (m, n) += Σ left rightᵀ over the real paths. Only the vectors from `whole` on hold any padding. */
-#define OUTER(p, type) \
+/* sums (m, n) += Σ left rightᵀ over the real paths. What lies in a slot beyond them may be anything. */
+#define OUTER(p, type, number, HIGH) \
     CALLED void p##_outer(double *restrict sums, const p##_slot *left, const int *lefts, int m, const p##_slot *right, \
-                          const int *rights, int n, const type *real, int whole, int count) { \
-        for (int top = 0; top < m; top += 2) \
+                          const int *rights, int n, const type *real, int paths) { \
+        enum { SIZE = sizeof(type) / sizeof(number) }; \
+        const int whole = paths / SIZE; \
+        for (int top = 0; top < m; top += HIGH) \
             for (int start = 0; start < n; start += 4) { \
-                const type *a[2], *b[4]; \
-                type tile[2][4]; \
-                EACH(i, 2) a[i] = left[lefts[top + i < m ? top + i : top]]; \
+                const type *a[HIGH], *b[4]; \
+                type tile[4 * HIGH]; \
+                EACH(i, HIGH) a[i] = left[lefts[top + i < m ? top + i : top]]; \
                 EACH(c, 4) b[c] = right[rights[start + c < n ? start + c : start]]; \
-                EACH(i, 2) EACH(c, 4) tile[i][c] = p##_splat(0); \
-                for (int g = 0; g < whole; g++) EACH(i, 2) EACH(c, 4) tile[i][c] += a[i][g] * b[c][g]; \
-                for (int g = whole; g < count; g++) EACH(i, 2) EACH(c, 4) tile[i][c] += a[i][g] * real[g] * b[c][g]; \
-                EACH(i, 2) if (top + i < m) { \
-                    const vec four = p##_across(tile[i]); \
+                EACH(i, 4 * HIGH) tile[i] = p##_splat(0); \
+                for (int g = 0; g < whole; g++) EACH(i, 4 * HIGH) tile[i] += a[i / 4][g] * b[i % 4][g]; \
+                if (paths % SIZE) \
+                    EACH(i, 4 * HIGH) tile[i] += p##_where(real[whole], a[i / 4][whole] * b[i % 4][whole], p##_splat(0)); \
+                EACH(level, __builtin_ctz(SIZE)) EACH(i, 2 * HIGH >> level) tile[i] = p##_fold(tile[2 * i], tile[2 * i + 1]); \
+                type totals[4 * HIGH / SIZE]; \
+                EACH(i, 4 * HIGH / SIZE) totals[i] = tile[i]; \
+                EACH(i, HIGH) if (top + i < m) { \
                     double *into = sums + (int64_t)(top + i) * n + start; \
-                    if (start + 4 <= n) *(vec *)into += four; \
+                    const p##_four four = ((p##_four *)totals)[i]; \
+                    if (start + 4 <= n) *(v_four *)into += __builtin_convertvector(four, v_four); \
                     else for (int c = 0; start + c < n; c++) into[c] += four[c]; \
                 } \
             } \
     }
-OUTER(v, vec) OUTER(f, narrow)
+typedef double v_four __attribute__((vector_size(32), aligned(8), may_alias));
+typedef float f_four __attribute__((vector_size(16), aligned(4), may_alias));
+OUTER(v, vec, double, WIDTH / 2) OUTER(f, narrow, float, WIDTH / 2)
 
 /* sums (size, LANES) += each slot's real paths, lane by lane. */
-CALLED void v_total(double *restrict sums, const v_slot *in, const int *slots, int size, const vec *real, int count) {
+CALLED void v_total(double *restrict sums, const v_slot *in, const int *slots, int size, const vec *real, int paths) {
     for (int i = 0; i < size; i++, sums += LANES) {
-        vec lanes[2] = {0};
-        for (int g = 0; g < count; g += 2) EACH(h, 2) lanes[h] += in[slots[i]][g + h] * real[g + h];
-        EACH(h, 2) ((vec *)sums)[h] += lanes[h];
+        vec lanes[PER_ROW] = {0};
+        for (int g = 0; g * WIDTH < paths; g += PER_ROW) EACH(h, PER_ROW) lanes[h] += in[slots[i]][g + h] * real[g + h];
+        EACH(h, PER_ROW) ((vec *)sums)[h] += lanes[h];
     }
 }
 
-CALLED void f_total(double *restrict sums, const f_slot *in, const int *slots, int size, const narrow *real, int count) {
+CALLED void f_total(double *restrict sums, const f_slot *in, const int *slots, int size, const narrow *real, int paths) {
     for (int i = 0; i < size; i++, sums += LANES) {
         narrow lanes = {0};
-        for (int g = 0; g < count; g++) lanes += in[slots[i]][g] * real[g];
-        EACH(h, 2) ((vec *)sums)[h] += widen(HALVES(&lanes)[h]);
+        for (int g = 0; g * 2 * WIDTH < paths; g++) lanes += f_where(real[g], in[slots[i]][g], f_splat(0));
+        EACH(h, 2) ((vec *)sums)[h % PER_ROW] += widen(HALVES(&lanes)[h]);
     }
 }

@@ -17,6 +17,8 @@ from malgpro.frontend.dispatch import operation_name
 
 _LONGEST_UNROLLED = 24  # Beyond this many numbers, a loop is as quick and compiles sooner.
 _MAX_LINES = 12_000  # More take over ten seconds to compile.
+_LONGEST_EXPRESSION = 2000  # Characters. Compilers limit the depth of brackets.
+_CONTRACTIONS, _ARRAYS = ("matmul", "sum"), {"v": "w", "f": "f"}
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 
 
@@ -73,6 +75,8 @@ class Emitter:
         self._stage: dict[Node, int] = {}  # The first stage whose loop can read a node.
         self._loops, self._after = defaultdict[int, list[str]](list), defaultdict[int, list[str]](list)
         self._lists: dict[tuple[int, ...], str] = {}
+        self._passed_on: set[Node] = set()
+        self._inlined: dict[Node, tuple[str, int | None]] = {}  # Its expression, and the first slot that it has spent.
 
     def emit(self, phase: Phase) -> str:
         roots = [phase.state, phase.cost, *(arg for node in phase.sums for arg in node.args)]
@@ -86,6 +90,7 @@ class Emitter:
             long = node in self.narrow or node.op in ("matmul", "outer") or node.args[0].size > _LONGEST_UNROLLED
             order[node] = self._ready(node.sources), long
             self._stage[node] = order[node][0] + long
+        self._passed_on = self._read_once(phase, [*order], {node for node, (_, long) in order.items() if long})
         for node, (stage, long) in sorted(order.items(), key=lambda item: item[1]):
             (self._long if long else self._short)(node, stage)
         self._store("next[{i}][g] = {value};", phase.state)
@@ -108,7 +113,7 @@ class Emitter:
         for i in range(node.size):
             args = [self._value(number, stage) for arg in node.args for number in np.ravel(arg[i]).tolist()]
             if node.op == "total":
-                line = f"((vec *)({self.sums[node]}))[{2 * i} + (g & 1)] += v_real[g] * {args[0]};"
+                line = f"((vec *)({self.sums[node]}))[{i} * PER_ROW + g % PER_ROW] += v_real[g] * {args[0]};"
             else:
                 line = (
                     f"const vec v{node.start + i} = {_expression(node.op, 'v', args, node.start + i in self.unfused)};"
@@ -131,12 +136,12 @@ class Emitter:
         kind = "f" if node in self.narrow else "v"
         if node.tier == Tier.SUMMED:
             operands = ", ".join("{}, {}, {}".format(*self._slots(arg, kind, stage), len(arg)) for arg in node.args)
-            whole = f"paths / {'LANES' if kind == 'f' else 'WIDTH'}, " if node.op == "outer" else ""
-            self._after[stage].append(
-                f"{kind}_{node.op}({self.sums[node]}, {operands}, {kind}_real, {whole}{kind}_count);"
-            )
+            self._after[stage].append(f"{kind}_{node.op}({self.sums[node]}, {operands}, {kind}_real, paths);")
             return
-        array = "f" if kind == "f" else "w"
+        if node.op not in _CONTRACTIONS:
+            self._pointwise(node, kind, stage)
+            return
+        array = _ARRAYS[kind]
         out = self._allocate(array, node.size)
         if node.op == "matmul" and self.graph.tier(node.args[0]) < Tier.PATH:
             (m, k), columns = node.args[0].shape, node.args[1].T
@@ -147,14 +152,51 @@ class Emitter:
                 f"{kind}_product({array} + {out + i}, {len(columns)}, {matrix}, {operand}, {kind}_count);"
                 for i, operand in enumerate(vectors)
             ]
-        elif node.op in ("matmul", "sum"):
-            code = [self._contraction(node, f"w[{out} + i][g]", stage)]
         else:
-            args = [self._indexed(arg, kind, stage) for arg in node.args]
-            value = _expression(node.op, kind, args, not self.unfused.isdisjoint(node.ids.tolist()))
-            code = [_each(node.size, kind, f"{array}[{out} + i][g] = {value};")]
+            code = [self._contraction(node, f"w[{out} + i][g]", stage)]
         self._after[stage] += code
         self.places |= {node.start + i: Place(array, out + i) for i in range(node.size)}
+
+    def _pointwise(self, node: Node, kind: str, stage: int) -> None:
+        """What only the next such loop reads is computed there, over an operand that is spent, to stay in the cache."""
+        args, spent = [], None
+        for arg in node.args:
+            source = self.graph.owner(int(arg[0]))
+            if source in self._inlined:
+                value, slot = self._inlined.pop(source)
+            else:
+                value, slot = self._indexed(arg, kind, stage), None
+                if source in self._passed_on:
+                    slot = self.places[source.start].slot
+            args.append(value)
+            spent = slot if spent is None else spent
+        value = _expression(node.op, kind, args, not self.unfused.isdisjoint(node.ids.tolist()))
+        if node in self._passed_on and len(value) < _LONGEST_EXPRESSION:
+            self._inlined[node] = f"({value})", spent
+            return
+        array = _ARRAYS[kind]
+        out = self._allocate(array, node.size) if spent is None else spent
+        self._after[stage].append(_each(node.size, kind, f"{array}[{out} + i][g] = {value};"))
+        self.places |= {node.start + i: Place(array, out + i) for i in range(node.size)}
+
+    def _read_once(self, phase: Phase, nodes: list[Node], long: set[Node]) -> set[Node]:
+        """The long nodes that nothing reads but one long pointwise node, whole and in the same precision."""
+        readers = defaultdict[Node, list[tuple[Node | None, Ids]]](list)
+        arguments = [(node, arg) for node in nodes for arg in node.args]
+        for reader, ids in (*arguments, (None, phase.state), (None, phase.cost)):
+            for source in self.graph.owners(ids):
+                readers[source].append((reader, ids))
+        return {
+            source
+            for source, ((reader, ids), *others) in readers.items()
+            if not others
+            and {source, reader} <= long
+            and reader is not None
+            and reader.op not in _CONTRACTIONS
+            and reader.tier == Tier.PATH
+            and (source in self.narrow) == (reader in self.narrow)
+            and np.array_equal(ids, source.ids)
+        }
 
     def _contraction(self, node: Node, target: str, stage: int) -> str:
         """A sum along the rows of a matrix, or the product of two matrices that both differ from path to path."""

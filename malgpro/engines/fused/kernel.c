@@ -12,10 +12,10 @@ typedef struct { /* As in kernel.py. */
    On the way back, the state after the step follows x in memory.
    w and f are its working memory. v_count and f_count are the numbers of vectors in the block. */
 #define PHASE(name) \
-    CALLED void name(const Plan *plan, int64_t j, int f_count, int paths, const v_slot *restrict x, \
+    CALLED void name(const Plan *plan, int64_t j, int rows, int paths, const v_slot *restrict x, \
                      const v_slot *restrict carry, v_slot *restrict next, v_slot *restrict w, f_slot *restrict f)
 #define ENTER \
-    const int v_count = 2 * f_count; \
+    const int v_count = rows * PER_ROW, f_count = (v_count + 1) / 2; \
     const double *restrict fixed = plan->fixed, *restrict timed = plan->timed + j * TIMED; \
     const float *restrict narrow_fixed = plan->narrow_fixed, *restrict narrow_timed = plan->narrow_timed + j * TIMED; \
     double *restrict by_step = plan->by_step + j * BY_STEP, *restrict overall = plan->overall; \
@@ -43,11 +43,11 @@ CALLED void load_noise(v_slot *restrict into, const Plan *plan, int64_t first, i
     const int64_t stride = plan->stride, draws = plan->steps * stride * NOISES;
     const double scale = 1 / sqrt(stride);
     for (int row = 0; row < rows; row++) {
-        const narrow *normals = (const narrow *)plan->normals + (first + row) * draws + j * stride * NOISES;
-        for (int l = 0; l < NOISES; l++) {
-            narrow sum = normals[l];
-            for (int s = 1; s < stride; s++) sum += normals[s * NOISES + l];
-            EACH(h, 2) into[l][2 * row + h] = widen(HALVES(&sum)[h]) * scale;
+        const half *normals = HALVES(plan->normals) + ((first + row) * draws + j * stride * NOISES) * PER_ROW;
+        for (int l = 0; l < NOISES; l++) EACH(h, PER_ROW) {
+            half sum = normals[l * PER_ROW + h];
+            for (int s = 1; s < stride; s++) sum += normals[(s * NOISES + l) * PER_ROW + h];
+            into[l][row * PER_ROW + h] = widen(sum) * scale;
         }
     }
 }
@@ -55,7 +55,7 @@ CALLED void load_noise(v_slot *restrict into, const Plan *plan, int64_t first, i
 /* Between slots, and `size` rows of LANES numbers for each row of paths. */
 static void load(v_slot *into, const double *from, int64_t stride, int size, int64_t first, int rows) {
     for (int row = 0; row < rows; row++)
-        for (int i = 0; i < size; i++) memcpy(into[i] + 2 * row, from + ((first + row) * stride + i) * LANES, 8 * LANES);
+        for (int i = 0; i < size; i++) memcpy(into[i] + row * PER_ROW, from + ((first + row) * stride + i) * LANES, 8 * LANES);
 }
 
 /* The record is (steps + 1, 2 STATES, paths with their padding): the states, then their adjoints. */
@@ -75,7 +75,7 @@ void run(const Plan *plan) {
     for (int64_t first = 0; first < all; first += ROWS) {
         const int rows = all - first < ROWS ? all - first : ROWS;
         const int paths = plan->paths - first * LANES < rows * LANES ? plan->paths - first * LANES : rows * LANES;
-        for (int i = 0; i < rows * LANES; i++) {
+        for (int i = 0; i < ROWS * LANES; i++) {
             ((double *)w[REAL])[i] = ((float *)f[0])[i] = i < paths;
             ((double *)w[SLOPE])[i] = 1, ((double *)w[CURVATURE])[i] = ((double *)w[COST])[i] = 0;
         }
@@ -89,7 +89,7 @@ void run(const Plan *plan) {
         record(plan, STATE(steps), steps, 0, first, rows);
         end(plan, 0, rows, paths, STATE(steps), 0, 0, w, f);
         for (int i = 0; i < STATES; i++) /* A state that is not finite spoils the path. */
-            for (int g = 0; g < 2 * rows; g++) w[COST][g] += 0 * STATE(steps)[i][g];
+            for (int g = 0; g < rows * PER_ROW; g++) w[COST][g] += 0 * STATE(steps)[i][g];
         memcpy(plan->costs + first * LANES, w[COST], 8 * LANES * rows);
         if (!plan->backwards) continue;
 

@@ -3,21 +3,29 @@
 #include <stdint.h>
 #include <string.h>
 
+#if defined(__AVX512DQ__) && defined(__AVX512VL__)
+#define WIDTH 8
+#define VECTOR_MATHS(kinds, name) _ZGVeN8##kinds##_##name
+#define EVERY_SECOND(i) i, i + 2, i + 4, i + 6, i + 8, i + 10, i + 12, i + 14
+#else
 #define WIDTH 4
+#define VECTOR_MATHS(kinds, name) _ZGVdN4##kinds##_##name
+#define EVERY_SECOND(i) i, i + 2, i + 4, i + 6
+#endif
 #define INLINE static inline __attribute__((always_inline))
-#define EACH(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
+#define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
 
-typedef double vec __attribute__((vector_size(32), aligned(8), may_alias));
-typedef float narrow __attribute__((vector_size(32), aligned(4), may_alias)); /* LANES paths */
-typedef float half __attribute__((vector_size(16), aligned(4), may_alias));   /* WIDTH paths */
-typedef int64_t v_bits __attribute__((vector_size(32)));
-typedef int32_t f_bits __attribute__((vector_size(32)));
+typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef float narrow __attribute__((vector_size(8 * WIDTH), aligned(4), may_alias)); /* 2 WIDTH paths */
+typedef float half __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));   /* WIDTH paths */
+typedef int64_t v_bits __attribute__((vector_size(8 * WIDTH)));
+typedef int32_t f_bits __attribute__((vector_size(8 * WIDTH)));
 
 INLINE vec v_splat(double x) { return x - (vec){0}; }
 INLINE narrow f_splat(float x) { return x - (narrow){0}; }
 INLINE half shorten(vec x) { return __builtin_convertvector(x, half); }
-#ifdef __AVX__ /* GCC would convert each pair apart. */
-INLINE vec widen(half x) { vec wide; __asm__("vcvtps2pd %1, %0" : "=x"(wide) : "xm"(x)); return wide; }
+#ifdef __AVX__ /* GCC would convert each half apart. */
+INLINE vec widen(half x) { vec wide; __asm__("vcvtps2pd %1, %0" : "=v"(wide) : "vm"(x)); return wide; }
 #else
 INLINE vec widen(half x) { return __builtin_convertvector(x, vec); }
 #endif
@@ -34,13 +42,13 @@ LOGIC(v, vec) LOGIC(f, narrow)
 #define BY_LANE_2(name) INLINE vec v_##name(vec a, vec b) { vec y; EACH(i, WIDTH) y[i] = name(a[i], b[i]); return y; }
 /* glibc's vector maths is called by name, because compilers only use it under -ffast-math. */
 #define BY_VECTOR(name) \
-    __attribute__((const)) vec _ZGVdN4v_##name(vec); \
-    INLINE vec v_##name(vec x) { return _ZGVdN4v_##name(x); }
+    __attribute__((const)) vec VECTOR_MATHS(v, name)(vec); \
+    INLINE vec v_##name(vec x) { return VECTOR_MATHS(v, name)(x); }
 
 #if defined(LIBMVEC) && defined(__AVX2__) && __GLIBC_MINOR__ >= 22
 #define OLD_MATHS BY_VECTOR
-vec _ZGVdN4vv_pow(vec, vec);
-#define v_pow _ZGVdN4vv_pow
+#define v_pow VECTOR_MATHS(vv, pow)
+vec v_pow(vec, vec);
 #else
 #define OLD_MATHS BY_LANE
 BY_LANE_2(pow)
@@ -51,7 +59,7 @@ BY_LANE_2(pow)
 #define NEW_MATHS BY_LANE
 #endif
 #ifdef __AVX__
-INLINE vec v_sqrt(vec x) { return __builtin_ia32_sqrtpd256(x); }
+INLINE vec v_sqrt(vec x) { __asm__("vsqrtpd %0, %0" : "+v"(x)); return x; }
 #else
 BY_LANE(sqrt)
 #endif
@@ -63,7 +71,7 @@ INLINE vec v_float32(vec x) { return widen(shorten(x)); }
 
 /* A product that the compiler cannot fuse with the sum that follows it. */
 #ifdef __AVX__
-INLINE vec v_unfused(vec x) { __asm__("" : "+x"(x)); return x; }
+INLINE vec v_unfused(vec x) { __asm__("" : "+v"(x)); return x; }
 #else
 INLINE vec v_unfused(vec x) { __asm__("" : "+m"(x)); return x; }
 #endif
@@ -83,7 +91,9 @@ BY_LANE_2(rest)
 #define QUARTIC(q, c1, c2, c3, c4) (1 + q * (c1 + q * (c2 + q * (c3 + q * c4))))
 INLINE narrow f_within(narrow x, narrow end) {
 #ifdef __AVX__
-    return __builtin_ia32_minps256(end, __builtin_ia32_maxps256(-end, x));
+    __asm__("vmaxps %0, %1, %0" : "+v"(x) : "v"(-end));
+    __asm__("vminps %0, %1, %0" : "+v"(x) : "v"(end));
+    return x;
 #else
     return f_choose((f_bits)(x > end), end, f_choose((f_bits)(x < -end), -end, x));
 #endif

@@ -12,7 +12,7 @@ from tests.problems import ConstrainedEverything
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="The flags are for x86-64.")
-@pytest.mark.parametrize("compiler", ["cc -mno-avx", "clang"])
+@pytest.mark.parametrize("compiler", ["cc -mno-avx", "cc -mno-avx512f", "clang"])
 def test_other_vector_widths_and_compilers(compiler, monkeypatch):
     if not shutil.which(compiler.split()[0]):
         pytest.skip(f"{compiler} is not installed.")
