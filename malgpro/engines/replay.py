@@ -15,8 +15,9 @@ from malgpro.engines.eager import rows_within_memory
 from malgpro.engines.graph import Node, Tier, depending
 from malgpro.engines.program import Phase, Program
 from malgpro.engines.routine import Routine, Values, split
-from malgpro.engines.traced import Rendering, Run, width
+from malgpro.engines.traced import Bind, Rendering, width
 from malgpro.sde.generator import LANES
+from malgpro.sde.model import Model
 from malgpro.sde.noise import Chunk
 
 _STEP_NUMBERS = 3e5  # What one step may compute for a chunk. More would leave the processor's cache.
@@ -40,20 +41,20 @@ class Replay(Rendering):
     def rows_per_chunk(self, engine: Engine, steps: int) -> int:
         return rows_within_memory(engine, steps, _STEP_NUMBERS)
 
-    def bind(self, engine: Engine, job: Job, shared: Values) -> Run:
-        return functools.partial(self._run, engine, job, shared)
+    def on_grid(self, engine: Engine, steps: int, steady: Values) -> Bind:
+        return lambda job, shared: functools.partial(self._run, engine.model, job, shared)
 
     @torch.inference_mode()
     def _run(
         self,
-        engine: Engine,
+        model: Model,
         job: Job,
         shared: Values,
         chunk: Chunk,
         weights: np.ndarray | None,
         record: np.ndarray | None,
     ) -> list[np.ndarray]:
-        model, program, steps, n = engine.model, self.program, job.grid.steps, engine.model.state_dim
+        program, steps, n = self.program, job.grid.steps, model.state_dim
         inputs, (x0, noise) = program.inputs, unpack(model, steps, chunk)
         if model.risk is not None:
             slope, curvature = risk_weights(model, chunk, weights).split(1)

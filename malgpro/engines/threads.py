@@ -14,11 +14,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+_SMALL_PRODUCT = 2**17  # Multiplications. OpenBLAS starts threads of its own from twice as many.
 _WANTED: dict[int, int] = {}  # For each thread that is in a session, PyTorch's number of threads before it.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_WANTED.clear)
@@ -55,6 +57,13 @@ def side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> 
         return pool.map(function, items)
     others = pool.map(function, items[1:])  # This thread is awake already, so it takes the first.
     return itertools.chain([function(items[0])], others)
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of two matrices, on this thread alone. NumPy is much the quicker at small ones."""
+    if left.size * right.shape[1] < _SMALL_PRODUCT:
+        return left @ right
+    return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
 
 
 @functools.cache

@@ -17,12 +17,17 @@ from malgpro.engines.program import Program
 from malgpro.engines.routine import Routine, Values
 from malgpro.engines.signature import Signature
 from malgpro.sde.generator import LANES
+from malgpro.sde.grid import TimeGrid
 from malgpro.sde.noise import Chunk
 from malgpro.solvers.base import Estimator
 
 # Gives a chunk's costs, the sums of each step and the overall sums. A "total" has a number for each lane, and an
 # "outer" has one. The sums lie flat, node after node.
 Run = Callable[[Chunk, np.ndarray | None, np.ndarray | None], list[np.ndarray]]
+Bind = Callable[[Job, Values], Run]  # Given all the values that paths share.
+
+_MOVING = ("coefficients", "path_multipliers", "terminal_multipliers")
+_KEPT_GRIDS = 8
 
 
 class Rendering:
@@ -37,23 +42,21 @@ class Rendering:
         later = [node for node in graph.needed(program.results, sums) if node.tier == Tier.SUMMED]
         outputs = graph.owners(*(x.ids if isinstance(x, Node) else x for x in (*shared, *program.results)))
         self.shared = _below(Tier.PATH, [*outputs, *(source for node in later for source in node.sources)])
-        timed = [node for node in graph.needed(self.shared) if node.tier == Tier.TIMED]
-        self.fixed = _below(Tier.TIMED, [*self.shared, *(source for node in timed for source in node.sources)])
-        # Most fixed values stay the same through a fit. Those that depend on parameters or multipliers do not.
-        shared_inputs = (name for name in program.inputs if isinstance(name, tuple) and name[0] == "shared")
-        self.moving = {program.inputs[name]: name for name in ("terminal_multipliers", *shared_inputs)}
-        nodes = graph.needed(self.fixed)
-        moved = depending(nodes, self.moving)
-        self.constant = [node for node in nodes if node not in moved]
-        self.find_constant = Routine(graph, self.constant, (), like)
-        self.fixed = [node for node in self.fixed if node in moved]
-        self.find_fixed = Routine(graph, self.fixed, self.constant, like)
-        self.find_shared = Routine(graph, self.shared, {*self.constant, *self.fixed}, like)
+        # Through a fit, only what depends on the control, its parameters or the multipliers changes on one grid.
+        changing = [node for name, node in program.inputs.items() if name in _MOVING or name[:1] == ("shared",)]  # type: ignore[index]
+        nodes = graph.needed(self.shared)
+        moved = depending(nodes, changing)
+        self.moving = [node for node in self.shared if node in moved]
+        read = dict.fromkeys([*self.shared, *(source for node in nodes if node in moved for source in node.sources)])
+        self.steady = [node for node in read if node not in moved]
+        self.steady_inputs = [node for node in graph.needed(self.steady) if node.op == "input"]
+        self.find_steady = Routine(graph, self.steady, (), like)
+        self.find_moving = Routine(graph, self.moving, set(self.steady), like)
         known = {*sums, *self.shared}
         self.moments, self.gradients = (Routine(graph, program.results[i : i + 2], known, like) for i in (0, 2))
 
     @abstractmethod
-    def bind(self, engine: Engine, job: Job, shared: Values) -> Run: ...
+    def on_grid(self, engine: Engine, steps: int, steady: Values) -> Bind: ...
 
     @abstractmethod
     def rows_per_chunk(self, engine: Engine, steps: int) -> int: ...
@@ -66,7 +69,7 @@ class TracedEngine(Engine):
         super().__init__(estimator)
         self.rendering, self.signature, self.name = rendering, signature, rendering.name
         self.releases_gil = self.name == "fused"
-        self._constant: dict[float, Values] = {}
+        self._grids: dict[TimeGrid, tuple[Values, Bind]] = {}
 
     def rows_per_chunk(self, steps: int) -> int:
         return self.rendering.rows_per_chunk(self, steps)
@@ -74,29 +77,14 @@ class TracedEngine(Engine):
     @torch.inference_mode()
     def prepare(self, job: Job) -> Task:
         rendering, program, model = self.rendering, self.rendering.program, self.model
-        times, (path_multipliers, terminal_multipliers) = model.tensor(job.grid.times), job.multipliers(model)
-        if job.grid.dt not in self._constant:
-            given = self.signature.values | {"dt": job.grid.dt}
-            inputs = {
-                node: model.tensor(given[node.value]).reshape(-1, 1)
-                for node in rendering.constant
-                if node.op == "input"
-            }
-            self._constant[job.grid.dt] = dict(zip(rendering.constant, rendering.find_constant(inputs), strict=True))
-        moving: dict[object, Tensor] = {("shared", index): value for index, value in enumerate(self.system.shared)}
-        moving["terminal_multipliers"] = terminal_multipliers
-        fixed = self._constant[job.grid.dt] | {
-            node: moving[name].detach().reshape(-1, 1) for node, name in rendering.moving.items()
-        }
-        fixed |= dict(zip(rendering.fixed, rendering.find_fixed(fixed), strict=True))
-        timed = {
-            "t": times[:-1, None],
-            "t_next": times[1:, None],
-            "coefficients": job.coefficients,
-            "path_multipliers": path_multipliers,
-        }
+        steady, bind = self._on_grid(job.grid)
+        timed = {"coefficients": job.coefficients}
+        fixed: dict[object, Tensor] = {("shared", index): value for index, value in enumerate(self.system.shared)}
+        if model.has_mean_constraints:
+            timed["path_multipliers"], fixed["terminal_multipliers"] = job.multipliers(model)
         inputs = {program.inputs[name]: model.tensor(value)[..., None] for name, value in timed.items()}
-        shared = dict(zip(rendering.shared, rendering.find_shared(fixed | inputs), strict=True))
+        inputs |= {program.inputs[name]: value.detach().reshape(-1, 1) for name, value in fixed.items()}
+        shared = steady | dict(zip(rendering.moving, rendering.find_moving(steady | inputs), strict=True))
 
         no_moments = [np.zeros((job.grid.steps, 0, LANES)), np.zeros((0, LANES))]
 
@@ -118,7 +106,20 @@ class TracedEngine(Engine):
             gradients = results(rendering.gradients, sums) if job.gradient else [NOTHING, NOTHING]
             return Sums(costs, *moments, *gradients)
 
-        return Task(rendering.bind(self, job, shared), finish)
+        return Task(bind(job, shared), finish)
+
+    def _on_grid(self, grid: TimeGrid) -> tuple[Values, Bind]:
+        if (found := self._grids.get(grid)) is None:
+            rendering, times = self.rendering, self.model.tensor(grid.times)[:, None, None]
+            timed, fixed = {"t": times[:-1], "t_next": times[1:]}, self.signature.values | {"dt": grid.dt}
+            inputs = {
+                node: timed[node.value] if node.value in timed else self.model.tensor(fixed[node.value]).reshape(-1, 1)
+                for node in rendering.steady_inputs
+            }
+            steady = dict(zip(rendering.steady, rendering.find_steady(inputs), strict=True))
+            found = steady, rendering.on_grid(self, grid.steps, steady)
+            self._grids = dict([*self._grids.items(), (grid, found)][-_KEPT_GRIDS:])
+        return found
 
 
 def width(node: Node) -> int:

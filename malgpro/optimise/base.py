@@ -65,11 +65,11 @@ def state_of(parts: Mapping[str, Part]) -> dict[str, Any]:
 
 
 def load_state(parts: Mapping[str, Part], state: Mapping[str, Any]) -> None:
-    """A file holds records as plain tuples. A part's RECORDS give their types, by attribute."""
+    """A file holds records as plain tuples, and arrays as tensors. By attribute, a part's RECORDS make them again."""
     for name, part in parts.items():
         for key in part.STATE:
             value, kind = state[f"{name}.{key}"], getattr(part, "RECORDS", {}).get(key)
-            setattr(part, key, value if kind is None or value is None else kind(*value))
+            setattr(part, key, value if kind is None or value is None else kind(value))
 
 
 def require_bounded(point: Tensor) -> Tensor:

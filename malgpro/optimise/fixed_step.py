@@ -77,7 +77,7 @@ class Windows:
 
 class FixedStep:
     STATE = ("point", "latest", "stream", "first")
-    RECORDS: ClassVar = {"latest": Estimate}
+    RECORDS: ClassVar = {"latest": Estimate._make}
     DEFAULT_ITERATIONS = 20_000
 
     def __init__(self, objective: Objective, monitor: Monitor) -> None:

@@ -119,15 +119,15 @@ class Objective:
             means = torch.tensor(constraints.sum(1) / sample.paths)
             errors = torch.tensor(deviations(constraints.T, counts)).norm(dim=0) * (spreads > 0)
             value, totals = value + float(multipliers @ means), totals + multipliers.numpy() @ constraints
-        mean, lanes = derivatives.sum(0) / sample.paths, torch.tensor(totals[live] / counts[live])
+        mean, lanes = derivatives.sum(0) / sample.paths, torch.from_numpy(totals[live] / counts[live])
         noise = deviations(derivatives, counts) if len(derivatives) == LANES else derivatives[:0]
         return Estimate(
-            value if math.isfinite(value + mean @ mean) else math.inf,
+            value if math.isfinite(value + np.square(mean).sum()) else math.inf,
             objective,
             float(first),
             float(_deviation(first, second)) or _faint_spread(lanes, sample.paths),
             lanes,
-            torch.tensor(mean),
+            torch.from_numpy(mean),
             torch.tensor(noise),
             means,
             errors,

@@ -99,6 +99,8 @@ def _storable(value: Any) -> Any:
         return value
     if isinstance(value, Tensor):
         return value.detach().to("cpu", copy=True)  # A view would drag its whole base into the file.
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value)
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Mapping):

@@ -168,7 +168,7 @@ def test_soap_undoes_a_kronecker_product_of_ill_conditioned_factors():
     def distance(direction):
         error = torch.ones(4, 6).double()
         for step in range(200):
-            error = error - 0.1 * (1 - step / 200) * direction(left @ error @ right)
+            error = error - 0.1 * (1 - step / 200) * torch.from_numpy(direction((left @ error @ right).numpy()))
         return float(error.norm())
 
     assert distance(Soap()) < 0.5 * distance(Soap(rotate=False))

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from malgpro.engines.fused.precision import Precision
-from malgpro.engines.graph import Graph, Ids, Node, Tier, Unsupported
+from malgpro.engines.fused.tables import Tables
+from malgpro.engines.graph import Ids, Node, Tier, Unsupported
 from malgpro.engines.program import Phase
 from malgpro.frontend.dispatch import operation_name
 
@@ -27,28 +28,6 @@ class Place(NamedTuple):
 
     array: str
     slot: int
-
-
-class Tables:
-    """Where a kernel finds the values that paths share: in `fixed`, or in each step's `timed`."""
-
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self.ids = graph, {Tier.FIXED: list[int](), Tier.TIMED: list[int]()}
-        self._starts: dict[bytes, tuple[str, int]] = {}
-
-    def find(self, ids: Ids) -> tuple[str, int]:
-        """The table that holds these values side by side, and where they start."""
-        if (key := ids.tobytes()) not in self._starts:
-            tier = self.graph.tier(ids)
-            self._starts[key] = tier.name.lower(), len(self.ids[tier])
-            self.ids[tier] += ids.ravel().tolist()
-        return self._starts[key]
-
-    def matrix(self, ids: Ids) -> tuple[str, int, int, int]:
-        """The same, and the strides down and across. The way back uses the transposes of the way forward."""
-        if ids.T.tobytes() in self._starts:
-            return *self.find(ids.T), 1, ids.shape[0]
-        return *self.find(ids), ids.shape[1], 1
 
 
 class Emitter:

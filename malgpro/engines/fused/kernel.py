@@ -1,6 +1,7 @@
 """Compile a program, and call it."""
 
 import ctypes
+import functools
 import itertools
 import threading
 from pathlib import Path
@@ -12,13 +13,14 @@ from torch import Tensor
 
 from malgpro import checks, native
 from malgpro.engines.base import Engine, Job
-from malgpro.engines.fused.emitter import Emitter, Place, Tables
+from malgpro.engines.fused.emitter import Emitter, Place
 from malgpro.engines.fused.precision import Precision
+from malgpro.engines.fused.tables import Layout, Tables
 from malgpro.engines.graph import Node, Tier
 from malgpro.engines.operations import LIBM
 from malgpro.engines.program import Program
-from malgpro.engines.routine import Routine, Values
-from malgpro.engines.traced import Rendering, Run, width
+from malgpro.engines.routine import Values
+from malgpro.engines.traced import Bind, Rendering, Run, width
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Chunk
 
@@ -62,6 +64,7 @@ class Kernel(Rendering):
             "CARRIES": sum(node.size for node in program.carries),
             "BY_STEP": sum(map(width, program.step_sums)),
         }
+        self.overall = sum(map(width, program.overall_sums))
         sums = _addresses("by_step", program.step_sums) | _addresses("overall", program.overall_sums)
         precision = Precision(program)
         free = {"w": _SLOTS.index("NOISE") + inputs["noise"].size, "f": 1}
@@ -87,7 +90,7 @@ class Kernel(Rendering):
 
         shared = [np.array(tables.ids[tier], int) for tier in (Tier.FIXED, Tier.TIMED)]
         super().__init__(program, like, shared)
-        self.tables = Routine(graph, shared, self.shared, like)
+        self.layouts = [Layout(graph, ids) for ids in shared]
         if any(emitter.narrow for emitter in emitters.values()):
             self.precision = torch.float32
 
@@ -97,25 +100,34 @@ class Kernel(Rendering):
         checks.fits_in_memory(f"A gradient over {steps:,} steps on the fused engine", size, "Use a larger dt.")
         return _BLOCK_ROWS * max(1, int(_CHUNK_NANOSECONDS / (_BLOCK_ROWS * LANES * engine.nanoseconds(steps))))
 
-    def bind(self, engine: Engine, job: Job, shared: Values) -> Run:
-        steps, sizes, overall = job.grid.steps, self.sizes, sum(map(width, self.program.overall_sums))
-        fixed, timed = self.tables(shared)
-        tables = {"fixed": fixed, "timed": timed.expand(steps, -1, -1)}
+    def on_grid(self, engine: Engine, steps: int, steady: Values) -> Bind:
+        templates = [
+            layout.filled(np.empty((rows, layout.size)), steady, self.steady)
+            for layout, rows in zip(self.layouts, (1, steps), strict=True)
+        ]
+        return functools.partial(self._bind, templates)
+
+    def _bind(self, templates: list[np.ndarray], job: Job, shared: Values) -> Run:
+        steps, sizes = job.grid.steps, self.sizes
+        tables = {
+            name: layout.filled(template.copy(), shared, self.moving)
+            for name, layout, template in zip(("fixed", "timed"), self.layouts, templates, strict=True)
+        }
         if self.precision == torch.float32:
-            tables |= {f"narrow_{name}": table.float() for name, table in tables.items()}
-        arrays = {name: table.contiguous().numpy() for name, table in tables.items()}
+            with np.errstate(over="ignore"):
+                tables |= {f"narrow_{name}": table.astype(np.float32) for name, table in tables.items()}
 
         def run(chunk: Chunk, weights: np.ndarray | None, record: np.ndarray | None) -> list[np.ndarray]:
             rows, fine_steps = chunk.normals.shape[:2]
             results = {
                 "costs": np.empty((rows, LANES)),
                 "by_step": np.zeros((steps, sizes["BY_STEP"])),
-                "overall": np.zeros(overall),
+                "overall": np.zeros(self.overall),
             }
             given = {"x0": chunk.x0, "normals": chunk.normals, "weights": weights, "record": record}
             given["memory"] = _memory(self._bytes(steps if job.gradient else 1))
             pointers = {
-                name: array.ctypes.data for name, array in (arrays | given | results).items() if array is not None
+                name: array.ctypes.data for name, array in (tables | given | results).items() if array is not None
             }
             x0_stride = 0 if len(chunk.x0) == 1 else sizes["STATES"]
             self.function(

@@ -1,16 +1,22 @@
 """Coordinates of a policy in which a step of one is a large one, whatever the units of the states and the controls.
 
 They come in blocks, each a tensor whose axes have a meaning, for a Kronecker-factored preconditioner to work on.
+The blocks are NumPy's arrays, since at their size a call of PyTorch takes longer than its arithmetic.
 """
 
+import functools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from malgpro.controls.networks import aligned
 from malgpro.controls.policies import LinearFeedback, NeuralFeedback
+from malgpro.engines.base import to_array
+from malgpro.engines.threads import product
 from malgpro.optimise.policy.variables import PolicyVariables
 from malgpro.sde.steps import derivatives, jacobian
 
@@ -68,17 +74,16 @@ class ModuleCoordinates:
         whitening = vectors * torch.where(values > _RIDGE, values.rsqrt(), 0.0) @ vectors.T
         self.basis = whitening / lengths[:, None]
 
-    def pull(self, gradient: Tensor) -> list[Tensor]:
+    def pull(self, gradient: Tensor) -> list[np.ndarray]:
         if self.searchable:
-            return [gradient[: self.count] @ self.basis]
-        return [
-            size * torch.atleast_1d(part) for size, part in zip(self.sizes, self.variables.split(gradient), strict=True)
-        ]
+            return [(gradient[: self.count] @ self.basis).numpy()]
+        parts = self.variables.arrays(gradient)
+        return [size * np.atleast_1d(part) for size, part in zip(self.sizes, parts, strict=True)]
 
-    def push(self, steps: list[Tensor]) -> Tensor:
+    def push(self, steps: list[np.ndarray]) -> Tensor:
         if self.searchable:
-            return self.basis @ steps[0]
-        return torch.cat([size * step.flatten() for size, step in zip(self.sizes, steps, strict=True)])
+            return self.basis @ torch.from_numpy(steps[0])
+        return _joined(size * step for size, step in zip(self.sizes, steps, strict=True))
 
     def precondition(self, gradient: Tensor) -> Tensor:
         """A direction of descent, with no length of its own."""
@@ -106,10 +111,10 @@ class FeedbackCoordinates:
         self.curvature = torch.ones(len(self.policy.offset), k).double()  # Of the objective in each offset.
         # The constant is a sum of the others, so that a step which all times agree on is twice as long.
         hats = [variables.time_basis(table.times) for table in self.policy.tables()]
-        self.bases = [torch.cat([basis, basis.new_ones(len(basis), 1)], 1) for basis in hats]
-        self.widths = [math.prod(table.values.shape[2:]) for table in self.policy.tables()]
+        self.bases = [np.pad(basis.numpy(), ((0, 0), (0, 1)), constant_values=1.0) for basis in hats]
+        width = sum(math.prod(table.values.shape[2:]) for table in self.policy.tables())
         layers = len(self.policy.shared()) // 2
-        self.blocks = [_HEAD._replace(rate=_HEAD.rate / sum(self.widths) ** 0.5), _OFFSETS, _FIRST_LAYER][: 2 + layers]
+        self.blocks = [_HEAD._replace(rate=_HEAD.rate / width**0.5), _OFFSETS, _FIRST_LAYER][: 2 + layers]
         self.blocks += [_LATER_LAYER] * (layers - 1)
 
     def observe(self, point: Tensor, states: Tensor, relevant: Tensor) -> None:
@@ -118,35 +123,43 @@ class FeedbackCoordinates:
         self.mean, spread = states.mean(0), states.std(0)
         self.inverse = torch.where(relevant & (spread > _CONSTANT * self.mean.abs()), 1 / spread, 0.0)
 
-    def pull(self, gradient: Tensor) -> list[Tensor]:
+    def pull(self, gradient: Tensor) -> list[np.ndarray]:
         """The gradient in each block, up to the control's size, which the preconditioner would take out again."""
-        parts, tables = self.variables.split(gradient), len(self.bases)
+        parts, (mean, inverse, size) = self.variables.arrays(gradient), self._units()
         offset, gain, *readout = (
-            (basis.T @ part.flatten(1)).unflatten(1, (len(self.size), -1))
+            product(basis.T, part.reshape(len(part), -1)).reshape(basis.shape[1], len(size), -1)
             for basis, part in zip(self.bases, parts, strict=False)
         )
-        head = torch.cat([offset, (gain - offset * self.mean) * self.inverse, *readout], -1) * self.size[:, None]
-        layers = [torch.cat([weight, bias[:, None]], 1) for weight, bias in _pairs(parts[tables:])]
+        head = np.concatenate([offset, (gain - offset * mean) * inverse, *readout], -1) * size[:, None]
+        layers = self._layers(parts)
         if layers:
-            layers[0] = layers[0] @ self._first_inputs().T
+            layers[0] = product(layers[0], self._first_inputs().T)
         return [head, parts[0], *layers]
 
-    def push(self, steps: list[Tensor]) -> Tensor:
+    def push(self, steps: list[np.ndarray]) -> Tensor:
         """The move of the policy's parameters that a step in each block makes."""
-        head, offsets, *layers = steps
-        offset, gain, *readout = (head * self.size[:, None]).split(self.widths, -1)
-        gain = gain * self.inverse
-        tables = offset[..., 0] - gain @ self.mean, gain, *readout
-        moves = [basis @ table.flatten(1) for basis, table in zip(self.bases, tables, strict=True)]
-        moves[0] += offsets * self.size
-        return torch.cat([part.flatten() for part in (*moves, *self._parameters(layers))])
+        (head, offsets, *layers), (mean, inverse, size) = steps, self._units()
+        head, after = head * size[:, None], 1 + len(mean)
+        gain = head[..., 1:after] * inverse
+        tables = head[..., 0] - (gain * mean).sum(-1), gain, head[..., after:]
+        moves = [
+            product(basis, table.reshape(len(table), -1)) for basis, table in zip(self.bases, tables, strict=False)
+        ]
+        moves[0] += offsets * size
+        return _joined([*moves, *self._parameters(layers)])
+
+    def push_head(self, head: Tensor) -> Tensor:
+        """The same, for a step in the head alone."""
+        _, *others = self.pull(torch.zeros_like(self.variables.start))
+        return self.push([head.numpy(), *others])
 
     def precondition(self, gradient: Tensor) -> Tensor:
         """The Newton step in the offset and the gain, on a few functions of time, if the states were uncorrelated."""
-        head, *others = self.pull(gradient)
+        head = torch.from_numpy(self.pull(gradient)[0])
         head[..., 1 + len(self.mean) :] = 0
-        weights = self.bases[0].T @ self.curvature + self.curvature.mean(0)  # Not zero where a function has no knot.
-        step = self.push([head / (weights * self.size**2)[..., None], *(0 * part for part in others)])
+        # The mean keeps it from zero where a function has no knot.
+        weights = torch.from_numpy(self.bases[0]).T @ self.curvature + self.curvature.mean(0)
+        step = self.push_head(head / (weights * self.size**2)[..., None])
         return torch.nn.functional.pad(step, (0, self.variables.designs.size))
 
     def reach(self, move: Tensor) -> Tensor:
@@ -157,10 +170,10 @@ class FeedbackCoordinates:
 
     def with_fresh_layers(self, point: Tensor) -> Tensor:
         """For a network whose readout is still zero: its random weights, laid out for the states as they now spread."""
-        parts, tables = self.variables.split(point), len(self.bases)
-        layers = [torch.cat([weight, bias[:, None]], 1) for weight, bias in _pairs(parts[tables:])]
-        parts[tables:] = self._parameters(aligned(layers, self.inverse.nonzero()[:, 0], self._walls()))
-        return torch.cat([*(part.flatten() for part in parts), self.variables.designs.of(point)])
+        parts, moving = self.variables.arrays(point), self.inverse.nonzero()[:, 0]
+        layers = aligned([*map(torch.from_numpy, self._layers(parts))], moving, self._walls())
+        parts[len(self.bases) :] = self._parameters([layer.numpy() for layer in layers])
+        return torch.cat([_joined(parts), self.variables.designs.of(point)])
 
     def _walls(self) -> list[tuple[int, float]]:
         """Those that absorb. A policy has no need to keep the paths off one that reflects."""
@@ -170,21 +183,32 @@ class FeedbackCoordinates:
         places = [(bound.to(self.mean) - self.mean) * self.inverse for bound in (events.walls.low, events.walls.high)]
         return [(state, place) for side in places for state, place in enumerate(side.tolist()) if math.isfinite(place)]
 
-    def _parameters(self, layers: list[Tensor]) -> list[Tensor]:
-        layers = [layer @ self._first_inputs() if index == 0 else layer for index, layer in enumerate(layers)]
+    def _units(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.mean.numpy(), self.inverse.numpy(), self.size.numpy()
+
+    def _layers(self, parts: list[np.ndarray]) -> list[np.ndarray]:
+        pairs = zip(parts[len(self.bases) :: 2], parts[len(self.bases) + 1 :: 2], strict=True)
+        return [np.concatenate([weight, bias[:, None]], 1) for weight, bias in pairs]
+
+    def _parameters(self, layers: list[np.ndarray]) -> list[np.ndarray]:
+        layers = [product(layer, self._first_inputs()) if index == 0 else layer for index, layer in enumerate(layers)]
         return [part for layer in layers for part in (layer[:, :-1], layer[:, -1])]
 
-    def _first_inputs(self) -> Tensor:
+    def _first_inputs(self) -> np.ndarray:
         """From the network's own inputs and a 1, which were standardised once and for all, to today's standard."""
-        assert isinstance(self.policy, NeuralFeedback)
-        center, spread = (part.to(self.mean) for part in (self.policy.center, self.policy.spread))
-        change = torch.diag(torch.nn.functional.pad(spread * self.inverse, (1, 1), value=1.0))
-        change[1:-1, -1] = (center - self.mean) * self.inverse
+        (center, spread), (mean, inverse, _) = self._first_standard, self._units()
+        change = np.diag(np.concatenate([[1.0], spread * inverse, [1.0]]))
+        change[1:-1, -1] = (center - mean) * inverse
         return change
+
+    @functools.cached_property
+    def _first_standard(self) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(self.policy, NeuralFeedback)
+        return to_array(self.policy.center), to_array(self.policy.spread)
 
 
 Coordinates = FeedbackCoordinates | ModuleCoordinates
 
 
-def _pairs(parts: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
-    return list(zip(parts[::2], parts[1::2], strict=True))
+def _joined(parts: Iterable[np.ndarray]) -> Tensor:
+    return torch.from_numpy(np.concatenate([*parts], axis=None))

@@ -54,7 +54,7 @@ def improve(
     else:
         steps = coordinates.pull(gradients.mean(0))
         lengths = (
-            block.rate / (float(part.square().mean().sqrt()) or math.inf)
+            block.rate / (math.sqrt((part**2).mean()) or math.inf)
             for block, part in zip(coordinates.blocks, steps, strict=True)
         )
         move = -coordinates.push([length * part for length, part in zip(lengths, steps, strict=True)])
@@ -134,7 +134,8 @@ def _newton_step(
 
     values, vectors = torch.linalg.eigh(plain := gram(alive))
     whitening = vectors * values.rsqrt()[:, None] * (plain[:, :1, :1] > 2 * objective.variables.margin)
-    moments = torch.stack([coordinates.pull(gradient)[0][:-1] for gradient in gradients]) / size[:, None] @ whitening
+    heads = torch.stack([torch.from_numpy(coordinates.pull(gradient)[0][:-1]) for gradient in gradients])
+    moments = heads / size[:, None] @ whitening
     variances = moments.var(0)
     fitted = _significant(moments, variances.maximum(variances.mean(-1, keepdim=True))) @ whitening.mT
     slopes = features @ torch.einsum("tb,bkf->tfk", hats, fitted)
@@ -150,4 +151,4 @@ def _newton_step(
         wanted = torch.where(held[..., i], 0.0, (target - z)[..., i])[..., None] * weights
         moment = hats.T @ (features * wanted).mean(1) * duration
         head[:-1, i] = torch.linalg.solve(gram(weights) if held[..., i].any() else plain, moment) / size[i]
-    return coordinates.push([head, *(0 * part for part in coordinates.pull(gradients[0])[1:])]), control_effort
+    return coordinates.push_head(head), control_effort

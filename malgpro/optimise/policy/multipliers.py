@@ -28,6 +28,11 @@ class Multipliers:
         """μ"""
         return torch.maximum(self.values + self.rho * means, self.layout.floors)
 
+    @property
+    def current(self) -> Tensor:
+        """μ at the last batch's means."""
+        return self.at(self.means) if self.layout.count else self.values
+
     def penalty(self, means: Tensor) -> float:
         """Σ (μ² − λ²) / 2ρ, which the objective gains in the augmented Lagrangian."""
         residuals = torch.maximum(

@@ -10,6 +10,7 @@ stopping      little progress on held-out paths, and then no gain from a step of
 import math
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,7 +67,7 @@ class PolicyGradient:
         "pathwise",
         "unmet",
     )
-    RECORDS: ClassVar = {"latest": Estimate}
+    RECORDS: ClassVar = {"latest": Estimate._make}
     DEFAULT_ITERATIONS = 5000
 
     def __init__(self, objective: Objective, monitor: Monitor) -> None:
@@ -122,9 +123,11 @@ class PolicyGradient:
         sample = self._sample(min(self.batch * growth, self.objective.settings.max_batch_size or 2**62))
         self.monitor(sample.paths, False)
         objective, constraints = self.unbiased if self.pathwise else self.objective, self.constraints
-        charges = _CHARGE * self._scale(self.latest) / self.variables.grid.steps / self.coordinates.size**2
+        charges: Tensor | float = 0.0
+        if objective.engine.system.straight_through is not None:
+            charges = _CHARGE * self._scale(self.latest) / self.variables.grid.steps / self.coordinates.size**2
         with saturation.straight_through(objective.engine.system, min(0.25, _PASSING / self.count), charges):
-            estimate = objective.estimate(self.iterate, sample, constraints.at(constraints.means))
+            estimate = objective.estimate(self.iterate, sample, constraints.current)
         if not estimate.finite:
             return self._retreat(self.point)
         self.latest = estimate
@@ -189,10 +192,10 @@ class PolicyGradient:
         stream = self.count + self.objective.stream * 2**20
         return Sample(self.objective.model, self.variables.grid.steps, paths, sampling, settings.seed, stream)
 
-    @torch.inference_mode()
+    @np.errstate(all="ignore")
     def _move(self, gradient: Tensor) -> Tensor:
         gradients = self.coordinates.pull(gradient)
-        size = float(gradients[0].norm())
+        size = math.sqrt(np.square(gradients[0]).sum())
         share = min(1.0, _CLIP * self.typical / size) if size and self.typical else 1.0
         self.typical += (share * size - self.typical) * (1 - _CLIP_MEMORY if self.typical else 1)
         rate = min(1.0, self.count / _WARM_UP) / (1 + self.count / _COOLING) * self.pace
@@ -203,7 +206,8 @@ class PolicyGradient:
         if not (designs := self.variables.designs).size:
             return move
         sizes = torch.maximum(designs.sizes(self.point), designs.start.abs())
-        return torch.cat([move, self.design_direction(designs.of(gradient) * share) * sizes * (rate * _DESIGN_RATE)])
+        direction = torch.from_numpy(self.design_direction(designs.of(gradient).numpy() * share))
+        return torch.cat([move, direction * sizes * (rate * _DESIGN_RATE)])
 
     def _scale(self, here: Estimate) -> float:
         """Until the effort has been measured, the larger of two guesses stands in for it."""

@@ -4,8 +4,12 @@ For a layer, the factors are the covariances of its inputs and of its outputs' a
 gradient. Each entry of the direction is of order one at most, whatever the units of the cost.
 """
 
+from typing import Any, ClassVar
+
+import numpy as np
 import torch
-from torch import Tensor
+
+from malgpro.engines.threads import product
 
 _MOMENTUM = 0.8  # Less than Adam's usual, because the preconditioner leaves little ill-conditioning to ride through.
 _MEMORY = 0.95  # Of the second moments. Gradients shrink quickly at first, and a longer memory would hold steps back.
@@ -15,53 +19,62 @@ _LONGEST_AXIS = 128  # A longer axis is not rotated, since that would take longe
 _FLOOR = 1e-6  # Of the largest root mean square. Below it lies rounding, which must not be amplified.
 
 
+def _arrays(stored: list[Any]) -> list[np.ndarray | None]:
+    return [each if each is None else np.asarray(each) for each in stored]
+
+
 class Soap:
     STATE = ("count", "mean", "square", "factors", "bases")
+    RECORDS: ClassVar = {"mean": np.asarray, "square": np.asarray, "factors": _arrays, "bases": _arrays}
 
     def __init__(self, rotate: bool = True) -> None:
         """Without rotation it is Adam."""
         self.rotate, self.count = rotate, 0
-        self.mean = self.square = torch.zeros((), dtype=torch.float64)  # The second is in the eigenbasis.
-        self.factors: list[Tensor | None] = []
-        self.bases: list[Tensor | None] = []
+        self.mean = self.square = np.zeros(())  # In the eigenbasis.
+        self.factors: list[np.ndarray | None] = []
+        self.bases: list[np.ndarray | None] = []
 
-    def __call__(self, gradient: Tensor) -> Tensor:
+    def __call__(self, gradient: np.ndarray) -> np.ndarray:
         if not (self.count or gradient.any()):  # A hidden layer has no gradient until its readout has moved.
             return gradient
         self.count += 1
-        self._learn_bases(gradient)
-        self.mean = torch.lerp(gradient, self.mean, _MOMENTUM)
-        rotated = _transform(torch.stack([gradient, self.mean], -1), self.bases)
-        self.square = torch.lerp(rotated[0].square(), self.square, _MEMORY)
-        root = self.square.sqrt()
+        if self.rotate:
+            self._learn_bases(gradient)
+        rotated = _transform(gradient, self.bases)
+        self.mean = _MOMENTUM * self.mean + (1 - _MOMENTUM) * rotated
+        self.square = _MEMORY * self.square + (1 - _MEMORY) * rotated * rotated
+        root = np.sqrt(self.square)
         unbias = (1 - _MEMORY**self.count) ** 0.5 / (1 - _MOMENTUM**self.count)
-        direction = rotated[1] * unbias / (root + (_FLOOR * float(root.max()) or 1.0))
+        direction = self.mean * unbias / (root + (_FLOOR * root.max() or 1.0))
         return _transform(direction, [basis if basis is None else basis.T for basis in self.bases])
 
-    def _learn_bases(self, gradient: Tensor) -> None:
-        factors: list[Tensor | None] = []
+    def _learn_bases(self, gradient: np.ndarray) -> None:
+        factors: list[np.ndarray | None] = []
         for axis, size in enumerate(gradient.shape):
-            if not (self.rotate and 1 < size <= _LONGEST_AXIS):
+            if not 1 < size <= _LONGEST_AXIS:
                 factors.append(None)
                 continue
-            rows, before = gradient.movedim(axis, 0).reshape(size, -1), self.factors and self.factors[axis]
-            factors.append(
-                torch.addmm(before, rows, rows.T, beta=_MEMORY) if isinstance(before, Tensor) else rows @ rows.T
-            )
+            rows, before = gradient.swapaxes(0, axis).reshape(size, -1), self.factors[axis] if self.factors else None
+            factors.append(product(rows, rows.T) + (0.0 if before is None else _MEMORY * before))
         self.factors = factors
         if self.count <= _FIRST_STEPS or self.count % _REFRESH == 0:
-            bases = [factor if factor is None else torch.linalg.eigh(factor).eigenvectors for factor in factors]
+            bases = [factor if factor is None else _eigenvectors(factor) for factor in factors]
             if self.bases:  # Variances carry over to the new basis by the squared cosines.
                 pairs = zip(self.bases, bases, strict=True)
-                self.square = _transform(
-                    self.square, [None if a is None or b is None else (a.T @ b).square() for a, b in pairs]
-                )
+                cosines = [None if old is None or new is None else product(old.T, new) for old, new in pairs]
+                self.mean = _transform(self.mean, cosines)
+                self.square = _transform(self.square, [each if each is None else each * each for each in cosines])
             self.bases = bases
 
 
-def _transform(values: Tensor, matrices: list[Tensor | None]) -> Tensor:
-    """Each of the leading axes times its matrix. They end up last, in their order."""
-    for matrix in matrices:
-        values = values.movedim(0, -1)
-        values = values if matrix is None else values @ matrix
-    return values
+def _eigenvectors(matrix: np.ndarray) -> np.ndarray:
+    return torch.linalg.eigh(torch.from_numpy(matrix)).eigenvectors.contiguous().numpy()
+
+
+def _transform(values: np.ndarray, matrices: list[np.ndarray | None]) -> np.ndarray:
+    """Each axis times its matrix. In turn, each is moved from the front to the back."""
+    shape = values.shape
+    for size, matrix in zip(shape, matrices, strict=False):
+        values = values.reshape(size, -1).T
+        values = values if matrix is None else product(values, matrix)
+    return np.ascontiguousarray(values).reshape(shape)

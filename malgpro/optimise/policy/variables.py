@@ -1,6 +1,7 @@
 """A feedback's parameters as one flat vector."""
 
 import copy
+import itertools
 from typing import cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from malgpro.controls.policies import READOUT_KNOTS, LinearFeedback, Policy
 from malgpro.controls.schedules import interpolate
 from malgpro.engines.base import Sums
+from malgpro.engines.threads import product
 from malgpro.errors import InputError
 from malgpro.optimise.variables import Variables
 from malgpro.sde.grid import TimeGrid
@@ -35,20 +37,22 @@ class PolicyVariables(Variables):
                 "The control has no parameters to train. Pass an nn.Module that has some, or LinearFeedback(problem); "
                 "Trainer.evaluate gives the cost of a fixed control."
             )
+        ends = itertools.pairwise(itertools.accumulate((each.numel() for each in self.parameters), initial=0))
+        self._places = [(slice(*pair), tuple(each.shape)) for pair, each in zip(ends, self.parameters, strict=True)]
         self.table = (len(timed[0]), model.control_dim) if timed else None
         own = torch.cat([parameter.detach().flatten() for parameter in self.parameters]).to("cpu", torch.float64)
         self.start = torch.cat([own, self.designs.start])
         self.duration = torch.ones_like(self.start)
         for values, part in zip(timed, self.split(self.duration), strict=False):
             part.fill_(grid.horizon / len(values))
-        self._spreads_by_grid: dict[TimeGrid, list[Tensor | None]] = {}
+        self._spreads_by_grid: dict[TimeGrid, list[np.ndarray | None]] = {}
 
-    def _spreads(self, grid: TimeGrid) -> list[Tensor | None]:
+    def _spreads(self, grid: TimeGrid) -> list[np.ndarray | None]:
         """From each table's knots to the grid's steps. None where they are the same, as they are by default."""
         if grid not in self._spreads_by_grid:
             steps = grid.times[:-1]
             self._spreads_by_grid[grid] = [
-                None if len(times) == len(steps) and torch.allclose(times, steps) else _hats(times, steps)
+                None if len(times) == len(steps) and torch.allclose(times, steps) else _hats(times, steps).numpy()
                 for times in (table.times.to(steps) for table in self.policy.tables())
             ]
         return self._spreads_by_grid[grid]
@@ -79,34 +83,34 @@ class PolicyVariables(Variables):
 
     def split(self, point: Tensor) -> list[Tensor]:
         """Views of the point, shaped like the parameters: the tables, then the shared ones."""
-        parts = point.split([*(parameter.numel() for parameter in self.parameters), self.designs.size])
-        return [part.view(parameter.shape) for part, parameter in zip(parts, self.parameters, strict=False)]
+        return [point[place].view(shape) for place, shape in self._places]
+
+    def arrays(self, point: Tensor) -> list[np.ndarray]:
+        """The same views, for NumPy."""
+        flat = point.numpy()
+        return [flat[place].reshape(shape) for place, shape in self._places]
 
     @torch.no_grad()
     def coefficients(self, point: Tensor, factor: int = 1) -> Tensor:
-        for parameter, part in zip(self.parameters, self.split(point), strict=True):
-            parameter.copy_(part)
+        parts = self.arrays(point)
+        for parameter, part in zip(self.parameters, parts, strict=True):
+            parameter.copy_(torch.from_numpy(part))
         self.designs.load(point)
         if factor > 1 or not self.timed:
             return self.policy.coefficients(self.model.tensor(self.grid.refined(factor).times[:-1]))
-        tables = zip(
-            self._spreads(self.grid), (part.flatten(1) for part in self.split(point)[: len(self.timed)]), strict=True
-        )
-        return torch.cat([table if spread is None else spread @ table for spread, table in tables], 1)
+        tables = zip(self._spreads(self.grid), (part.reshape(len(part), -1) for part in parts), strict=False)
+        by_step = [table if spread is None else product(spread, table) for spread, table in tables]
+        return torch.from_numpy(np.concatenate(by_step, 1))
 
     def pull_back(self, sums: Sums) -> np.ndarray:
-        by_step = (
-            torch.from_numpy(sums.gradient[..., 0]).split([values[0].numel() for values in self.timed], 1)
-            if self.timed
-            else ()
-        )
-        parts = [
-            part if spread is None else spread.T @ part
-            for spread, part in zip(self._spreads(self.grid._replace(steps=len(sums.gradient))), by_step, strict=True)
-        ]
+        parts, first, timed = [], 0, 0
+        for spread, values in zip(self._spreads(self.grid._replace(steps=len(sums.gradient))), self.timed, strict=True):
+            by_step = sums.gradient[:, first : (first := first + values.numel() // len(values)), 0]
+            parts.append(by_step if spread is None else product(spread.T, by_step))
+            timed += values.numel()
         # What a system shares ahead of the policy's parameters is not trained.
-        shared = sums.shared[len(sums.shared) - len(self.start) + sum(values.numel() for values in self.timed) :, 0]
-        return np.concatenate([*(part.numpy().ravel() for part in parts), shared])[None]
+        shared = sums.shared[len(sums.shared) - len(self.start) + timed :, 0]
+        return np.concatenate([*parts, shared], axis=None)[None]
 
     def control(self, point: Tensor) -> nn.Module:
         self.coefficients(point)

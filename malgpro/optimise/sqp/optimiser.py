@@ -53,7 +53,7 @@ class Sqp:
         *("point", "multipliers", "latest", "measurements", "anchor", "secants", "damping", "radius", "shift"),
         *("count", "idle", "last_gain", "gained", "origin", "earlier_paths", "cold", "staged"),
     )
-    RECORDS: ClassVar = {"latest": Estimate, "measurements": Measurements, "secants": Secants}
+    RECORDS: ClassVar = {"latest": Estimate._make, "measurements": Measurements._make, "secants": Secants._make}
     DEFAULT_ITERATIONS = 2000
 
     def __init__(self, objective: Objective, monitor: Monitor) -> None:
