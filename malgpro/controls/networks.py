@@ -36,13 +36,19 @@ def tanh_network(inputs: int, widths: Sequence[int], seed: int) -> nn.Sequential
     return nn.Sequential(*layers)
 
 
-def aligned(layers: list[Tensor], moving: Tensor, walls: list[tuple[int, float]]) -> list[Tensor]:
+def corner(part: Tensor) -> tuple[slice, ...]:
+    """Where a narrower network's parameter lies within a wider one's."""
+    return tuple(slice(size) for size in part.shape)
+
+
+def aligned(layers: list[Tensor], moving: Tensor, walls: list[tuple[int, float]], kept: int) -> list[Tensor]:
     """Random layers, each as (weights | bias), turned so that a unit follows mainly one standardised state.
 
     Policies tend to bend along the axes of the state, at a strike or a well, and a network of random mixtures takes
     thousands of steps to find those. The first layer's inputs are the time and then the states, of which only the
     indices `moving` vary. Later layers begin by passing their units on. Beside a wall, given as a state and a
     standardised place, a policy can rise very steeply, so some units turn there on ever shorter scales.
+    The layers leave out the rows of their first `kept` units.
     """
     first, *later = (_MIXING * layer for layer in layers)
     units = torch.arange(len(first))
@@ -57,5 +63,5 @@ def aligned(layers: list[Tensor], moving: Tensor, walls: list[tuple[int, float]]
         first[own] = 0
         first[own, 1 + state], first[own, -1] = slopes, -slopes * place
     for layer in later:
-        layer[:, :-1].diagonal().add_(1)
+        layer[:, kept:-1].diagonal().add_(1)
     return [first, *later]

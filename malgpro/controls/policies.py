@@ -1,5 +1,6 @@
 """Controls that depend on the state."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,12 +11,13 @@ from torch import Tensor, nn
 from malgpro import checks
 from malgpro.controls.exporting import is_exporting
 from malgpro.controls.fitted import Control
-from malgpro.controls.networks import layer_widths, tanh_network
+from malgpro.controls.networks import corner, layer_widths, tanh_network
 from malgpro.controls.schedules import interpolate
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem, check_class, is_endless, state_dim
 from malgpro.problems.sets import Budget, ConstraintSet, project
 
+_HIDDEN = (32, 32)
 _MAX_KNOTS = 500  # More would only fit noise.
 # Shares of the horizon. They crowd towards its end, where a terminal cost makes the best policy change fastest.
 READOUT_KNOTS = (*(i / 8 for i in range(7)), *(1 - 2.0**-i for i in range(3, 8)), 1.0)
@@ -202,7 +204,8 @@ class NeuralFeedback(LinearFeedback):
     """A linear feedback plus readout(t) · h(t, x), where h is a tanh network of the time and the standardised state.
 
     The readout starts at zero, and the first fit scales the network to the paths that it meets. `knots` and `observed`
-    are as for LinearFeedback.
+    are as for LinearFeedback. By default there are two layers of 32 units, and with few states a fit leaves half of
+    them idle for as long as it can. Widths that are given as `hidden` are used in full.
 
     >>> import malgpro
     >>> problem = malgpro.problems.VanDerPol(sigma=0.5)
@@ -213,11 +216,12 @@ class NeuralFeedback(LinearFeedback):
 
     center: Tensor
     spread: Tensor
+    grows = False
 
     def __init__(
         self,
         problem: Problem,
-        hidden: Sequence[int] = (32, 32),
+        hidden: Sequence[int] | None = None,
         knots: int | None = None,
         seed: int = 0,
         *,
@@ -225,7 +229,7 @@ class NeuralFeedback(LinearFeedback):
     ) -> None:
         super().__init__(problem, knots, observed=observed)
         n = state_dim(problem)
-        self.hidden = layer_widths(hidden)
+        self.hidden, self.grows = layer_widths(_HIDDEN if hidden is None else hidden), hidden is None
         self.features = tanh_network(n + 1, self.hidden, checks.whole("seed", seed, low=0))
         self.readout = nn.Parameter(self.offset.new_zeros(len(self.basis_times), problem.control_dim, self.hidden[-1]))
         self.register_buffer("center", self.offset.new_zeros(n))
@@ -242,6 +246,16 @@ class NeuralFeedback(LinearFeedback):
 
     def shared(self) -> list[nn.Parameter]:
         return list(self.features.parameters())
+
+    def _narrowed(self, width: int) -> "NeuralFeedback":
+        """A copy with only the first units of each layer."""
+        narrow = copy.deepcopy(self)
+        narrow.hidden = [width] * len(self.hidden)
+        narrow.features = tanh_network(len(self.center) + 1, narrow.hidden, 0).to(self.readout)
+        narrow.readout = nn.Parameter(self.readout.new_empty(*self.readout.shape[:2], width))
+        for part, whole in zip(narrow.parameters(), self.parameters(), strict=True):
+            part.detach().copy_(whole.detach()[corner(part)])
+        return narrow
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         readout = state.get(prefix + "readout")

@@ -26,6 +26,7 @@ class Variables(ABC):
     start: Tensor
     kind: str
     policy: Policy | None = None
+    whole: "Variables | None" = None  # Those of a network, if these are only a part of it.
     # The shape (times, k) of the point's leading entries, which add to the control directly. None if there are none.
     table: tuple[int, int] | None
     # The time that each entry stands for. A derivative divided by it is the L² gradient.

@@ -18,6 +18,7 @@ class Approximation(NamedTuple):
     smoothing: Smoothing | None
     soft_bounds: SoftBounds | None
     span: float | None = None  # The time that is simulated, if there is no end.
+    width: int | None = None  # The units of each layer that are trained, if the rest of a network is idle.
 
     def plain(self) -> dict[str, Any]:
         """For a checkpoint."""
@@ -26,7 +27,7 @@ class Approximation(NamedTuple):
 
     def restored(self, plain: dict[str, Any]) -> "Approximation":
         """With what a checkpoint of the same problem holds. An older one holds only some of the fields."""
-        fields = dict(plain)
+        fields = {"width": None, **plain}
         if self.smoothing is not None:
             fields["smoothing"] = self.smoothing._replace(**plain.get("smoothing", {}))
         if plain.get("soft_bounds") is not None:

@@ -113,7 +113,8 @@ class Descent(Run):
         self._ending = state["ending"] and Ending(Verdict(*state["ending"][0]), *state["ending"][1:])
 
     def _identity(self) -> Identity:
-        return identity(self.problem, self.settings, self.control, self._variables.kind, self._variables.start)
+        variables = self._variables.whole or self._variables
+        return identity(self.problem, self.settings, self.control, variables.kind, variables.start)
 
     def _best_control(self) -> nn.Module:
         self._return_to_the_best()

@@ -20,6 +20,7 @@ from malgpro.training.sources.truncation import Truncated
 from malgpro.training.transcription import Transcription
 
 _FIRST_LOOK = 8  # Steps, after which an open-loop fit looks for a grossly wrong grid. It does so at each doubling.
+_NARROW_STEPS = 512  # A narrow network that has not passed the test of optimality by then needs its other units.
 _SPAN_LOOK = 48  # Steps between two looks for a grossly wrong span, on which a policy may never settle.
 
 
@@ -127,6 +128,8 @@ class Loop:
             if fit.settings.dt is not None:  # Any other grid is about to be replaced.
                 note("The time step is too coarse to extrapolate from. Going on with the halved step alone.")
             return fit.approximation._replace(weights=FINEST)
+        if fit.approximation.width and self.steps > _NARROW_STEPS:
+            return fit.approximation._replace(width=None)
         if fit.model.endless and fit.settings.lr == "auto" and self.steps % _SPAN_LOOK == 0:
             return Truncated(self.answer(Verdict("stopped"))).rescaled()
         free = "grid" in self.SOURCES and (fit.settings.dt is None or fit.settings.scheme == "auto")

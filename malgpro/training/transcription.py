@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -43,6 +44,7 @@ _STEPS_BESIDE_A_WALL = 400
 _FEWEST_PATHS = 16  # Fewer leave no replicates to measure noise by.
 _SPARSE_PATHS = 2048  # Only the paths that jump or are near a threshold inform the gradient, and they are few.
 _FIRST_WIDTH, _FIRST_CHARGE = 0.03, 0.1  # Shares of the control's range, and of what crossing it is worth.
+_FIRST_UNITS, _UNITS_A_STATE = 16, 4  # With fewer units to a state, a network could settle well short of the optimum.
 _NARROW = 1e-6  # A state that spreads by less than this share of its mean is too narrow to scale an input by.
 
 
@@ -77,6 +79,9 @@ class Transcription:
         system, automatic = stabilised(system, grid, coefficients, settings), settings.lr == "auto"
         if isinstance(variables.policy, NeuralFeedback):
             _standardise(variables.policy, pilot(system, grid, coefficients))
+        if width := _first_width(variables, settings):
+            variables = cast(PolicyVariables, variables).narrowed(width)
+            system, coefficients = System(system.model, variables.policy), variables.coefficients(variables.start)
         if automatic and variables.policy is not None and saturation.bounded(system):
             system.straight_through = model.tensor(torch.zeros(1 + model.control_dim)).requires_grad_()
         engine = make_engine(solver, system, grid, coefficients, settings)
@@ -84,7 +89,8 @@ class Transcription:
         if smoothing is not None and (smoothing.widths.any() or model.sources):
             paths = max(paths, min(_SPARSE_PATHS, settings.max_batch_size or _SPARSE_PATHS))
         linear = isinstance(variables, OpenLoopVariables) and variables.linear
-        approximation = Approximation(engine.model.scheme.name, grid.steps, PLAIN, linear, paths, 0, smoothing, None)
+        scheme = engine.model.scheme.name
+        approximation = Approximation(scheme, grid.steps, PLAIN, linear, paths, 0, smoothing, None, width=width)
         first = cls(approximation, engine, variables, solver, settings)
         approximation = approximation._replace(
             span=grid.horizon if model.endless else None,
@@ -110,14 +116,18 @@ class Transcription:
         old, engine, grid = self.approximation, self.engine, self.grid._replace(steps=approximation.steps)
         grid = grid._replace(horizon=approximation.span or grid.horizon)
         variables = self.regridded(grid, point if regrid else self.variables.start, approximation.linear)
+        if isinstance(variables, PolicyVariables) and variables.whole and approximation.width is None:
+            variables = variables.whole.on(grid, variables.widened(variables.start))
         variables.start = variables.start if regrid else variables.accept(point)
         scheme, smoothing, soft_bounds = approximation.scheme, approximation.smoothing, approximation.soft_bounds
-        same = (scheme, grid.horizon) == (old.scheme, self.grid.horizon)
+        same = (scheme, grid.horizon, approximation.width) == (old.scheme, self.grid.horizon, old.width)
         if not (same and smoothing is old.smoothing and soft_bounds is old.soft_bounds):
             model = with_scheme(self.model, scheme).smoothed(smoothing, soft_bounds)
             model = model.spanning(grid.horizon) if model.endless else model
             estimator = copy.copy(engine.estimator)
             estimator.system, estimator.model = engine.system.updated(model), model
+            if approximation.width != old.width:
+                estimator.system = System(model, variables.policy, engine.system.straight_through)
             engine = choose_engine(self.settings.engine, estimator, grid, announce=False)
         return Transcription(approximation, engine, variables, self.solver, self.settings)
 
@@ -168,6 +178,15 @@ def _check_recorded(scenarios: Scenarios, settings: Settings) -> None:
         raise InputError('A fixed lr would go on until it had learnt the Scenarios by heart. Use lr="auto".')
     if settings.starts > 1:
         raise InputError("Choosing among starts would use up the test part of the Scenarios. Leave out starts.")
+
+
+def _first_width(variables: Variables, settings: Settings) -> int | None:
+    """Only a fit that checks its optimality can tell when it needs more, and several starts share one network."""
+    policy = variables.policy
+    if type(policy) is not NeuralFeedback or not policy.grows or policy.readout.any():
+        return None
+    checked = settings.lr == "auto" and settings.starts == 1 and variables.model.scenarios is None
+    return _FIRST_UNITS if checked and _UNITS_A_STATE * policy.readable.sum() <= _FIRST_UNITS else None
 
 
 def _standardise(policy: NeuralFeedback, paths: Paths) -> None:

@@ -168,11 +168,16 @@ class FeedbackCoordinates:
         spread = torch.where(self.inverse > 0, 1 / self.inverse, 0.0)
         return ((offset + gain @ self.mean).square() + (gain * spread).square().sum(-1)).amax(0).sqrt()
 
-    def with_fresh_layers(self, point: Tensor) -> Tensor:
-        """For a network whose readout is still zero: its random weights, laid out for the states as they now spread."""
-        parts, moving = self.variables.arrays(point), self.inverse.nonzero()[:, 0]
-        layers = aligned([*map(torch.from_numpy, self._layers(parts))], moving, self._walls())
-        parts[len(self.bases) :] = self._parameters([layer.numpy() for layer in layers])
+    def with_fresh_layers(self, point: Tensor, kept: int = 0) -> Tensor:
+        """The random weights of the units that nothing reads yet, laid out for the states as they now spread.
+
+        Those are all but the first `kept` of each layer.
+        """
+        parts, moving = self.variables.arrays(point.clone()), self.inverse.nonzero()[:, 0]
+        layers = aligned([torch.from_numpy(layer[kept:]) for layer in self._layers(parts)], moving, self._walls(), kept)
+        fresh = self._parameters([layer.numpy() for layer in layers])
+        for part, rows in zip(parts[len(self.bases) :], fresh, strict=True):
+            part[kept:] = rows
         return torch.cat([_joined(parts), self.variables.designs.of(point)])
 
     def _walls(self) -> list[tuple[int, float]]:

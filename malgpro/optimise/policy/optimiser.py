@@ -144,8 +144,11 @@ class PolicyGradient:
 
     def warm_start(self, point: Tensor, multipliers: Tensor | None, previous: Optimiser | None = None) -> None:
         if isinstance(previous, PolicyGradient) and previous.count:  # It goes on as from half as many steps.
-            kept = {name: part for name, part in self.parts.items() if part not in (self.holdout, self.constraints)}
-            load_state(kept, state_of(previous.parts))
+            grown = len(point) > len(previous.point)
+            fresh = [self.holdout, self.constraints, *(self.directions if grown else ())]
+            load_state({name: part for name, part in self.parts.items() if part not in fresh}, state_of(previous.parts))
+            if grown and isinstance(self.coordinates, FeedbackCoordinates):
+                point = self.coordinates.with_fresh_layers(point, kept=len(previous.variables.parameters[-1]))
             self.count = self.due = previous.count // 2
             self.latest, self.unmet = None, []
         self.point = self.iterate = point

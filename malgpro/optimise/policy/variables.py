@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from malgpro.controls.policies import READOUT_KNOTS, LinearFeedback, Policy
+from malgpro.controls.networks import corner
+from malgpro.controls.policies import READOUT_KNOTS, LinearFeedback, NeuralFeedback, Policy
 from malgpro.controls.schedules import interpolate
 from malgpro.engines.base import Sums
 from malgpro.engines.threads import product
@@ -22,6 +23,7 @@ class PolicyVariables(Variables):
     """The engines read the shared parameters from `policy`, so `coefficients` also loads the point into it."""
 
     policy: Policy
+    whole: "PolicyVariables | None" = None
 
     def __init__(self, model: Model, grid: TimeGrid, policy: Policy) -> None:
         super().__init__(model, grid)
@@ -66,6 +68,22 @@ class PolicyVariables(Variables):
         variables = copy.copy(self)
         variables.grid, variables.start = grid, start
         return variables
+
+    def narrowed(self, width: int) -> "PolicyVariables":
+        """Of the first units of each layer of a network whose readout is zero."""
+        narrow = PolicyVariables(self.model, self.grid, cast(NeuralFeedback, self.policy)._narrowed(width))
+        narrow.whole = self
+        return narrow
+
+    def widened(self, point: Tensor) -> Tensor:
+        """The point of the whole network that acts the same. Nothing reads its other units."""
+        if self.whole is None:
+            return point
+        wide = torch.cat([self.whole.start[: len(self.whole.start) - self.designs.size], self.designs.of(point)])
+        for part, whole in zip(self.split(point), self.whole.split(wide), strict=True):
+            whole[: len(part)] = 0
+            whole[corner(part)] = part
+        return wide
 
     def accept(self, point: Tensor) -> Tensor:
         """In format version 1 a network's readout did not vary with time. In version 2 the knots followed the grid."""
@@ -113,6 +131,8 @@ class PolicyVariables(Variables):
         return np.concatenate([*parts, shared], axis=None)[None]
 
     def control(self, point: Tensor) -> nn.Module:
+        if self.whole is not None:
+            return self.whole.control(self.widened(point))
         self.coefficients(point)
         policy = copy.deepcopy(self.policy).to("cpu", torch.float64)
         # Frozen, its output can be plotted. A user's own module keeps the flags that say what to train.
