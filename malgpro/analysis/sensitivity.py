@@ -21,7 +21,8 @@ from malgpro.engines.threads import session
 from malgpro.errors import InputError
 from malgpro.messages import warn
 from malgpro.optimise.settings import SIGNIFICANT
-from malgpro.problems.base import Problem, check_class
+from malgpro.problems.base import Problem
+from malgpro.problems.validation import check_class
 from malgpro.training.result import Result
 
 _FEWEST_PATHS = 128  # Two rows for each sample's lanes.

@@ -6,8 +6,9 @@ from malgpro.controls.fitted import fitting_of
 from malgpro.controls.policies import Policy
 from malgpro.errors import InputError
 from malgpro.optimise.settings import Settings
-from malgpro.problems.base import Problem, check_class
+from malgpro.problems.base import Problem
 from malgpro.problems.design import designs_of, with_design
+from malgpro.problems.validation import check_class
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.training.preparation import held, make_model, suited, with_scheme

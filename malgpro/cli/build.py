@@ -17,7 +17,7 @@ import malgpro
 from malgpro import checks
 from malgpro.cli.terminal import KEYS, Settings
 from malgpro.errors import InputError, MalgproError
-from malgpro.problems.base import check_class, normalise
+from malgpro.problems.validation import check_class, normalise
 
 _LISTED_CLASSES = 5  # Enough to tell which module was found.
 

@@ -13,10 +13,11 @@ from malgpro.errors import InputError
 from malgpro.frontend.adaptation import adapt
 from malgpro.frontend.structure import inspect
 from malgpro.messages import warn
-from malgpro.problems.base import Problem, finite_horizon, normalise
+from malgpro.problems.base import Problem, finite_horizon
 from malgpro.problems.bounds import limits
 from malgpro.problems.design import designs_of
 from malgpro.problems.sets import clip, project
+from malgpro.problems.validation import normalise
 from malgpro.sde.disturbances import first_start
 from malgpro.sde.model import Model, cast
 

@@ -13,8 +13,9 @@ from malgpro.controls.fitted import Control
 from malgpro.controls.networks import layer_widths, tanh_network
 from malgpro.controls.schedules import interpolate
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem, check_class, is_endless, state_dim
+from malgpro.problems.base import Problem, is_endless, state_dim
 from malgpro.problems.sets import Budget, ConstraintSet, project
+from malgpro.problems.validation import check_class
 
 _MAX_KNOTS = 500  # More would only fit noise.
 # Shares of the horizon. They crowd towards its end, where a terminal cost makes the best policy change fastest.

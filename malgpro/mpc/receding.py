@@ -14,10 +14,11 @@ from malgpro.errors import InputError, NumericalError
 from malgpro.inspection.watching import outside_numbers
 from malgpro.messages import warn
 from malgpro.mpc.planner import Plan, Planner
-from malgpro.problems.base import Problem, check_class, is_endless, state_dim
+from malgpro.problems.base import Problem, is_endless, state_dim
 from malgpro.problems.design import designs_of
 from malgpro.problems.discrete import DiscreteProblem, scenarios_of
 from malgpro.problems.sets import Budget, project
+from malgpro.problems.validation import check_class
 from malgpro.solvers.base import Solver
 from malgpro.storage.description import describe
 from malgpro.training.closed_loop import Controller

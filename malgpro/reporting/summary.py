@@ -22,10 +22,11 @@ from malgpro.engines import threads
 from malgpro.engines.base import Job
 from malgpro.errors import InputError, MalgproError
 from malgpro.optimise.settings import Stream
-from malgpro.problems.base import Problem, check_class, defines, finite_horizon, is_endless
+from malgpro.problems.base import Problem, defines, finite_horizon, is_endless
 from malgpro.problems.boundaries import Absorbing
 from malgpro.problems.design import with_design
 from malgpro.problems.discrete import scenarios_of
+from malgpro.problems.validation import check_class
 from malgpro.reporting import renderer
 from malgpro.reporting.content import ControlView, Curves, Fan, PolicyMap, Summary, Values, band
 from malgpro.reporting.policy_maps import policy_maps, value_lines

@@ -13,7 +13,7 @@ from malgpro.errors import InputError
 from malgpro.frontend.adaptation import adapt
 from malgpro.frontend.optional import screen_optional
 from malgpro.frontend.screening import screen
-from malgpro.problems import base
+from malgpro.problems import base, validation
 from malgpro.problems.design import Design, designs_of
 from malgpro.problems.risk import LikelihoodRatio
 from malgpro.problems.scenarios import Scenarios
@@ -54,7 +54,7 @@ class Model:
         time: float = 0.0,
     ) -> None:
         """`time` is where the horizon starts."""
-        base.check_class(problem)
+        validation.check_class(problem)
         self.dtype, self.device, self.scheme, self.time = dtype, device, scheme or Euler(), time
         self._adopt(problem)
         shapes = screen(self.problem, time, self.examples)
@@ -68,7 +68,7 @@ class Model:
 
     def _adopt(self, problem: base.Problem) -> None:
         problem = cast(problem, torch.float64, torch.device("cpu"))
-        base.normalise(problem)
+        validation.normalise(problem)
         self.original, self.problem = problem, cast(problem, self.dtype, self.device)
         self.name, self.constraint, self.discount_rate = type(problem).__name__, problem.constraint, problem._rate()
         self.endless = base.is_endless(problem)
@@ -85,7 +85,7 @@ class Model:
     def _read_noise(self) -> None:
         self.diagonal, self.correlation = self.problem.noise == "diagonal", self.problem.correlation
         correlation = self.original.correlation
-        self.mixing = None if correlation is None else self.tensor(base.square_root(correlation))
+        self.mixing = None if correlation is None else self.tensor(validation.square_root(correlation))
 
     def _check_noise(self, shapes: dict[str, torch.Size]) -> None:
         self.brownian_dim = checks.whole("The number of noises", shapes["diffusion"][-1], high=checks.MAX_DIMENSION)

@@ -9,8 +9,9 @@ from torch import Tensor
 from malgpro.controls.bounds import Bounds, MissingBounds
 from malgpro.controls.fitted import Fitting
 from malgpro.errors import InputError
-from malgpro.problems.base import Problem, check_class, defines, state_dim
+from malgpro.problems.base import Problem, defines, state_dim
 from malgpro.problems.design import designs_of, with_design
+from malgpro.problems.validation import check_class
 from malgpro.storage.description import Entry, differences, sketch
 
 _PROBES = 512  # Points at which bounds are compared. It is part of the format, like the points themselves.

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import malgpro
+from malgpro.problems.validation import check_class
 from tests.harness import Rig
 from tests.problems import Portfolio, compose
 
@@ -51,4 +52,4 @@ def test_pytorch_explains_a_forgotten_init_before_a_layer():
 
 def test_the_class_in_place_of_an_object():
     with pytest.raises(malgpro.InputError, match=r"Pass Portfolio\(\) instead"):
-        malgpro.problems.base.check_class(Portfolio)
+        check_class(Portfolio)
