@@ -10,6 +10,8 @@ defaults:
   - override hydra/job_logging: none
 
 seed: 0
+state_names: null  # As in [level,price], for figures, tables and messages.
+control_names: null
 initial_control: null  # A control CSV, or a finished run's folder, to start from.
 evaluate: null  # A control CSV, or a finished run's folder, to evaluate without training.
 evaluation_paths: 10000  # For evaluate= only.

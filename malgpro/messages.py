@@ -5,6 +5,7 @@ import math
 import sys
 import traceback
 import warnings
+from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -28,10 +29,14 @@ def two_digits(value: float) -> str:
     return f"{float(f'{value:.2g}'):g}"
 
 
-def listed(values: Tensor) -> str:
-    return ", ".join(f"{value:.6g}" for value in values.flatten()[:_SHOWN].tolist()) + ", ..." * (
-        values.numel() > _SHOWN
-    )
+def listed(values: Tensor, names: Sequence[str] = (), digits: int = 6) -> str:
+    """The first few, each after its name if they have `names`."""
+    texts = [f"{value + 0:.{digits}g}" for value in values.flatten()[:_SHOWN].tolist()]
+    return ", ".join(labelled(texts, names)) + ", ..." * (values.numel() > _SHOWN)
+
+
+def labelled(texts: Sequence[str], names: Sequence[str]) -> list[str]:
+    return [f"{name}: {text}" for name, text in zip(names, texts, strict=False)] or list(texts)
 
 
 def percent(share: float) -> str:

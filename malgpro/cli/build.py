@@ -17,6 +17,7 @@ import malgpro
 from malgpro import checks
 from malgpro.cli.terminal import KEYS, Settings
 from malgpro.errors import InputError, MalgproError
+from malgpro.problems.names import KEYWORDS
 from malgpro.problems.validation import check_class, normalise
 
 _LISTED_CLASSES = 5  # Enough to tell which module was found.
@@ -30,6 +31,7 @@ def problem(settings: Settings) -> malgpro.Problem:
         if settings.get(name) is not None:
             setattr(built, name, _create(name, settings[name]))
             built.optimal_control = _no_reference  # The class's own answer is that of another problem.
+    built._give_names(**{key: settings.get(key) for key in KEYWORDS})  # An older run's settings lack them.
     normalise(built)
     return built
 

@@ -24,6 +24,8 @@ Settings = dict[str, Any]
 KEYS = (
     *GROUPS,
     "seed",
+    "state_names",
+    "control_names",
     "initial_control",
     "evaluate",
     "evaluation_paths",

@@ -3,7 +3,7 @@
 import inspect
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -33,10 +33,15 @@ def from_steps(values: Tensor, horizon: float, constraint: ConstraintSet | Budge
 
 
 def from_file(
-    path: str | os.PathLike[str], horizon: float, k: int, constraint: ConstraintSet | Budget | None, linear: bool
+    path: str | os.PathLike[str],
+    horizon: float,
+    k: int,
+    constraint: ConstraintSet | Budget | None,
+    linear: bool,
+    names: Sequence[str] = (),
 ) -> Schedule:
     """The times in the file say how to read it: as step midpoints, as step starts, or as points from 0 to T."""
-    times, values = read_schedule(path, k)
+    times, values = read_schedule(path, k, names)
     step = horizon / len(times)
     starts = torch.arange(len(times), dtype=torch.float64) * step
     rounding = 0.05 * step  # A spreadsheet saves the digits that it shows.
@@ -53,16 +58,22 @@ def from_file(
 
 
 def interpret(
-    control: object, horizon: float, k: int, constraint: ConstraintSet | Budget | None, linear: bool
+    control: object,
+    horizon: float,
+    k: int,
+    constraint: ConstraintSet | Budget | None,
+    linear: bool,
+    names: Sequence[str] = (),
 ) -> Policy | TimeFunction:
     """Any control that a user may pass, as a policy or as a function from times (N,) to values (N, k).
 
-    It has no record of a fit: a simulation applies the bounds of its own problem, at its own times.
+    It has no record of a fit: a simulation applies the bounds of its own problem, at its own times. A file's
+    columns may have the controls' `names`.
     """
     if isinstance(control, type):
         raise InputError(f"control is the class {control.__name__}; pass an object, as in LinearFeedback(problem).")
     if isinstance(control, str | os.PathLike):
-        return from_file(control, horizon, k, constraint, linear)
+        return from_file(control, horizon, k, constraint, linear, names)
     if not callable(control):
         control = PiecewiseConstant(control, horizon)
     made_for = getattr(control, "horizon", horizon)  # A policy that ignores t suits any horizon.

@@ -1,11 +1,12 @@
 """Read a control schedule: the value of a control at a list of times."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 
-from malgpro.data.cells import bare_name, is_note_name
+from malgpro.data.cells import bare_name, is_note_name, name_key
 from malgpro.data.files import FilePath, read_bytes
 from malgpro.data.table import Table, parse_table
 from malgpro.data.times import check_increasing, refuse_numbered_header
@@ -21,19 +22,30 @@ class Schedule(NamedTuple):
     values: torch.Tensor
 
 
-def read_schedule(path: FilePath, control_dim: int) -> Schedule:
-    """Read the columns t, u0, u1, ... by name, or by position from a table of 1 + `control_dim` columns."""
+def read_schedule(path: FilePath, control_dim: int, names: Sequence[str] = ()) -> Schedule:
+    """Read t and the controls by their `names` or as u0, u1, ..., or by position from 1 + `control_dim` columns."""
     table = parse_table(read_bytes(path), str(path))
     refuse_numbered_header(table)
-    columns = _find_columns(table, control_dim)
+    columns = _find_columns(table, control_dim, names)
     numbers = table.numbers(columns)
     check_increasing(table, columns[0], numbers[:, 0])
     return Schedule(torch.from_numpy(numbers[:, 0].copy()), torch.from_numpy(numbers[:, 1:].copy()))
 
 
-def _find_columns(table: Table, control_dim: int) -> list[int]:
+def _numbered(table: Table, names: Sequence[str]) -> list[str]:
+    """Return the bare header, with u0, u1, ... in place of the controls' `names`, which may lack their units."""
+    header = [bare_name(name) for name in table.names]
+    for spelling in (bare_name, name_key):  # The closer match has the last word. A lone t is always the time.
+        places = {spelling(name): index for index, name in enumerate(names)}
+        for column, own in enumerate(table.names):
+            if own != "t" and spelling(own) in places and len(places) == len(names):
+                header[column] = f"u{places[spelling(own)]}"
+    return header
+
+
+def _find_columns(table: Table, control_dim: int, given: Sequence[str]) -> list[int]:
     """Return the column of times, followed by that of each component."""
-    names = [bare_name(name) for name in table.names]
+    names = _numbered(table, given)
     if names[:3] in (["t", "feedback", "offset"], ["feedback", "parameters", "note"]):
         raise InputError(
             f"{table.source} describes a feedback control; expected a schedule with the columns t, u0, u1, ... "
@@ -44,8 +56,8 @@ def _find_columns(table: Table, control_dim: int) -> list[int]:
     times = [c for c in columns if names[c] in ("t", "time")]
 
     def mismatch(fault: str) -> InputError:
-        components = [f"u{index}" for index in range(control_dim)]
-        header = ",".join(["t", *(components if control_dim <= 4 else ["u0", "...", components[-1]])])
+        components = given or [f"u{index}" for index in range(control_dim)]
+        header = ",".join(["t", *(components if control_dim <= 4 else [components[0], "...", components[-1]])])
         return InputError(
             f"{table.source}, row {(table.header or table.rows[0]).line}: {fault}; expected a time and "
             f"{control_dim} control component(s). Save the file with the columns {header}."

@@ -1,6 +1,7 @@
 """The class that users subclass."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 from torch import Tensor, nn
@@ -53,6 +54,8 @@ class Problem(nn.Module):
         boundary: Walls for the state, `Reflecting` or `Absorbing`.
         discount_rate: Every cost at time t is weighed by exp(−rate · t). With no end and no discount, the objective is
             the long-run average for a unit of time.
+        state_names: What to call each state in figures, tables and messages.
+        control_names: Likewise for each control.
 
     >>> import malgpro
     >>> class Deadline(malgpro.Problem):  # Reach 1 by the horizon, or pay 1.
@@ -90,6 +93,9 @@ class Problem(nn.Module):
 
     x0: Tensor | Distribution
     discount_rate: float
+    state_names: Sequence[str] | None = None
+    control_names: Sequence[str] | None = None
+    _named: tuple[str, ...] = ()  # Which of those two were given as keywords.
 
     def __init__(
         self,
@@ -104,6 +110,8 @@ class Problem(nn.Module):
         risk: Risk | None = None,
         boundary: Boundary | None = None,
         discount_rate: float = _NO_DISCOUNT,
+        state_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
     ) -> None:
         from malgpro.problems.validation import normalise  # That module needs this class.
 
@@ -119,11 +127,17 @@ class Problem(nn.Module):
         self.boundary = boundary
         if discount_rate is not _NO_DISCOUNT:  # Otherwise an attribute of that name is the user's, who applies it.
             self.discount_rate, self._discounts = discount_rate, True
+        self._give_names(state_names=state_names, control_names=control_names)
         normalise(self)
 
     def __init_subclass__(cls, **keywords: object) -> None:
         super().__init_subclass__(**keywords)
         remember_arguments(cls)
+
+    def _give_names(self, **names: Sequence[str] | None) -> None:
+        for keyword in (keyword for keyword, given in names.items() if given is not None):
+            setattr(self, keyword, names[keyword])
+            self._named += (keyword,)
 
     def _rate(self) -> float:
         """Of discounting, checked."""

@@ -1,6 +1,7 @@
 """The class that users subclass for a problem in stages."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 from torch import Tensor
@@ -31,6 +32,8 @@ class DiscreteProblem(Problem):
         constraint: The set that the control must lie in.
         sense: "min" or "max".
         risk: A measure of a path's total cost, to replace its mean.
+        state_names: What to call each state in figures, tables and messages.
+        control_names: Likewise for each control.
 
     >>> import malgpro, torch
     >>> class Newsvendor(malgpro.DiscreteProblem):  # Buy at 1, and sell at 4 what is asked for.
@@ -62,9 +65,20 @@ class DiscreteProblem(Problem):
         constraint: ConstraintSet | Budget | None = None,
         sense: str = "min",
         risk: Risk | None = None,
+        state_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
     ) -> None:
         vars(self).update(disturbance=disturbance, discount_factor=discount_factor)
-        super().__init__(x0=x0, horizon=horizon, control_dim=control_dim, constraint=constraint, sense=sense, risk=risk)
+        super().__init__(
+            x0=x0,
+            horizon=horizon,
+            control_dim=control_dim,
+            constraint=constraint,
+            sense=sense,
+            risk=risk,
+            state_names=state_names,
+            control_names=control_names,
+        )
 
     disturbance: Distribution | Scenarios | None
     discount_factor: float

@@ -13,6 +13,7 @@ from malgpro.errors import InputError
 from malgpro.problems.base import ARGUMENTS, TERMINAL, Problem, defines, finite_horizon, is_endless
 from malgpro.problems.boundaries import Absorbing, Reflecting, check_boundary
 from malgpro.problems.design import Design
+from malgpro.problems.names import check_names
 from malgpro.problems.risk import Risk
 from malgpro.problems.sets import Box, Budget, check_set
 from malgpro.problems.starts import read_start
@@ -112,6 +113,7 @@ def normalise(problem: Problem) -> None:
     problem._check_kind()
     fewest = 0 if defines(problem, "stopping_cost") else 1
     problem.control_dim = checks.whole("control_dim", problem.control_dim, fewest, checks.MAX_DIMENSION)
+    check_names(problem)
     checks.one_of("noise", problem.noise, ("general", "diagonal"))
     checks.one_of("sense", problem.sense, ("min", "max"))
     check_set(problem.constraint, problem.control_dim, finite_horizon(problem))

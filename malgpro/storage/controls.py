@@ -16,6 +16,7 @@ from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.controls.schedules import PiecewiseConstant, PiecewiseLinear, Schedule
 from malgpro.errors import InputError
 from malgpro.problems.base import Problem
+from malgpro.problems.names import Names
 from malgpro.problems.sets import Ball, Box, Simplex
 from malgpro.storage import fitting
 from malgpro.storage.description import at_default, describe, differences, listing
@@ -164,20 +165,23 @@ def decode_rules(record: dict[str, Any]) -> Rules:
     return _RULES[record["kind"]](_decode_set(record["constraint"], None), **record["arguments"])
 
 
-def table(control: nn.Module, steps: int) -> Table:
-    """The content of control.csv. Only an open-loop control has columns u0, u1, ..., so no other is read as one."""
+def table(control: nn.Module, fields: Mapping[str, Any]) -> Table:
+    """The content of control.csv, for a result's `fields`. Only an open-loop control has a column for each control."""
+    steps, names = fields["steps"], Names(fields["state_names"] or (), fields["control_names"] or ())
     bounds = fitting_of(control).bounds
     if isinstance(control, Schedule) and not (isinstance(bounds, MissingBounds) and bounds.reads_state is False):
         # Rounded like the knots of a line through the midpoints, so that its values come out exactly.
         times = (torch.arange(steps, dtype=torch.float64) + 0.5) / steps * control.horizon
         values = control(times).detach().cpu()
         times = times.floor() if control.scheme == "stages" else times
-        return Table(["t", *(f"u{i}" for i in range(values.shape[1]))], torch.cat([times[:, None], values], 1).tolist())
+        return Table(
+            ["t", *map(names.control, range(values.shape[1]))], torch.cat([times[:, None], values], 1).tolist()
+        )
     if type(control) is LinearFeedback and control.gain.numel() <= _MAX_GAINS:
         knots = zip(control.times.tolist(), control.offset.tolist(), control.gain.tolist(), strict=True)
         return Table(
-            ["t", "feedback", "offset", *(f"gain_x{i}" for i in range(control.gain.shape[2]))],
-            [[t, f"u{i}", offset[i], *gain[i]] for t, offset, gain in knots for i in range(len(offset))],
+            ["t", "feedback", "offset", *(f"gain_{names.state(i)}" for i in range(control.gain.shape[2]))],
+            [[t, names.control(i), offset[i], *gain[i]] for t, offset, gain in knots for i in range(len(offset))],
         )
     note = "This control depends on the state. Use malgpro.load(folder).control(t, x)."
     if bounds is not None:

@@ -16,7 +16,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from malgpro.data.series import TimeSeries
-from malgpro.problems import arguments
+from malgpro.problems import arguments, names
+from malgpro.problems.base import Problem
 from malgpro.problems.scenarios import Scenarios
 from malgpro.sde.generator import draw
 
@@ -140,9 +141,9 @@ def _parts(value: Any) -> dict[str, Any]:
         return {f"[{key!r}]": item for key, item in value.items()}
     if isinstance(value, Sequence):
         return {f"[{index}]": item for index, item in enumerate(value)}
-    # A series' file may move; its numbers are what matters.
-    ignored = "path" if isinstance(value, TimeSeries) else None
-    return {f".{key}": item for key, item in attributes(value).items() if key != ignored}
+    # A series' file may move, and a state be renamed; the numbers are what matters.
+    ignored = ("path",) if isinstance(value, TimeSeries) else names.ATTRIBUTES if isinstance(value, Problem) else ()
+    return {f".{key}": item for key, item in attributes(value).items() if key not in ignored}
 
 
 def attributes(value: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What must be unchanged for a checkpoint to belong to a run."""
 
 import math
+import re
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from malgpro.controls.policies import ModulePolicy, Policy
 from malgpro.problems import base
 from malgpro.problems.discrete import DiscreteProblem
+from malgpro.problems.names import KEYWORDS
 from malgpro.problems.sets import project
 from malgpro.sde.disturbances import Disturbance, first_start
 from malgpro.storage.description import Description, Entry, describe, differences, sketch
@@ -27,6 +29,8 @@ _COMPARED = (
     *base.TERMINAL,
     "stopping_cost",
 )
+# An earlier release described a user's own attributes of these names.
+_NAMES = re.compile(rf"problem\.({'|'.join(KEYWORDS)})\b")
 _ROUNDING = 1e-10  # Another processor may round differently.
 _PROBES = 12  # Points at which each function is compared: four for each decade of distance from the start.
 
@@ -50,7 +54,8 @@ def changes(stored: Identity, current: Identity, defaulted: Collection[str]) -> 
     A setting or attribute that `stored` lacks counts only if it is not `defaulted`, so releases can add new ones.
     """
     for part in ("given", "start"):
-        if stored[part] and (found := differences(stored[part], current[part], _ROUNDING, defaulted)):
+        kept = {name: entry for name, entry in stored[part].items() if not _NAMES.match(name)}
+        if kept and (found := differences(kept, current[part], _ROUNDING, defaulted)):
             return found
     return [
         f"{name} gives other values, so its code or something that it reads has changed"

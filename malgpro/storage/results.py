@@ -34,7 +34,7 @@ def write(folder: str | os.PathLike[str], result: Stored, overwrite: bool) -> No
     fields, control, history = result.fields, controls.encode(result.control), result.history
     tensors = archive.pack("result", {"fields": fields, "control": control, "history": history})
     summary = json.dumps({"format_version": archive.FORMAT_VERSION, **_strict(fields)}, indent=2, allow_nan=False)
-    table = controls.table(result.control, fields["steps"])
+    table = controls.table(result.control, fields)
     with archive.writing_to(path), replacement.replacing(path, _FILES) as staging:
         write_atomically(staging / TENSORS, tensors)
         write_csv(staging / TABLE, table.header, table.rows)

@@ -33,6 +33,7 @@ from malgpro.optimise.variables import OpenLoopVariables, Variables
 from malgpro.problems.base import Problem, defines, has_no_gradient
 from malgpro.problems.design import with_design
 from malgpro.problems.discrete import DiscreteProblem
+from malgpro.problems.names import names_of
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.jumps import ADVISED_CHANCE
 from malgpro.sde.model import Model
@@ -89,9 +90,8 @@ def read_control(model: Model, control: object, settings: Settings) -> Policy | 
         raise InputError("control is a Result; pass its control, as in result.control.")
     if model.endless:
         control = _ignoring_time(control, model)
-    found = interpret(
-        control, math.inf if model.endless else model.horizon, model.control_dim, model.constraint, settings.linear
-    )
+    horizon, names = math.inf if model.endless else model.horizon, names_of(model.original).controls
+    found = interpret(control, horizon, model.control_dim, model.constraint, settings.linear, names)
     if not isinstance(found, Policy):
         if model.endless:
             raise InputError(_NO_SCHEDULE)

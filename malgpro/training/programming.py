@@ -17,11 +17,12 @@ from malgpro.engines.eager import pilot
 from malgpro.errors import InputError
 from malgpro.inspection.kinks import FAR, find_discontinuity
 from malgpro.inspection.stationarity import check_stationary
-from malgpro.messages import estimate
+from malgpro.messages import estimate, labelled
 from malgpro.optimise.base import Verdict
 from malgpro.optimise.objective import grid_weights
 from malgpro.optimise.settings import ACCEPTABLE, SIGNIFICANT, Settings
 from malgpro.problems.base import Problem
+from malgpro.problems.names import names_of
 from malgpro.problems.sets import whole_numbers
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import System
@@ -247,7 +248,8 @@ class Programming(Run):
         figure = estimate(evaluation.objective, errors.total or 0.0)
         if self._rounds.tabular:
             assert isinstance(self._policy, TablePolicy)
-            ranges = ", ".join(f"{float(nodes[0]):.3g} to {float(nodes[-1]):.3g}" for nodes in self._policy.axes)
+            spans = [f"{float(nodes[0]):.3g} to {float(nodes[-1]):.3g}" for nodes in self._policy.axes]
+            ranges = ", ".join(labelled(spans, names_of(self.problem).states))
             coarse = self._found.step > _STRIDE * self._tolerance * self._found.scale
             claim = f"The objective of the best policy is {figure}, counting every error."
             if self._jumps_with_the_control():

@@ -76,6 +76,8 @@ class Result:
     multipliers: Constraints | None
     history: list[Record]
     settings: dict[str, Any]  # The Trainer's keywords, as plain values.
+    state_names: list[str] | None = None  # If the problem was given them,
+    control_names: list[str] | None = None  # and likewise.
 
     def __repr__(self) -> str:
         grid = "stages" if self.scheme == "stages" else f"steps of {self.dt:.6g} ({self.scheme})"
@@ -97,8 +99,8 @@ class Result:
         >>> list(malgpro.solve(malgpro.problems.BlackScholes(), dt=0.1).control_table())
         ['t', 'u0']
         """
-        header, rows = controls.table(self.control, self.steps)
-        if "note" in header:
+        header, rows = controls.table(self.control, vars(self))
+        if header[0] != "t":
             raise InputError("This control has no table. Call result.control(t, x) at the points that you want.")
         return _table(dict(zip(header, zip(*rows, strict=True), strict=True)))
 

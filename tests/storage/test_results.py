@@ -80,6 +80,8 @@ def result_of(control, **changes):
         "errors": Errors(0.1, 0.2, 0.0, None),
         "design": {},
         "sensitivities": {},
+        "state_names": None,
+        "control_names": None,
     }
     settings = {"lr": "auto", "dt": None, "solver.hidden": [16, 16]}
     return malgpro.Result(

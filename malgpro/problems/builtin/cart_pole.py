@@ -23,6 +23,9 @@ class CartPole(Problem):
     [0.0, 0.0, 1.0, -2.0]
     """
 
+    state_names = ("position", "angle", "velocity", "angular velocity")
+    control_names = ("force",)
+
     def __init__(
         self,
         sigma: float = 0.0,

@@ -19,6 +19,9 @@ class Crash(Problem):
     True
     """
 
+    state_names = ("wealth",)
+    control_names = ("share invested",)
+
     def __init__(
         self,
         premium: float = 0.12,

@@ -21,6 +21,9 @@ class Execution(Problem):
     120000
     """
 
+    state_names = ("holding", "cost so far")
+    control_names = ("rate of sale",)
+
     def __init__(
         self,
         shares: float = 5e5,

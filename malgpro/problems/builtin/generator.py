@@ -22,6 +22,9 @@ class Generator(DiscreteProblem):
     -4.0
     """
 
+    state_names = ("was on", "price deviation")
+    control_names = ("on", "output")
+
     def __init__(self, start_cost: float = 4.0, horizon: int = 48) -> None:
         self.start_cost = checks.real("start_cost", start_cost)
         allowed = Box([0, 0.4], [1, 1], integer=[True, False])

@@ -16,6 +16,9 @@ class Goal(Problem):
     0.0
     """
 
+    state_names = ("wealth",)
+    control_names = ("share invested",)
+
     def __init__(
         self,
         premium: float = 0.06,

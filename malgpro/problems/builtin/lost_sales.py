@@ -22,6 +22,8 @@ class LostSales(DiscreteProblem):
     True
     """
 
+    control_names = ("order",)
+
     def __init__(self, penalty: float = 4.0, lead_time: int = 2, demand: float = 5.0) -> None:
         self.penalty, self.demand = checks.positive("penalty", penalty), checks.positive("demand", demand)
         super().__init__(
@@ -31,6 +33,7 @@ class LostSales(DiscreteProblem):
             disturbance=Poisson(torch.tensor(self.demand, dtype=torch.float64)),
             constraint=Box(low=0),
         )
+        self.state_names = ["stock", *(f"due in {wait}" for wait in range(1, int(lead_time)))]
 
     def transition(self, t: Tensor, x: Tensor, u: Tensor, w: Tensor) -> Tensor:
         queue = torch.cat([x[1:], u])

@@ -23,6 +23,8 @@ class Merton(Problem):
     0.25
     """
 
+    state_names = ("wealth",)
+
     def __init__(
         self,
         utility: str = "log",

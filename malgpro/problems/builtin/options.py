@@ -45,6 +45,8 @@ class Put(_Bermudan):
     4.4
     """
 
+    state_names = ("price",)
+
     def __init__(
         self,
         x0: float = 36.0,

@@ -16,6 +16,9 @@ class Pricing(Problem):
     (2.5, 0.0)
     """
 
+    state_names = ("items left",)
+    control_names = ("price",)
+
     def __init__(self, items: int = 5, demand: float = 20.0, elasticity: float = 1.0, horizon: float = 1.0) -> None:
         super().__init__(x0=[checks.whole("items", items)], horizon=horizon, control_dim=1, sense="max")
         self.demand, self.elasticity = checks.positive("demand", demand), checks.positive("elasticity", elasticity)

@@ -24,6 +24,9 @@ class Reservoir(DiscreteProblem):
     52
     """
 
+    state_names = ("level",)
+    control_names = ("release",)
+
     def __init__(
         self,
         capacity: float = 10.0,

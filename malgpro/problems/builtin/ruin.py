@@ -17,6 +17,8 @@ class Ruin(Problem):
     0.3
     """
 
+    state_names = ("reserve",)
+
     def __init__(self, sigma: float = 0.5, penalty: float = 1.0, x0: float = 0.5, horizon: float = 1.0) -> None:
         start = [checks.real("x0", x0)]
         super().__init__(x0=start, horizon=horizon, control_dim=1, noise="diagonal", boundary=Absorbing(low=0))

@@ -22,6 +22,9 @@ class Storage(DiscreteProblem):
     360
     """
 
+    state_names = ("level", "price deviation")
+    control_names = ("purchase",)
+
     def __init__(
         self,
         capacity: float = 100.0,

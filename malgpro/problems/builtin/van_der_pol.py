@@ -17,6 +17,9 @@ class VanDerPol(Problem):
     1.05
     """
 
+    state_names = ("position", "velocity")
+    control_names = ("force",)
+
     def __init__(self, sigma: float = 0.1, x0: Sequence[float] = (1.0, 0.0), horizon: float = 2.0) -> None:
         super().__init__(x0=checks.vector("x0", x0, 2), horizon=horizon, control_dim=1, noise="diagonal")
         self.sigma = checks.real("sigma", sigma)
