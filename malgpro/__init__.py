@@ -56,6 +56,8 @@ if TYPE_CHECKING:
     from malgpro.training.trainer import Trainer as Trainer
     from malgpro.training.trainer import solve as solve
 
+__version__ = "0.2.0"  # Not read from the metadata, which a checkout lacks or may have outrun.
+
 _EXPORTS = {
     "controls.policies": ["LinearFeedback", "NeuralFeedback"],
     "controls.schedules": ["PiecewiseConstant", "PiecewiseLinear"],

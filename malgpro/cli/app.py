@@ -6,12 +6,12 @@ import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from importlib import metadata
 from pathlib import Path
 
 import hydra
 from hydra.core.utils import env_override
 
+from malgpro import __version__
 from malgpro.cli import arguments, job, terminal
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     original = sys.argv
     logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would print its notes on building a font cache.
     if "--version" in (original[1:] if argv is None else argv):
-        return terminal.say(f"malgpro {_version()}")
+        return terminal.say(f"malgpro {__version__}")
     try:
         sys.argv = [original[0], *arguments.prepare(original[1:] if argv is None else argv)]
         with env_override(_environment()), _unchecked_help():
@@ -48,13 +48,6 @@ def _unchecked_help() -> Iterator[None]:
         yield
     finally:
         del argparse.ArgumentParser._check_help  # type: ignore[attr-defined]  # The inherited one applies again.
-
-
-def _version() -> str:
-    try:
-        return metadata.version("malgpro")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _environment() -> dict[str, str]:

@@ -36,7 +36,7 @@ def describe(name: str, value: Any, parents: tuple[int, ...] = ()) -> Descriptio
         return {name: (str(value), [])}
     if isinstance(value, numbers.Integral) and abs(int(value)) > 2**53:
         return {name: (str(value), [])}
-    if (array := _numbers(value)) is not None:
+    if (array := as_numbers(value)) is not None:
         return {name: sketch(array)}
     description: Description = {name: (getattr(value, "__name__", None) or type(value).__name__, [])}
     if id(value) not in parents and len(parents) < _MAX_DEPTH:
@@ -50,7 +50,7 @@ def at_default(name: str, value: Any, parents: tuple[int, ...] = ()) -> set[str]
     if (
         id(value) in parents
         or len(parents) >= _MAX_DEPTH
-        or _numbers(value) is not None
+        or as_numbers(value) is not None
         or isinstance(value, str | bytes)
     ):
         return set()
@@ -118,7 +118,7 @@ def _show(entry: Entry) -> str:
     return digits if text == "a number" else f"[{digits}]"
 
 
-def _numbers(value: Any) -> Tensor | None:
+def as_numbers(value: Any) -> Tensor | None:
     if isinstance(value, Tensor):
         dense = value.detach().to_dense()
         return torch.view_as_real(dense.resolve_conj()) if dense.is_complex() else dense

@@ -3,10 +3,9 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from malgpro.errors import InputError
-from malgpro.problems.names import given_names
+from malgpro.storage.provenance import provenance
 from malgpro.training.result import Result
 from malgpro.training.run import Run
 
@@ -53,10 +52,10 @@ def as_callback(callback: object) -> Callback:
 def fit_with(callbacks: Sequence[Callback], run: Run) -> Result:
     """Every callback that has started is ended, whatever happens."""
     result = None
-    labels: dict[str, Any] = given_names(run.problem)
+    origin = provenance(run.problem)  # Before the fit moves the designs.
     with contextlib.ExitStack() as stack:
         for callback in callbacks:
             callback.on_start(run)
             stack.callback(lambda started: started.on_end(run, result), callback)
-        result = dataclasses.replace(run._fit([callback.on_iteration for callback in callbacks]), **labels)
+        result = dataclasses.replace(run._fit([callback.on_iteration for callback in callbacks]), **origin)
     return result

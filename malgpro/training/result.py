@@ -78,6 +78,8 @@ class Result:
     settings: dict[str, Any]  # The Trainer's keywords, as plain values.
     state_names: list[str] | None = None  # If the problem was given them,
     control_names: list[str] | None = None  # and likewise.
+    problem_settings: dict[str, Any] = field(default_factory=dict)  # Its class, arguments and attributes.
+    versions: dict[str, str] = field(default_factory=dict)  # Of malgpro, torch and python, when the fit ended.
 
     def __repr__(self) -> str:
         grid = "stages" if self.scheme == "stages" else f"steps of {self.dt:.6g} ({self.scheme})"

@@ -42,6 +42,7 @@ def test_a_result_of_version_2_opens_whole(name):
     for field in ("objective", "status", "iterations", "dt", "steps", "scheme"):
         assert getattr(result, field) == summary[field]
     assert len(result.history) == result.iterations
+    assert (result.versions, result.problem_settings, result.state_names) == ({}, {}, None)
     assert {key: value.tolist() for key, value in result.design.items()} == summary["design"]
     control = result.control
     assert (control.design, control.scheme, control.control_dt) == (

@@ -82,6 +82,8 @@ def result_of(control, **changes):
         "sensitivities": {},
         "state_names": None,
         "control_names": None,
+        "versions": {"torch": "2.4.0"},
+        "problem_settings": {"attributes": {"x0": [1.0]}},
     }
     settings = {"lr": "auto", "dt": None, "solver.hidden": [16, 16]}
     return malgpro.Result(
