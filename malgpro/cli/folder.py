@@ -21,11 +21,12 @@ class Setup(NamedTuple):
 
     settings: Settings
     directory: str  # Relative paths and the user's modules are found from here.
+    events: str = ""  # The folder, within the run's, for TensorBoard, which names a run by its path.
 
     @classmethod
-    def from_config(cls, config: DictConfig, directory: str) -> "Setup":
+    def from_config(cls, config: DictConfig, directory: str, events: str) -> "Setup":
         settings = cast(Settings, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-        return cls({**settings, "resume": None}, directory)
+        return cls({**settings, "resume": None}, directory, events)
 
     def save(self, folder: Path) -> None:
         write_atomically(
@@ -40,7 +41,7 @@ def saved_setup(folder: Path) -> Setup | None:
     try:
         stored = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(path)))
         if stored["format_version"] == _FORMAT_VERSION:
-            return Setup(dict(stored["settings"]), stored["directory"])
+            return Setup(dict(stored["settings"]), stored["directory"], stored.get("events", ""))
     except (yaml.YAMLError, ValueError, KeyError, TypeError, OSError):
         raise InputError(f"{path} is damaged. Delete it, and repeat the run's settings beside resume=.") from None
     raise InputError(f"{path} has format {stored['format_version']}; expected {_FORMAT_VERSION}. Upgrade malgpro.")
@@ -55,9 +56,10 @@ def resumed_setup(source: Path, config: DictConfig, overrides: Sequence[str], di
         raise InputError(f"There is no run to resume in {source}. Check the path, or start afresh without resume=.")
     keys = {arguments.split(override)[0] for override in overrides} - {"resume"}
     current = cast(Settings, OmegaConf.to_container(config))
+    events = saved.events if saved else ""
     # A checkpoint made in Python has no saved settings, and a group such as +experiment may set any key.
     if saved is None or any(key.split(".")[0] not in current for key in keys):
-        return Setup.from_config(config, directory)
+        return Setup.from_config(config, directory, events)
     merged = OmegaConf.create(saved.settings)
     for key in sorted(keys | ({"recommended"} if "problem" in keys else set())):
         value: Any = current
@@ -65,7 +67,7 @@ def resumed_setup(source: Path, config: DictConfig, overrides: Sequence[str], di
             value = value[int(part)] if isinstance(value, list) else value.get(part)
         OmegaConf.update(merged, key, value, merge=False)
     moved = not Path(saved.directory).is_dir() or any(key.startswith(("problem", "initial_control")) for key in keys)
-    return Setup.from_config(merged, directory if moved else saved.directory)
+    return Setup.from_config(merged, directory if moved else saved.directory, events)
 
 
 def refuse_if_used(folder: Path) -> None:

@@ -52,7 +52,7 @@ def _runs_in_turn(hydra: Any) -> bool:
 def _execute(config: DictConfig, hydra: Any, *, alone: bool, bar: bool) -> dict[str, Any]:
     directory, target, source = hydra.runtime.cwd, Path(hydra.runtime.output_dir), None
     if config.resume is None:
-        setup = Setup.from_config(config, directory)
+        setup = Setup.from_config(config, directory, "" if alone else sweep.label(hydra))
     elif config.evaluate is not None:
         raise InputError("evaluate= trains nothing, so it cannot resume. Give the problem's settings instead.")
     else:

@@ -1,6 +1,7 @@
 """Compare the jobs of a sweep. Each leaves a record in its folder, since it may have run on another machine."""
 
 import json
+import re
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from malgpro.errors import InputError
 
 _RECORD = "job.json"
 _LAUNCH = "multirun.yaml"  # Hydra saves here the config with which it began the sweep.
+_LABEL_BYTES = 200  # A folder's name may have 255.
 # The figures that are compared, and how their means are printed.
 FIGURES = {
     "objective": ".6g",
@@ -67,6 +69,14 @@ def launched_with(hydra: Any) -> Any:
     """The Hydra settings that run the sweep. A job's own, `hydra`, also hold what its swept configs ask for."""
     path = Path(hydra.runtime.cwd, hydra.sweep.dir, _LAUNCH)
     return OmegaConf.load(path).hydra if path.exists() else hydra
+
+
+def label(hydra: Any) -> str:
+    """The overrides that tell a job from the others, as the name of a folder."""
+    own, shared = list(hydra.overrides.task), launched_with(hydra).overrides.task
+    varied = [override for override in own if override not in shared] or own
+    text = ",".join("=".join(arguments.split(override)) for override in varied)
+    return re.sub(r"[^\w=,.+-]+", "_", text).encode()[:_LABEL_BYTES].decode(errors="ignore").strip(".")
 
 
 def warn_if_ignored(hydra: Any, launched: Any) -> None:

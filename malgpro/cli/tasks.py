@@ -45,7 +45,7 @@ def train(
     callbacks = [
         malgpro.Checkpoint(target, checks.real("checkpoint_seconds", settings["checkpoint_seconds"])),
         _SaveSetup(setup, target),
-        malgpro.TensorBoard(target, hyperparameters=_hyperparameters(settings)),
+        malgpro.TensorBoard(target / setup.events, hyperparameters=_hyperparameters(settings)),
         *([malgpro.ProgressBar()] if bar else []),
     ]
     result = build.trainer(settings, problem.horizon, callbacks).fit(problem, control, resume=source)

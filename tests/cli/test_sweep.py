@@ -26,6 +26,8 @@ def test_a_sweep_ends_with_the_mean_and_deviation_over_seeds(command, monkeypatc
     outcome = command("-m problem=scalar_nonlinear solver=malgpro,adsgd seed=0,1 trainer.dt=0.2 hydra.sweep.dir=sweep")
     assert outcome.status == 0
     assert returned == [objective(job) for job in range(4)]
+    runs = sorted(path.parent.as_posix() for path in Path("sweep").rglob("events.out.*"))
+    assert runs == [f"sweep/{job}/solver={('malgpro', 'adsgd')[job // 2]},seed={job % 2}" for job in range(4)]
     for row, solver, values in zip(comparison(), ("malgpro", "adsgd"), (returned[:2], returned[2:]), strict=True):
         assert (row["problem"], row["solver"], row["runs"], row["converged"]) == ("scalar_nonlinear", solver, "2", "2")
         assert float(row["objective_mean"]) == pytest.approx(np.mean(values))
@@ -63,3 +65,12 @@ def test_a_launcher_that_hydra_ignores_is_reported(command):
     assert "Job 1 runs with the sweep's launcher (basic)" in outcome.err and "hydra/launcher=joblib" in outcome.err
     outcome = command(f"{line} +experiment=parallel")
     assert outcome.status == 0 and "only with --multirun" in outcome.err
+
+
+def test_a_resumed_job_keeps_its_name_and_the_names_of_its_controls(command, own_module):
+    line = "problem=plant.Plant problem.price=2 trainer.dt=0.25 trainer.max_iterations=1 control_names=[flow]"
+    assert command(f"-m {line} hydra.sweep.dir=sweep").status == 0
+    assert command("resume=sweep/0 trainer.max_iterations=50 state_names=[level]").result("sweep/0")["converged"]
+    (run,) = {path.parent for path in Path("sweep").rglob("events.out.*")}
+    assert "problem.price=2" in run.name
+    assert Path("sweep/0/control.csv").read_text().startswith("t,flow\n")
