@@ -13,7 +13,7 @@ class Fan(NamedTuple):
     times: np.ndarray  # (T,)
     band: np.ndarray  # (3, T, c)
     samples: np.ndarray  # (paths, T, c)
-    components: int  # How many there are in all.
+    names: list[str]  # Of all components.
     walls: np.ndarray | None = None  # (2, c): the lower and the upper one, or ±inf.
     absorbed: float = 0.0  # The share of paths. Such a one's sample is NaN after its exit.
 
@@ -24,7 +24,7 @@ class Curves(NamedTuple):
     times: np.ndarray  # (T,)
     values: np.ndarray  # (T, c)
     held: bool  # Whether a value holds until the next time.
-    components: int
+    names: list[str]  # Of all components.
 
 
 class PolicyMap(NamedTuple):
@@ -51,7 +51,17 @@ class ControlView(NamedTuple):
     applied: Curves | Fan  # With no control, the share of the paths that have stopped.
     reference: Curves | None
     maps: list[PolicyMap]
+    states: list[str]  # Their names, for the maps.
+    controls: list[str]
     only_stops: bool = False
+
+
+class Totals(NamedTuple):
+    """What a risk measure is taken of."""
+
+    values: np.ndarray  # (paths,)
+    name: str  # "cost" or "reward"
+    risk: str
 
 
 class Summary(NamedTuple):
@@ -61,6 +71,7 @@ class Summary(NamedTuple):
     control: ControlView
     states: Fan
     values: Values | None
+    totals: Totals | None
 
 
 def band(values: np.ndarray) -> np.ndarray:

@@ -20,15 +20,17 @@ from malgpro.dynamic.simulation import Simulator
 from malgpro.dynamic.stepper import Stepper
 from malgpro.engines import threads
 from malgpro.engines.base import Job
+from malgpro.engines.eager import EagerEngine
 from malgpro.errors import InputError, MalgproError
 from malgpro.optimise.settings import Stream
-from malgpro.problems.base import Problem, defines, finite_horizon, is_endless
+from malgpro.problems.base import Problem, defines, finite_horizon, is_endless, state_dim
 from malgpro.problems.boundaries import Absorbing
 from malgpro.problems.design import with_design
 from malgpro.problems.discrete import scenarios_of
+from malgpro.problems.names import names_of
 from malgpro.problems.validation import check_class
 from malgpro.reporting import renderer
-from malgpro.reporting.content import ControlView, Curves, Fan, PolicyMap, Summary, Values, band
+from malgpro.reporting.content import ControlView, Curves, Fan, PolicyMap, Summary, Totals, Values, band
 from malgpro.reporting.policy_maps import policy_maps, value_lines
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import cast
@@ -36,6 +38,7 @@ from malgpro.sde.noise import Sample
 from malgpro.sde.schemes import SCHEMES
 from malgpro.sde.stages import model_of
 from malgpro.sde.system import Paths, System
+from malgpro.solvers.adsgd import Pathwise
 from malgpro.storage.archive import writing_to
 from malgpro.training.preparation import held, pilot
 from malgpro.training.reference import reference
@@ -45,15 +48,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_LINES = 10  # As many as matplotlib has colours.
-_MAX_FANS, _SAMPLE_PATHS, _ABSORBED_PATHS = 3, 5, 3  # More would hide each other.
+_SAMPLE_PATHS, _ABSORBED_PATHS = 5, 3  # More would hide each other.
+_MAX_FANS, _FIRST_FANS = 6, 3  # Of more components than can all be shown, a few will do.
 _REFERENCE_POINTS = 200  # Enough for a curve to look smooth.
-_VALUE_PATHS, _SHOWN_PATHS = 256, 256
+_VALUE_PATHS, _SHOWN_PATHS, _HISTOGRAM_PATHS = 256, 256, 2048
 _CURVES = ("objective", "gradient_norm", "control_error")
 
 
 def plot(problem: Problem, result: Result, path: str | os.PathLike[str] | None = None) -> "Figure":
     """Draw the objective, the convergence, the control beside its reference, and a fan of state paths with any walls.
 
+    States or controls of different sizes get panels of their own, and a risk measure gets a histogram of the cost.
     A feedback policy also gets up to three maps of u over (t, x), which are pale where paths rarely go. Each varies
     one state, and holds the others at their medians. The first shows where the policy stops, if it may. Below them
     are the policy's value function and its slope, unless there is a risk measure or Scenarios.
@@ -92,7 +97,7 @@ def save_png(problem: Problem, result: Result, path: Path) -> None:
 def control_image(problem: Problem, control: nn.Module, steps: int) -> np.ndarray:
     """The control's panels alone, as pixels (height, width, 3)."""
     problem = with_design(problem, fitting_of(control).design)
-    paths, maps = (None, []) if _same_on_all_paths(problem, control) else _simulate(problem, control, steps)
+    paths, maps, _ = (None, [], None) if _same_on_all_paths(problem, control) else _simulate(problem, control, steps)
     return renderer.render("control_pixels", _view(problem, control, paths, maps))
 
 
@@ -117,7 +122,7 @@ def _summary(problem: Problem, result: Result) -> Summary:
             f"The result is for {result.problem} with the horizon {result.dt * result.steps:g}; got "
             f"{type(problem).__name__} with {float(problem.horizon):g}. Pass the problem that was solved."
         )
-    paths, maps = _simulate(problem, result.control, result.steps, result.scheme)
+    paths, maps, totals = _simulate(problem, result.control, result.steps, result.scheme, problem.risk is not None)
     verdict = "converged" if result.converged else "NOT CONVERGED"
     heading = (
         f"{result.problem} by {result.solver}: objective {result.objective:.6g} ± {result.objective_stderr:.2g}, "
@@ -127,7 +132,7 @@ def _summary(problem: Problem, result: Result) -> Summary:
     history = {name: np.array([getattr(record, name) for record in steps], dtype=float) for name in _CURVES}
     history["change"] = np.array([record.metrics.get("change") for record in steps], dtype=float)
     view, values = _view(problem, result.control, paths, maps), _values(problem, result, paths, maps)
-    return Summary(heading, result.objective, history, view, _state_fan(problem, paths), values)
+    return Summary(heading, result.objective, history, view, _state_fan(problem, paths), values, totals)
 
 
 def _values(problem: Problem, result: Result, paths: Paths, maps: list[PolicyMap]) -> Values | None:
@@ -152,7 +157,9 @@ def _horizon(problem: Problem, control: nn.Module) -> float:
 
 @threads.session()
 @torch.no_grad()
-def _simulate(problem: Problem, control: nn.Module, steps: int, scheme: str = "euler") -> tuple[Paths, list[PolicyMap]]:
+def _simulate(
+    problem: Problem, control: nn.Module, steps: int, scheme: str = "euler", totals: bool = False
+) -> tuple[Paths, list[PolicyMap], Totals | None]:
     """In this process alone: `Trainer.evaluate` would wait for the other ranks, which draw nothing."""
     cpu = torch.device("cpu")
     model, grid = (
@@ -166,17 +173,35 @@ def _simulate(problem: Problem, control: nn.Module, steps: int, scheme: str = "e
         )
         sample = Sample(simulator.model, steps, _SHOWN_PATHS, "iid", 0, Stream.PILOT)
         paths = simulator.paths(Job(grid, torch.zeros(0)), sample.chunk(range(sample.rows)))
-        return paths, policy_maps(fitted(found, model.original), paths, found.stops if found.stopping else None)
+        return paths, policy_maps(fitted(found, model.original), paths, found.stops if found.stopping else None), None
     if isinstance(found, Policy):
-        paths = pilot(
-            System(held(model, fitting_of(control).control_dt), found), grid, found.coefficients(grid.times[:-1])
-        )
-        return paths, policy_maps(fitted(found, model.original), paths)
-    return pilot(System(model), grid, found(grid.midpoints)), []
+        system = System(held(model, fitting_of(control).control_dt), found)
+        job = Job(grid, found.coefficients(grid.times[:-1]))
+    else:
+        system, job = System(model), Job(grid, found(grid.midpoints))
+    paths = pilot(system, grid, job.coefficients)
+    maps = policy_maps(fitted(found, model.original), paths) if isinstance(found, Policy) else []
+    return paths, maps, _totals(system, job) if totals else None
+
+
+def _totals(system: System, job: Job) -> Totals:
+    engine, model, steps = EagerEngine(Pathwise(system)), system.model, job.grid.steps
+    sample = Sample(model, steps, _HISTOGRAM_PATHS, "iid", 0, Stream.PILOT)
+    chunk = sample.chunk(range(min(sample.rows, engine.rows_per_chunk(steps))))
+    costs = engine.prepare(job).run(chunk, None, None)[0].ravel()[: chunk.paths]
+    return Totals(model.sign * costs, "cost" if model.sign > 0 else "reward", str(model.original.risk))
+
+
+def _labels(problem: Problem) -> tuple[list[str], list[str]]:
+    """Of the states and of the controls. matplotlib would read what lies between two dollar signs as TeX."""
+    names = names_of(problem)
+    states, controls = map(names.state, range(state_dim(problem))), map(names.control, range(problem.control_dim))
+    return [name.replace("$", r"\$") for name in states], [name.replace("$", r"\$") for name in controls]
 
 
 def _view(problem: Problem, control: nn.Module, paths: Paths | None, maps: list[PolicyMap]) -> ControlView:
     applied: Curves | Fan
+    states, controls = _labels(problem)
     if isinstance(control, Schedule) and _same_on_all_paths(problem, control):
         stepped = isinstance(control, PiecewiseConstant)
         times = (
@@ -184,20 +209,24 @@ def _view(problem: Problem, control: nn.Module, paths: Paths | None, maps: list[
             if stepped
             else torch.as_tensor(control.times).cpu()
         )
-        applied = _curves(times, control(times), stepped)
+        applied = _curves(times, control(times), stepped, controls)
     elif paths is not None and isinstance(control, Rules) and not problem.control_dim:
         stopped = control.stops(paths.times[:-1], paths.states[:, :-1]).cummax(1).values.double().mean(0)
-        return ControlView(_curves(paths.times[:-1], stopped[:, None], held=True), None, maps, only_stops=True)
+        return ControlView(
+            _curves(paths.times[:-1], stopped[:, None], True, [""]), None, maps, states, controls, only_stops=True
+        )
     else:
         assert paths is not None
-        applied = _fan(paths.times[:-1], paths.controls.masked_fill(_absorbed(problem, paths)[:, :-1, None], torch.nan))
+        applied = _fan(
+            paths.times[:-1], paths.controls.masked_fill(_absorbed(problem, paths)[:, :-1, None], torch.nan), controls
+        )
     times = torch.linspace(0, _horizon(problem, control), _REFERENCE_POINTS, dtype=torch.float64)
     best = reference(problem, times)
-    return ControlView(applied, None if best is None else _curves(times, best, held=False), maps)
+    return ControlView(applied, None if best is None else _curves(times, best, False, controls), maps, states, controls)
 
 
-def _curves(times: Tensor, values: Tensor, held: bool) -> Curves:
-    return Curves(times.numpy(), values[:, :_MAX_LINES].detach().cpu().numpy(), held, values.shape[1])
+def _curves(times: Tensor, values: Tensor, held: bool, names: list[str]) -> Curves:
+    return Curves(times.numpy(), values[:, :_MAX_LINES].detach().cpu().numpy(), held, names)
 
 
 def _absorbed(problem: Problem, paths: Paths) -> Tensor:
@@ -209,17 +238,17 @@ def _absorbed(problem: Problem, paths: Paths) -> Tensor:
 
 def _state_fan(problem: Problem, paths: Paths) -> Fan:
     """The band counts an absorbed path where it stopped. Some of the paths that are drawn are absorbed, if any are."""
-    fan, absorbed = _fan(paths.times, paths.states), _absorbed(problem, paths)
+    fan, absorbed = _fan(paths.times, paths.states, _labels(problem)[0]), _absorbed(problem, paths)
     if problem.boundary is None:
         return fan
-    walls = torch.stack([side.expand(fan.components) for side in (problem.boundary.low, problem.boundary.high)])
+    walls = torch.stack([side.expand(len(fan.names)) for side in (problem.boundary.low, problem.boundary.high)])
     ended = absorbed[:, -1].nonzero()[:_ABSORBED_PATHS, 0]
     chosen = torch.cat([torch.arange(min(len(absorbed), _SAMPLE_PATHS)), ended]).unique()
-    samples = paths.states.masked_fill(absorbed.cumsum(1)[..., None] > 1, torch.nan)[chosen, :, :_MAX_FANS]
+    samples = paths.states.masked_fill(absorbed.cumsum(1)[..., None] > 1, torch.nan)[chosen, :, : fan.band.shape[2]]
     return fan._replace(samples=samples.numpy(), walls=walls.numpy(), absorbed=float(absorbed[:, -1].double().mean()))
 
 
-def _fan(times: Tensor, values: Tensor) -> Fan:
+def _fan(times: Tensor, values: Tensor, names: list[str]) -> Fan:
     """Of `values` (paths, times, components)."""
-    shown = values[..., :_MAX_FANS].numpy()
-    return Fan(times.numpy(), band(shown), shown[:_SAMPLE_PATHS], values.shape[2])
+    shown = values[..., : len(names) if len(names) <= _MAX_FANS else _FIRST_FANS].numpy()
+    return Fan(times.numpy(), band(shown), shown[:_SAMPLE_PATHS], names)

@@ -255,7 +255,7 @@ class Programming(Run):
             if self._jumps_with_the_control():
                 claim = f"This policy's objective is {figure}. {_BETWEEN}"
             advice = " Most of the error is the time step's; a smaller dt would cut it." * coarse
-            return f"{claim} It was sought over the states {ranges}.{advice}"
+            return f"{claim} It was sought over the states ({ranges}).{advice}"
         claim = evaluation._claim() if isinstance(evaluation, Backtest) else f"This policy's objective is {figure}."
         return f"{claim} Regression found it, so a better one may exist; optimality_gap says by how much."
 

@@ -15,7 +15,7 @@ def result(fit):
 
 
 def maps_in(figure):
-    return [axes for axes in figure.axes[4:] if "V" not in axes.get_title()]
+    return [axes for axes in figure.axes[4:] if "(t, " in axes.get_title()]
 
 
 def test_the_figure_shows_the_history_the_control_and_its_reference(result, tmp_path):
@@ -52,8 +52,8 @@ def test_a_feedback_in_100_dimensions_shows_a_few_components(result):
 class Spreading(malgpro.Problem):
     """x(t) = x0 + t + w(t), whatever the control."""
 
-    def __init__(self, x0):
-        super().__init__(x0=x0, horizon=1.0, control_dim=1, noise="diagonal")
+    def __init__(self, x0, **options):
+        super().__init__(x0=x0, horizon=1.0, control_dim=1, noise="diagonal", **options)
 
     def drift(self, t, x, u):
         return torch.ones_like(x)
@@ -121,5 +121,31 @@ def test_walls_and_absorbed_paths_are_drawn():
     problem = malgpro.problems.Ruin()
     figure = malgpro.plot(problem, malgpro.solve(problem, dt=0.5, tolerance=0.05))
     lines = {line.get_label().partition(":")[0]: line for line in figure.axes[3].lines}
-    assert list(lines["wall of x0"].get_ydata()) == [0, 0]
+    assert list(lines["wall of reserve"].get_ydata()) == [0, 0]
     assert set(lines["absorbed"].get_ydata()) == {0}
+
+
+@pytest.mark.parametrize("values", [[1e9, 3, 2.2, 2.0], [-1e9, -1e6, 1, 1.8, 1.9, 2.0], [1e9, 2.0]])
+def test_a_wild_start_is_marked_and_left_off_the_scale(result, values):
+    history = [record._replace(objective=value) for record, value in zip(result.history, values, strict=False)]
+    axes = malgpro.plot(BlackScholes(), dataclasses.replace(result, history=history, objective=2.0)).axes[0]
+    low, high = axes.get_ylim()
+    assert 0 < low < 2 < high < 4 and f"{values[0]:.3g}" in axes.lines[-1].get_label()
+
+
+def test_named_states_of_different_sizes_get_their_own_axes(result):
+    problem = Spreading([0.0, 1e3, 1.0], state_names=["a", "$ in $^", "c"], control_names=["push"])
+    figure = malgpro.plot(problem, dataclasses.replace(result, problem="Spreading"))
+    assert [axes.get_legend_handles_labels()[1] for axes in figure.axes[2:]] == [["push"], ["a", "c"], [r"\$ in \$^"]]
+
+
+def test_a_risk_measure_gets_a_histogram_of_the_total(result):
+    class Final(Spreading):
+        def terminal_cost(self, x):
+            return x[0]
+
+    held = dataclasses.replace(result, problem="Final", control=malgpro.PiecewiseConstant([[2.0]], 1.0))
+    axes = malgpro.plot(Final([0.0], risk=malgpro.CVaR(0.9), sense="max"), held).axes[-1]
+    # The total is u² + x_T, which is N(5, 1). The lines are its mean and its 5% quantile.
+    assert [line.get_xdata()[0] for line in axes.lines] == pytest.approx([5, 5 - 1.645], abs=4 * 2.11 / 2048**0.5)
+    assert axes.patches[0].get_data().values.sum() == pytest.approx(1) and axes.get_xlabel() == "reward"
