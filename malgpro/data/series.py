@@ -121,6 +121,11 @@ class TimeSeries(torch.nn.Module):
     def extra_repr(self) -> str:
         return f"{self.path!r}, t from {self._first:g} to {self._last:g}, interpolation={self.interpolation!r}"
 
+    def _jumps(self, horizon: float) -> torch.Tensor:
+        """The times within (0, horizon) at which the value jumps."""
+        times = self.times[1:][self.values.diff() != 0]
+        return times[(times > 0) & (times < horizon) & (self.interpolation == "previous")]
+
     def _covers(self, t: torch.Tensor) -> torch.Tensor:
         """Whether each t is in range, from the buffers alone, so that one trace serves every series of this length."""
         first, last = self.times[0], self.times[-1]
@@ -167,14 +172,12 @@ def cautions(series: Sequence[TimeSeries], horizon: float, dt: float) -> Iterato
         listed = "; ".join(f"{path} at {start}" for start, path in starts.items())
         yield f"Each series takes its own first row as t = 0, and these differ: {listed}. Give them all one start=."
     for each in series:
-        if each.interpolation == "previous":
-            changes = each.times[1:][each.values.diff() != 0]
-            steps = changes[(changes > 0) & (changes < horizon)] / dt
-            if ((steps - steps.round()).abs() > 0.01).any():
-                yield (
-                    f"{each.path} has steps that fall between the grid's times at dt={dt:g}, which blurs them. "
-                    "Choose a dt that divides the interval between its rows."
-                )
+        steps = each._jumps(horizon) / dt
+        if ((steps - steps.round()).abs() > 0.01).any():
+            yield (
+                f"{each.path} has steps that fall between the grid's times at dt={dt:g}, which blurs them. "
+                "Choose a dt that divides the interval between its rows."
+            )
 
 
 def _is_eager(t: torch.Tensor) -> bool:

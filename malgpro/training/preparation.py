@@ -64,16 +64,27 @@ def make_grid(model: Model, settings: Settings) -> TimeGrid:
     grid = TimeGrid.from_dt(model.horizon, 1.0 if model.staged else settings.dt)._replace(start=model.time)
     if model.endless:
         grid = first_grid(model, settings.dt)
+    elif not model.staged:
+        grid = grid.through(_jumps_in_data(model, settings))
     if settings.dt is None and model.sources:
         grid = _resolving_jumps(model, grid)
     size = _BYTES_PER_ENTRY * grid.steps * (model.control_dim + model.path_count)
     checks.fits_in_memory(f"A control of {grid.steps:,} steps", size, "Use a larger dt.")
     if settings.dt is not None and abs(grid.dt / settings.dt - 1) > _SAME_STEP:
         note(f"Using dt={grid.dt:g}, which divides the horizon {grid.horizon:g} into {grid.steps} equal steps.")
-    series = [module for module in model.original.modules() if isinstance(module, TimeSeries)]
-    for caution in cautions(series, grid.horizon, grid.dt):
+    for caution in cautions(_series(model), grid.horizon, grid.dt):
         warn(caution)
     return grid
+
+
+def _series(model: Model) -> list[TimeSeries]:
+    return [module for module in model.original.modules() if isinstance(module, TimeSeries)]
+
+
+def _jumps_in_data(model: Model, settings: Settings) -> list[float]:
+    """The times that the grid should have. A dt that was given is the user's choice."""
+    series = _series(model) if settings.dt is None else []
+    return sorted({time for each in series for time in each._jumps(model.horizon).tolist()})
 
 
 def _resolving_jumps(model: Model, grid: TimeGrid) -> TimeGrid:
@@ -191,7 +202,7 @@ def prepare(problem: Problem, settings: Settings, time: float = 0.0) -> tuple[Mo
     if pieces is None or model.staged:
         grid = make_grid(model, settings)
         return model.spanning(grid.horizon) if model.endless else model, grid
-    dt = model.horizon / (pieces * math.ceil(TimeGrid.from_dt(model.horizon, settings.dt).steps / pieces))
+    dt = TimeGrid.from_dt(model.horizon, settings.dt).through(_jumps_in_data(model, settings), pieces).dt
     if settings.dt is not None and abs(dt / settings.dt - 1) > _ROUNDING:
         note(f"Using dt={dt:g}, which divides control_dt={settings.control_dt:g} into equal steps.")
     return model, make_grid(model, dataclasses.replace(settings, dt=dt))

@@ -3,6 +3,7 @@ import torch
 
 import malgpro
 from malgpro import InputError, MalgproWarning, Trainer
+from malgpro.training.preparation import prepare
 from tests.problems import Portfolio, compose
 
 
@@ -57,3 +58,27 @@ def test_a_fitted_policy_gives_plain_numbers_and_can_be_fitted_again():
         trainer.evaluate(problem, result)
     with pytest.raises(InputError, match=r"x has shape \(2,\)"):
         result.control(0.5, [0.4, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("horizon", "times", "settings", "steps"),
+    [
+        (24.0, range(24), {}, 120),
+        (24.0, range(24), {"control_dt": 4.8}, 120),
+        (24.0, [quarter / 4 for quarter in range(96)], {}, 192),
+        (23.5, range(24), {}, 141),
+        (24.0, [0, 7, 18], {"control_dt": 1.5}, 144),
+    ],
+)
+def test_the_default_grid_has_a_point_on_each_step_of_the_data(horizon, times, settings, steps):
+    problem = compose(horizon=horizon)
+    problem.price = malgpro.TimeSeries(range(len(times)), times=times, interpolation="previous")
+    assert prepare(problem, Trainer(**settings)._settings)[1].steps == steps
+
+
+@pytest.mark.slow
+def test_hourly_prices_are_met_exactly_without_a_dt():
+    price = malgpro.TimeSeries([3.0, -1.0, 2.0], times=[0, 1, 2], interpolation="previous")
+    problem = compose(horizon=3.0, running_cost=lambda t, x, u: price(t) * u[0] + u[0] ** 2)
+    problem.price = price
+    assert malgpro.solve(problem).objective == pytest.approx(-(9 + 1 + 4) / 4, rel=1e-6)
