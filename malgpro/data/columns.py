@@ -8,6 +8,7 @@ from malgpro.data.numbers import is_number
 from malgpro.data.table import Table
 from malgpro.data.times import UNITS
 from malgpro.data.timestamps import is_clock, respell, split_timestamp
+from malgpro.data.years import NO_YEAR
 from malgpro.errors import InputError
 
 _UNIT_NAMES = {*UNITS, *(unit[:-1] for unit in UNITS)}
@@ -76,13 +77,19 @@ def _joined(table: Table, column: int) -> tuple[Table, list[int]]:
         if fields and "hour" not in fields:
             parts += _parts(table, _PART_NAMES[3:])
             template = "{} {}:{:0>2}" if len(parts) == 3 else "{} {}:00"
-        elif (spread := _parts(table, _PART_NAMES))[:1] == parts:
-            parts = spread
-            template = "".join(["{}", "-{:0>2}", "-{:0>2}", " {}", ":{:0>2}"][: len(parts)]) + ":00" * (len(parts) == 4)
+        elif (spread := _spread(table))[:1] == parts:
+            parts, dated = spread, bool(_parts(table, _PART_NAMES[:1]))
+            pieces = ["{}" if dated else NO_YEAR, "-{:0>2}", "-{:0>2}", " {}", ":{:0>2}"][: len(parts) + (not dated)]
+            template = "".join(pieces) + ":00" * (len(pieces) == 4)
     if len(parts) == 1:
         return table, parts
     cells = ([_HOUR_INTERVAL.sub(r"\1", row.cells[part]) for part in parts] for row in table.rows)
     return table.with_column(column, (template.format(*row) for row in cells)), parts
+
+
+def _spread(table: Table) -> list[int]:
+    """Return the columns of a timestamp's parts, from the year or else the month. With no year, mm may be rain."""
+    return _parts(table, _PART_NAMES) or _parts(table, (_PART_NAMES[1].replace("|mm", ""), *_PART_NAMES[2:]))
 
 
 def _parts(table: Table, patterns: tuple[str, ...]) -> list[int]:
@@ -119,7 +126,7 @@ def _find_time(table: Table, raw: Table, wanted: int | None) -> int:
     # A plain timestamp goes before one that may be a label, and the start of an interval before its end.
     found = [c for c in found if c in named or holds_timestamps(raw, c)] or found
     found = [c for c in found if not _END_NAME.search(name_key(table.names[c]))] or found
-    spread = _parts(table, _PART_NAMES)
+    spread = _spread(table)
     if not found and len(spread) > 1 and len(set(table.column(spread[0]))) < len(table.rows):
         return spread[0]
     if not found:

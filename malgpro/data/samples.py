@@ -10,6 +10,7 @@ import numpy as np
 
 from malgpro.data.cells import TIME_NAMES, bare_name, is_missing, shown
 from malgpro.data.columns import find_columns, holds_timestamps
+from malgpro.data.repeats import merge_repeats
 from malgpro.data.table import Table
 from malgpro.data.times import UNITS, Elapsed, check_increasing, elapsed_times, refuse_numbered_header
 from malgpro.data.timestamps import ZONE_LABEL, is_clock, respell
@@ -48,6 +49,7 @@ def read_samples(
     refuse_numbered_header(raw)
     table, clock, wanted = find_columns(raw, column, time_column)
     stamped = holds_timestamps(table, clock)
+    table = merge_repeats(table, clock, wanted, decimal)
     if stamped:
         zone = find_zone(timezone, _zone_text(raw, table, clock), table.source)
         table, times, origin = elapsed_times(table, clock, unit, start, day_first, zone)

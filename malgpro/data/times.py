@@ -11,8 +11,10 @@ from malgpro.data.cells import is_total_name, shown
 from malgpro.data.numbers import counts_from
 from malgpro.data.table import Table
 from malgpro.data.timestamps import Fields, needs_order, proven_day_first, respell, split_timestamp, to_datetime
+from malgpro.data.years import NO_YEAR, common_year
 from malgpro.data.zones import OFFER_TIMEZONE, localise
 from malgpro.errors import InputError
+from malgpro.messages import note
 
 UNITS = {
     "seconds": timedelta(seconds=1),
@@ -22,6 +24,7 @@ UNITS = {
     "years": timedelta(days=365.25),
 }
 
+_NAMED = 3  # Columns in a message.
 _USE_ISO = "Save the dates as year-month-day, as in 2024-01-31 13:00"
 
 
@@ -42,6 +45,10 @@ def check_increasing(table: Table, column: int, times: np.ndarray, *, local: boo
     previous, current = table.rows[row - 1], table.rows[row]
     if times[row] == times[row - 1]:
         fault, remedy = "repeats", "Keep one row for each time."
+        if apart := [c for c in range(table.width) if c != column and previous.cells[c] != current.cells[c]]:
+            remedy += f" These two differ in {table.describe(apart[:_NAMED])}."
+    elif current.cells[column].startswith(f"{NO_YEAR}-"):
+        fault, remedy = "is earlier than", "Add a column Year if a new one begins here, or else sort the rows."
     else:
         fault, remedy = "is earlier than", "Sort the rows from earliest to latest."
     if local:
@@ -76,10 +83,11 @@ def elapsed_times(
     stamps = [_split(table, row, column) for row in range(len(texts))]
     if day_first is None:
         day_first = next((order for order in map(proven_day_first, stamps) if order is not None), None)
+    year, yearless = common_year(stamps, day_first), stamps[0].get("year", NO_YEAR) == NO_YEAR
     moments: list[datetime] = []
     for row, (text, fields) in enumerate(zip(texts, stamps, strict=True)):
         try:
-            moments.append(_moment(text, fields, day_first))
+            moments.append(_moment(text, fields, day_first, year))
         except InputError as error:
             raise table.error(row, column, str(error)) from None
         beside = f"{shown(text)} and {shown(texts[0])} in row {table.rows[0].line}"
@@ -87,13 +95,17 @@ def elapsed_times(
             raise table.error(row, column, f"only one of {beside} has a date. Give every row its date.")
         if zone is None and (moments[row].tzinfo is None) != (moments[0].tzinfo is None):
             raise table.error(row, column, f"only one of {beside} has a UTC offset. Give every row one, or none.")
-    # Without dates, 23:00 above 00:00 is likelier to pass midnight than to be newest first.
-    if "year" in stamps[0] and _is_earlier(moments[-1], moments[0]):
+    if year and not yearless:
+        note(f"{table.source} takes its months from different years. It is read as one typical year.")
+    if year and zone:
+        raise InputError(f"{table.source} has no one year, so its clock changes are unknown. Leave out the time zone.")
+    # Without a year, 23:00 above 00:00 is likelier to pass midnight, or the year's end, than to be newest first.
+    if not yearless and _is_earlier(moments[-1], moments[0]):
         table, moments, stamps = replace(table, rows=table.rows[::-1]), moments[::-1], stamps[::-1]
     placed = localise(moments, [fields.get("label") for fields in stamps], zone, table.source)
     origin = next(filter(None, placed), None)
     if start is not None:
-        origin = _origin(table.source, start, day_first, "year" in stamps[0], zone)
+        origin = _origin(table.source, start, day_first, "year" in stamps[0], zone, year)
     if origin is None:
         raise InputError(f"{table.source}: the clocks of {zone} skip t = 0. Check timezone= and start=.")
     if (origin.utcoffset() is None) != (zone is None and moments[0].tzinfo is None):
@@ -123,21 +135,21 @@ def _split(table: Table, row: int, column: int) -> Fields:
     return fields
 
 
-def _moment(text: str, fields: Fields, day_first: bool | None) -> datetime:
+def _moment(text: str, fields: Fields, day_first: bool | None, year: str | None) -> datetime:
     if day_first is None and needs_order(fields):
         raise InputError(
             f"{shown(text)} could have the day or the month first, and no other date with a four-digit year "
             f"settles it. {_USE_ISO}, or pass day_first=True or day_first=False."
         )
     try:
-        return to_datetime(fields, day_first)
+        return to_datetime(fields, day_first, year)
     except (ValueError, OverflowError) as error:
         order = f" with the {'day' if day_first else 'month'} first" if "first" in fields else ""
         raise InputError(f"{shown(text)} is not a valid timestamp{order} ({error}). {_USE_ISO}.") from None
 
 
 def _origin(
-    source: str, start: str | date, day_first: bool | None, dated: bool, zone: ZoneInfo | None
+    source: str, start: str | date, day_first: bool | None, dated: bool, zone: ZoneInfo | None, year: str | None
 ) -> datetime | None:
     text = start.isoformat() if isinstance(start, date) else str(start).strip()
     fields = split_timestamp(text) or split_timestamp(respell(text))
@@ -145,7 +157,7 @@ def _origin(
         example = "2024-01-31 13:00" if dated else "13:00"
         raise InputError(f'{source}: found start={start!r}; expected a time like those in the file, as in "{example}".')
     try:
-        moment = _moment(text, fields, proven_day_first(fields) if day_first is None else day_first)
+        moment = _moment(text, fields, proven_day_first(fields) if day_first is None else day_first, year)
     except InputError as error:
         raise InputError(f"{source}, start: {error}") from None
     return localise([moment], [fields.get("label")], zone, source)[0]

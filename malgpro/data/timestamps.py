@@ -80,10 +80,15 @@ def needs_order(fields: Fields) -> bool:
     return "first" in fields and (int(fields["first"]) != int(fields["middle"]) or len(fields["year"]) == 2)
 
 
-def to_datetime(fields: Fields, day_first: bool | None) -> datetime:
-    """Return the moment that `fields` name. Raise ValueError or OverflowError if there is none."""
-    year = int(fields.get("year", "1970"))
-    if len(fields.get("year", "")) == 2:
+def to_datetime(fields: Fields, day_first: bool | None, in_year: str | None = None) -> datetime:
+    """Return the moment that `fields` name, or that `in_year`. Raise ValueError or OverflowError if there is none."""
+    return to_date(fields, day_first, in_year) + _time_of_day(fields)
+
+
+def to_date(fields: Fields, day_first: bool | None, in_year: str | None) -> datetime:
+    """Return the start of that day."""
+    year = int(digits := in_year or fields.get("year", "1970"))
+    if len(digits) == 2:
         year += 1900 if year >= 69 else 2000
     if "first" in fields:
         day, month = int(fields["first"]), int(fields["middle"])
@@ -92,7 +97,7 @@ def to_datetime(fields: Fields, day_first: bool | None) -> datetime:
     else:
         day = int(fields.get("day", 1))
         month = _MONTH_NUMBERS[fields["name"]] if "name" in fields else int(fields.get("month", 1))
-    return datetime(year, month, day, tzinfo=_zone(fields)) + _time_of_day(fields)
+    return datetime(year, month, day, tzinfo=_zone(fields))
 
 
 def _time_of_day(fields: Fields) -> timedelta:

@@ -1,5 +1,7 @@
 """The layouts are those of data providers and loggers. The values are made up."""
 
+from datetime import date, timedelta
+
 import pytest
 
 from malgpro import InputError, MalgproWarning, TimeSeries
@@ -8,6 +10,11 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 DAYS = {"unit": "days"}
 HOURS = "2024-01-15 00:00,1.5\n2024-01-15 01:00,2.5\n2024-01-15 02:00,4\n"
+SEQUENCES = '"MTU (UTC)","Area","Sequence","Price (EUR/MWh)"\n' + "".join(
+    f'"15/01/2024 0{hour}:00:00 - 15/01/2024 0{hour + 1}:00:00","BZN|AT","Sequence {number}","{price:.{number}f}"\n'
+    for hour, price in enumerate((1.5, 2.5, 4))
+    for number in (1, 2)
+)
 # Each holds 1.5, 2.5 and 4 at t = 0, 1 and 2.
 EXPORTS = {
     "yfinance": (
@@ -96,6 +103,30 @@ EXPORTS = {
         "Total;;8 €\nMax;;4 €\n",
         {},
     ),
+    "TMY3": (
+        '690150,"SOME PLACE",CA,-8.0,34.300,-116.167,626\nDate (MM/DD/YYYY),Time (HH:MM),GHI (W/m^2),GHI source\n'
+        "02/28/1988,23:00,1.5,1\n02/28/1988,24:00,2.5,1\n03/01/1977,01:00,4,2\n",
+        {"column": "GHI"},
+    ),
+    "PVGIS's typical year": (
+        "Latitude (decimal degrees): 45.000\nmonth,year\n1,2007\n2,2015\ntime(UTC),T2m,RH\n20070131:2300,1.5,90\n"
+        "20150201:0000,2.5,91\n20150201:0100,4,92\n\nT2m: 2-m air temperature (degree Celsius)\n",
+        {"column": "T2m", "start": "2024-01-31 23:00"},
+    ),
+    "PVWatts": (
+        '"Hourly PV Performance Data"\n"Requested Location","Somewhere"\n"Lat (deg N)","39.73"\n'
+        '\n"Month","Day","Hour","Beam (W/m2)","AC System Output (W)"\n"2","28","23","0","1.5"\n"3","1","0","0","2.5"\n'
+        '"3","1","1","0","4"\n"Totals","","","0","8"\n',
+        {"column": "AC System Output"},
+    ),
+    "a leap day and no year": ("Month,Day,x\n2,28,1.5\n2,29,2.5\n3,1,4\n", DAYS),
+    "rain by the day": ("day,mm\n0,1.5\n1,2.5\n2,4\n", {}),
+    "two sequences": (SEQUENCES, {}),
+    "two sequences in blocks, in autumn": (
+        "time,Sequence,Price\n"
+        + "".join(f"2024-10-27 0{h}:00,{s},{x}\n" for s in "AB" for h, x in ((1, 1.5), (2, 2.5), (2, 4))),
+        {"timezone": "Europe/Berlin"},
+    ),
     "footer": (f"time,load\n{HOURS}Source: the utility\n\nRows,3\n", {}),
     "autumn, newest first": (
         "2024-10-27 03:00,4\n2024-10-27 02:00,2.5\n2024-10-27 02:00,1.5\n",
@@ -158,9 +189,31 @@ def test_gaps_are_named(saved, text, message, times):
         ("t,x\n0,1\n1,#DIV/0!\n2,3\n", {}, "row 3.*finite"),
         ("t,x\n0,$1\n1,€2\n", {}, "one currency"),
         ("t,x\n0,1%\n1,2%\n", {}, "row 2.*no unit"),
+        (SEQUENCES.replace("2.50", "2.6"), {}, r"row 5.*told apart by column 3 \('Sequence'\)"),
+        (SEQUENCES.replace("2.50", ""), {}, "told apart"),
+        (
+            f"time,x,flag\n{HOURS}".replace("5\n", "5,N\n").replace(",4\n", ",4,N\n2024-01-15 02:00,4,Y\n"),
+            {},
+            "'flag'.*timezone=",
+        ),
+        ("Month,Day,Hour,x\n12,31,22,1\n12,31,23,2\n1,1,0,3\n", {}, "row 4.*column Year"),
+        (EXPORTS["PVWatts"][0], {"column": "Beam", "timezone": "America/Denver"}, "no one year"),
+        ("2024-01-01,1\n2024-01-02,1\n2023-01-03,1\n2024-01-04,1\n", {}, "row 3.*Sort"),
         (EXPORTS["two tickers"][0], {"column": "Close"}, "'Close ABC', 'Close XYZ'"),
     ],
 )
 def test_doubtful_exports_are_refused(saved, text, options, message):
     with pytest.raises(InputError, match=message):
         TimeSeries(saved(text), **options)
+
+
+def test_a_typical_year_gets_a_note_but_a_real_one_that_was_sorted_by_month_is_refused(saved, caplog):
+    days = [date(2023, 1, 1) + timedelta(days=day) for day in range(365)]
+
+    def read(year_of):
+        return TimeSeries(saved("".join(f"{day.replace(year=year_of(day))},{day.month}\n" for day in days)), **DAYS)
+
+    assert read(lambda day: 1990 + 7 * day.month % 12).times.tolist() == list(range(365))
+    assert "typical year" in caplog.text
+    with pytest.raises(InputError, match="Sort"):
+        read(lambda day: 2023 if day.month < 7 else 2022)
