@@ -56,9 +56,8 @@ def control_pixels(view: ControlView) -> np.ndarray:
     drawers = _control_panels(view)
     rows = [count for count in (*_rows(len(drawers)), len(view.maps)) if count]
     figure, places = panels(rows, _width(rows[0], view.maps))
-    for draw, axes in zip(
-        [*drawers, *(partial(_draw_map, shown=each, view=view) for each in view.maps)], places, strict=True
-    ):
+    drawers += [partial(_draw_map, shown=each, view=view) for each in view.maps]
+    for draw, axes in zip(drawers, places, strict=True):
         draw(axes)
     return pixels(figure)
 
