@@ -15,7 +15,7 @@ _UNIT_NAMES = {*UNITS, *(unit[:-1] for unit in UNITS)}
 _SAMPLE_ROWS = 9  # Enough to outvote a damaged cell, which is then reported as such.
 _END_NAME = re.compile(r"(?<![a-z])(?:end|ende|to|bis|until|fin)(?![a-z])|end(?:time|date)|(?:time|date)end")
 _TIGHT_INTERVAL = re.compile(r"(.*?)(\d\d:\d\d)-(\d\d:\d\d)")
-_HOUR_INTERVAL = re.compile(r"^(\d\d?)\s?-\s?\d\d?$")
+_WHOLE_PART = re.compile(r"^(\d\d?(?=\s?-\s?\d\d?$)|\d+(?=[.,]0+$)).*")  # The hour 13 - 14, or 13.0.
 # The names of the columns over which a timestamp may be spread, from the year to the minute.
 _PART_NAMES = (
     "year|yyyy|yy|yr|jahr",
@@ -83,7 +83,7 @@ def _joined(table: Table, column: int) -> tuple[Table, list[int]]:
             template = "".join(pieces) + ":00" * (len(pieces) == 4)
     if len(parts) == 1:
         return table, parts
-    cells = ([_HOUR_INTERVAL.sub(r"\1", row.cells[part]) for part in parts] for row in table.rows)
+    cells = ([_WHOLE_PART.sub(r"\1", row.cells[part]) for part in parts] for row in table.rows)
     return table.with_column(column, (template.format(*row) for row in cells)), parts
 
 

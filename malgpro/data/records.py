@@ -49,6 +49,9 @@ def find_records(rows: list[Row], first_value: int) -> tuple[int, int]:
     if start is None:
         return first_value, len(rows)
     stop = next(filter(fits, reversed(range(len(rows))))) + 1
+    # A record whose time is an interval, and whose number is damaged, has no plain value.
+    while first_value and _pattern(above := rows[first_value - 1]) & stamps and len(above.cells) > 1:
+        first_value -= 1
     while start > first_value and fits_in_part(rows[start - 1], rows[start]):
         start -= 1
     while stop < len(rows) and fits_in_part(rows[stop], rows[stop - 1]):

@@ -120,6 +120,7 @@ EXPORTS = {
         {"column": "AC System Output"},
     ),
     "a leap day and no year": ("Month,Day,x\n2,28,1.5\n2,29,2.5\n3,1,4\n", DAYS),
+    "parts with decimals": ("Month,Day,Hour,x\n1.0,1.0,0.0,1.5\n1.0,1.0,1.0,2.5\n1.0,1.0,2.0,4\n", {}),
     "rain by the day": ("day,mm\n0,1.5\n1,2.5\n2,4\n", {}),
     "two sequences": (SEQUENCES, {}),
     "two sequences in blocks, in autumn": (
@@ -190,6 +191,7 @@ def test_gaps_are_named(saved, text, message, times):
         ("t,x\n0,$1\n1,€2\n", {}, "one currency"),
         ("t,x\n0,1%\n1,2%\n", {}, "row 2.*no unit"),
         (SEQUENCES.replace("2.50", "2.6"), {}, r"row 5.*told apart by column 3 \('Sequence'\)"),
+        (SEQUENCES.replace('"1.50"', "(1.5)").replace('"1.5"', "(1.5)"), {}, "row 2.*brackets"),
         (SEQUENCES.replace("2.50", ""), {}, "told apart"),
         (
             f"time,x,flag\n{HOURS}".replace("5\n", "5,N\n").replace(",4\n", ",4,N\n2024-01-15 02:00,4,Y\n"),
