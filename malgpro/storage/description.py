@@ -16,7 +16,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from malgpro.data.series import TimeSeries
-from malgpro.problems import arguments
+from malgpro.problems import arguments, names
+from malgpro.problems.base import Problem
 from malgpro.problems.scenarios import Scenarios
 from malgpro.sde.generator import draw
 
@@ -35,7 +36,7 @@ def describe(name: str, value: Any, parents: tuple[int, ...] = ()) -> Descriptio
         return {name: (str(value), [])}
     if isinstance(value, numbers.Integral) and abs(int(value)) > 2**53:
         return {name: (str(value), [])}
-    if (array := _numbers(value)) is not None:
+    if (array := as_numbers(value)) is not None:
         return {name: sketch(array)}
     description: Description = {name: (getattr(value, "__name__", None) or type(value).__name__, [])}
     if id(value) not in parents and len(parents) < _MAX_DEPTH:
@@ -49,7 +50,7 @@ def at_default(name: str, value: Any, parents: tuple[int, ...] = ()) -> set[str]
     if (
         id(value) in parents
         or len(parents) >= _MAX_DEPTH
-        or _numbers(value) is not None
+        or as_numbers(value) is not None
         or isinstance(value, str | bytes)
     ):
         return set()
@@ -117,7 +118,7 @@ def _show(entry: Entry) -> str:
     return digits if text == "a number" else f"[{digits}]"
 
 
-def _numbers(value: Any) -> Tensor | None:
+def as_numbers(value: Any) -> Tensor | None:
     if isinstance(value, Tensor):
         dense = value.detach().to_dense()
         return torch.view_as_real(dense.resolve_conj()) if dense.is_complex() else dense
@@ -140,9 +141,9 @@ def _parts(value: Any) -> dict[str, Any]:
         return {f"[{key!r}]": item for key, item in value.items()}
     if isinstance(value, Sequence):
         return {f"[{index}]": item for index, item in enumerate(value)}
-    # A series' file may move; its numbers are what matters.
-    ignored = "path" if isinstance(value, TimeSeries) else None
-    return {f".{key}": item for key, item in attributes(value).items() if key != ignored}
+    # A series' file may move, and a state be renamed; the numbers are what matters.
+    ignored = ("path",) if isinstance(value, TimeSeries) else names.ATTRIBUTES if isinstance(value, Problem) else ()
+    return {f".{key}": item for key, item in attributes(value).items() if key not in ignored}
 
 
 def attributes(value: Any) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """Hooks into a fit."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Sequence
 
 from malgpro.errors import InputError
+from malgpro.storage.provenance import provenance
 from malgpro.training.result import Result
 from malgpro.training.run import Run
 
@@ -50,9 +52,10 @@ def as_callback(callback: object) -> Callback:
 def fit_with(callbacks: Sequence[Callback], run: Run) -> Result:
     """Every callback that has started is ended, whatever happens."""
     result = None
+    origin = provenance(run.problem)  # Before the fit moves the designs.
     with contextlib.ExitStack() as stack:
         for callback in callbacks:
             callback.on_start(run)
             stack.callback(lambda started: started.on_end(run, result), callback)
-        result = run._fit([callback.on_iteration for callback in callbacks])
+        result = dataclasses.replace(run._fit([callback.on_iteration for callback in callbacks]), **origin)
     return result
