@@ -27,7 +27,7 @@ class Approximation(NamedTuple):
 
     def restored(self, plain: dict[str, Any]) -> "Approximation":
         """With what a checkpoint of the same problem holds. An older one holds only some of the fields."""
-        fields = {"width": None, **plain}
+        fields: dict[str, Any] = {"width": None, **plain}
         if self.smoothing is not None:
             fields["smoothing"] = self.smoothing._replace(**plain.get("smoothing", {}))
         if plain.get("soft_bounds") is not None:
