@@ -5,10 +5,35 @@ exclude_docs: |
   __pycache__/
 hooks: [docs/hooks.py]
 
+# docs/hooks.py makes index.md, reference.md and CONTRIBUTING.md.
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - How-to guides:
+      - Write a model: modelling.md
+      - Find a feedback policy: feedback.md
+      - Work in stages: stages.md
+      - Use dynamic programming: dynamic.md
+      - Size, price and run a plant: decisions.md
+  - Explanations:
+      - Can I trust this answer?: trust.md
+      - How a fit works: training.md
+      - Method: method.md
+      - Results: results.md
+      - Performance: performance.md
+      - Architecture: architecture.md
+  - Reference:
+      - API: api.md
+      - Docstrings: reference.md
+      - Command line: configuration.md
+      - Data files: data.md
+      - Stored files: formats.md
+      - Contributing: CONTRIBUTING.md
+
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer]
+  features: [content.code.copy, navigation.footer, navigation.sections]
 
 markdown_extensions:
   - pymdownx.highlight

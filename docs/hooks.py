@@ -16,7 +16,7 @@ EXAMPLE = re.compile(r"^>>>.*(?:\n.+)*", re.MULTILINE)
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """Add the pages, and list those of the manual in the order of the README's table."""
+    """Add the pages. Linked source files stay out of the navigation."""
     pages = {"reference.md": _reference()}
     pending = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *DOCS.glob("*.md")]
     while pending:
@@ -27,9 +27,6 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         if original := files.get_file_from_path(name):
             files.remove(original)
         files.append(File.generated(config, name, content=text))
-    table = re.findall(r"^\|.*?\]\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE)
-    manual = dict.fromkeys([*table, *sorted(path.name for path in DOCS.glob("*.md"))])
-    config.nav = [{"Home": "index.md"}, *manual, "reference.md", _page(ROOT / "CONTRIBUTING.md")]
     config.validation.nav.omitted_files = 0
     return files
 

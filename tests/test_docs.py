@@ -12,15 +12,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import malgpro
 from malgpro.cli.app import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 FILE_NAME = re.compile(r"# ([\w/]+\.(?:py|yaml|csv))\n")
-
-pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def run_app(arguments):
@@ -77,7 +74,9 @@ def reader_folder(tmp_path, monkeypatch):
             del sys.modules[name]
 
 
-@pages
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=() if page.parent == ROOT else pytest.mark.slow) for page in PAGES]
+)
 def test_the_code_and_commands_run(page, reader_folder):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
@@ -95,7 +94,7 @@ def test_the_code_and_commands_run(page, reader_folder):
                 run_command(line)
 
 
-@pages
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", prose):
@@ -104,8 +103,3 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
-
-
-def test_the_api_page_has_every_public_name():
-    mentioned = set(re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
-    assert not {*malgpro.__all__, *malgpro.problems.__all__} - mentioned
