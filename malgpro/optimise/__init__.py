@@ -1,1 +1,1 @@
-"""Minimise the objective over a flat point. `sample_average.py` shows how the parts fit together."""
+"""Minimise the objective over a flat point. `base.py` says what a fit needs from an optimiser."""

@@ -48,7 +48,7 @@ class Trainer:
         lr: "auto" for steps that need no tuning, or a number for a fixed step on fresh paths.
         batch_size: Paths per gradient. With lr="auto", the size of the first sample.
         max_batch_size: The largest sample of lr="auto". The default depends on the cost of a path.
-        max_iterations: The most gradient estimates. The default is 2,000, or 20,000 for a fixed step.
+        max_iterations: The most gradient estimates. The default is 2,000, 5,000 for a policy, or 20,000 for a fixed lr.
         tolerance: The relative error to stop at: of an open-loop control, or of a feedback's cost. The default aims at
             1e-3 and accepts up to 5% where noise is too expensive to reduce. Zero runs to `max_iterations`.
         sampling: "iid", "antithetic", or "sobol", which is antithetic too.
