@@ -9,7 +9,9 @@ from malgpro.engines.base import Engine, Job
 from malgpro.engines.eager import simulate
 from malgpro.errors import NumericalError
 from malgpro.inspection.stiffness import StiffnessError, stiffness_along
+from malgpro.messages import listed
 from malgpro.problems.base import ARGUMENTS, TERMINAL
+from malgpro.problems.names import names_of
 from malgpro.sde.noise import Sample
 from malgpro.sde.steps import over_points
 from malgpro.sde.system import Paths, System
@@ -79,7 +81,7 @@ def _first_failure(system: System, paths: Paths, derivative: bool) -> str | None
         return None
     step, _, method, bad = min(failures, key=lambda failure: failure[:2])
     state = paths.states[bad[:, step], step][0]
-    shown = ", ".join(f"{value:.3g}" for value in state[:6].tolist()) + (", ..." if len(state) > 6 else "")
+    shown = listed(state, names_of(system.model.original).states, 3)
     remedy = _OVERFLOW if state.abs().max() > 1e12 * (1 + paths.states[:, 0].abs().max()) else _DOMAIN
     remedy = _IN_STAGES if system.model.staged else remedy
     subject = f"The derivative of {system.label(method)}" if derivative else system.label(method)

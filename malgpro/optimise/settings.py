@@ -50,6 +50,7 @@ class Settings:
     dtype: Any
     seed: int
     starts: int = 1
+    through_data: bool = True  # Whether the default grid has a point at each step of a series. No user sets it.
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -94,5 +95,5 @@ class Settings:
         return self.extrapolate if self.interpolation == "auto" else self.interpolation == "linear"
 
     def plain(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(Settings)}
+        values = {field.name: getattr(self, field.name) for field in fields(Settings) if field.name != "through_data"}
         return {**values, "device": str(self.device), "dtype": str(self.dtype).removeprefix("torch.")}

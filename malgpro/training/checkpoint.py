@@ -121,7 +121,10 @@ def restore(run: Run, folder: str | os.PathLike[str], defaults: dict[str, Any]) 
     }
     if run.settings["scheme"] == "euler":  # A checkpoint that names no scheme was written when there was no other.
         defaulted.add("scheme")
-    if found := changes(stored["identity"], _identity(run), defaulted):
+    if (found := changes(stored["identity"], _identity(run), defaulted)) and run._begin_as_released():
+        _IDENTITIES[run] = run._identity()
+        found = changes(stored["identity"], _identity(run), defaulted) and found
+    if found:
         raise InputError(
             f"{path} is from a different run: {listing(found)}. Resume with the original problem, control and "
             "settings (max_iterations may change), or start again in another folder."

@@ -1,6 +1,7 @@
 """A fit by gradients: its history, its starts and its result."""
 
 import copy
+import dataclasses
 import math
 import time
 from collections.abc import Sequence
@@ -43,7 +44,8 @@ class Descent(Run):
 
     def __init__(self, problem: Problem, control: object, solver: Solver, settings: Settings) -> None:
         began, self._first = time.perf_counter(), Transcription.begin(problem, control, solver, settings)
-        self._loop = Loop(self._first, self._before_estimate)
+        self._loop, self._given = Loop(self._first, self._before_estimate), (problem, control)
+        self._steps_of_data: int | None = None  # Of the default grid, if the fit began on another.
         limit = settings.starts * self._loop.optimiser.DEFAULT_ITERATIONS
         super().__init__(self._first.model.original, solver, settings, limit, began)
         self._ending: Ending | None = None
@@ -97,6 +99,12 @@ class Descent(Run):
             "training_seconds": self._training_seconds,
         }
 
+    def _begin_as_released(self) -> bool:
+        steps, settings = self.steps, dataclasses.replace(self._first.settings, through_data=False)
+        self._first, self._steps_of_data = Transcription.begin(*self._given, self.solver, settings), steps
+        self._loop = Loop(self._first, self._before_estimate)
+        return self.steps != steps
+
     def _restore(self, state: dict[str, Any], history: Sequence[Record]) -> None:
         self._return_to(state)
         self._outcomes = [Outcome(*each) for each in state["outcomes"]]
@@ -121,7 +129,9 @@ class Descent(Run):
         return self.control
 
     def _to_the_end(self) -> Result:
-        starts = self._starts
+        starts, steps = self._starts, self._steps_of_data
+        if steps and self.steps % steps and self._first.settings.lr == "auto":
+            self._loop.go_on(self._loop.fit.approximation._replace(steps=steps))
         while True:
             try:
                 ending, assessment = self._assess(self._train())
@@ -142,7 +152,8 @@ class Descent(Run):
                 return self._result(*self._assess(self._ending), census(outcomes))
             self._return_to(outcomes[0].state)
             start = another_start(self._first, self._loop.fit, self._loop.optimiser.point, len(outcomes))
-            self._loop = Loop(self._first.at(self._first.approximation, start), self._before_estimate)
+            first = self._first.approximation._replace(steps=self._steps_of_data or self._first.grid.steps)
+            self._loop = Loop(self._first.at(first, start), self._before_estimate)
             self._outcomes, self._ending, self._pending = outcomes, None, None
             self._remember()
 

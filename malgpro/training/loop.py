@@ -49,7 +49,7 @@ class Loop:
         outcome = self._work()
         if not isinstance(outcome, Approximation):
             return outcome
-        self._go_on(outcome)
+        self.go_on(outcome)
         return None
 
     def answer(self, verdict: Verdict) -> Answer:
@@ -111,7 +111,7 @@ class Loop:
         self.steps += 1
         return self._glance() if verdict is None else self._review(verdict)
 
-    def _go_on(self, approximation: Approximation) -> None:
+    def go_on(self, approximation: Approximation) -> None:
         """Under another approximation, from the present answer."""
         old, previous = self.fit, self.optimiser
         if approximation.span != old.approximation.span:  # What was learnt on a misleading span would mislead too.

@@ -83,7 +83,7 @@ def _series(model: Model) -> list[TimeSeries]:
 
 def _jumps_in_data(model: Model, settings: Settings) -> list[float]:
     """The times that the grid should have. A dt that was given is the user's choice."""
-    series = _series(model) if settings.dt is None else []
+    series = _series(model) if settings.dt is None and settings.through_data else []
     return sorted({time for each in series for time in each._jumps(model.horizon).tolist()})
 
 

@@ -90,6 +90,10 @@ class Run(ABC):
     def _identity(self) -> Identity:
         """Asked before any iteration."""
 
+    def _begin_as_released(self) -> bool:
+        """Begin on the default grid of malgpro 0.1 instead, and say if that is another."""
+        return False
+
     @abstractmethod
     def _restore(self, state: dict[str, Any], history: Sequence[Record]) -> None: ...
 

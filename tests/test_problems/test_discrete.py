@@ -25,13 +25,15 @@ def test_a_fee_is_charged_in_full():
     assert malgpro.Trainer().evaluate(trade, [[1.0]], paths=8).objective == 1
 
 
-@pytest.mark.parametrize("seed", [0, 5])
-def test_lanes_that_agree_on_a_kink_do_not_prove_its_place(seed):
+@pytest.mark.parametrize(("seed", "handling"), [(0, 0.0), (5, 0.0), (0, 0.01)])
+def test_lanes_that_agree_on_a_kink_do_not_prove_its_place(seed, handling):
     newsvendor = staged(
         horizon=1,
         sense="max",
         disturbance=laws.Uniform(0.0, 100.0),
-        stage_cost=lambda t, x, u, w: 4 * torch.minimum(u[0], w[0]) - u[0],
+        stage_cost=lambda t, x, u, w: (
+            4 * torch.minimum(u[0], w[0]) - u[0] * (1 + handling * ((w[0] / 100) ** 2 - 1 / 3))
+        ),
     )
     assert float(malgpro.solve(newsvendor, seed=seed).control(0)) == pytest.approx(75, rel=0.002)
 

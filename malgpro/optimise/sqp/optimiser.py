@@ -294,9 +294,9 @@ class Sqp:
         if not step.solved or not left.solved or unmet.any():  # Then the programme tells nothing of the distance.
             return Verdict("stalled", _STALLED)
         sampling = noise(programme, step, 4)
-        if not sampling.gain and self.here.noisy and self.kinks.crossed_by_paths:
+        if self.here.noisy and self.kinks.crossed_by_paths:
             # Lanes agree if as many paths of each are past a kink. That places it to within a path, and no better.
-            sampling = Distance(metric.scale / self.sample.paths**2, 1 / self.sample.paths)
+            sampling = Distance(*map(max, sampling, (metric.scale / self.sample.paths**2, 1 / self.sample.paths)))
         if stalled and step.gain < SIGNIFICANT**2 * sampling.gain:  # It is among the kinks of the sample's own paths.
             stalled, left = False, step
         elif stalled and metric.residual(left.move) > 1:
