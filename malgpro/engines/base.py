@@ -84,11 +84,14 @@ class Engine(ABC):
 
     def nanoseconds(self, steps: int) -> float:
         """A rough cost of one path's gradient. It is a formula, so every machine and engine takes the same steps."""
-        system, estimator = self.system, self.estimator
-        numbers = system.size + len(system.coefficients) + sum(parameter.numel() for parameter in system.shared)
-        passes = 1 if estimator.pathwise else 1 + self.model.state_dim  # H takes a pass for each state.
-        cost = _STEP_COST + _DRAW_COST * self.model.noise_dim + _NUMBER_COST * numbers * passes
-        return steps * (cost + estimator.nanoseconds)
+        passes = 1 if self.estimator.pathwise else 1 + self.model.state_dim  # H takes a pass for each state.
+        cost = _STEP_COST + _DRAW_COST * self.model.noise_dim + _NUMBER_COST * self._numbers * passes
+        return steps * (cost + self.estimator.nanoseconds)
+
+    @functools.cached_property
+    def _numbers(self) -> int:
+        system = self.system
+        return system.size + len(system.coefficients) + sum(parameter.numel() for parameter in system.shared)
 
 
 def unpack(model: Model, steps: int, chunk: Chunk) -> tuple[Tensor, Tensor]:

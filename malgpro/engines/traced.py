@@ -69,6 +69,7 @@ class TracedEngine(Engine):
         super().__init__(estimator)
         self.rendering, self.signature, self.name = rendering, signature, rendering.name
         self.releases_gil = self.name == "fused"
+        self._shared = self.system.shared  # Their values change in place.
         self._grids: dict[TimeGrid, tuple[Values, Bind]] = {}
 
     def rows_per_chunk(self, steps: int) -> int:
@@ -79,7 +80,7 @@ class TracedEngine(Engine):
         rendering, program, model = self.rendering, self.rendering.program, self.model
         steady, bind = self._on_grid(job.grid)
         timed = {"coefficients": job.coefficients}
-        fixed: dict[object, Tensor] = {("shared", index): value for index, value in enumerate(self.system.shared)}
+        fixed: dict[object, Tensor] = {("shared", index): value for index, value in enumerate(self._shared)}
         if model.has_mean_constraints:
             timed["path_multipliers"], fixed["terminal_multipliers"] = job.multipliers(model)
         inputs = {program.inputs[name]: model.tensor(value)[..., None] for name, value in timed.items()}

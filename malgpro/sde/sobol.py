@@ -39,10 +39,9 @@ class SobolModes:
         digits[1:] = np.bitwise_xor.accumulate(self.directions)[np.log2(index[1:] & -index[1:]).astype(int)]
         for before, point in itertools.pairwise(digits):
             point ^= before
-        # The tails keep float32's relative precision, because each is read from its own end.
-        lower = torch.from_numpy(np.minimum(digits, 2**_BITS - 1 - digits)).float().add_(0.5).mul_(2.0**-_BITS)
-        wanted = torch.special.ndtri(lower).numpy()
-        impose(normals, np.where(digits >> _BITS - 1, -wanted, wanted), self.basis)
+        # In float64, which keeps the tails. It is vectorised, and ndtri is not.
+        centred = torch.from_numpy(digits).double().add_(0.5 - 2.0 ** (_BITS - 1)).mul_(2.0 ** (1 - _BITS))
+        impose(normals, centred.erfinv_().mul_(2**0.5).float().numpy(), self.basis)
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,7 +1,8 @@
 """lr="auto" for a policy: a step on fresh paths each time.
 
 direction     Soap, in each block of the policy's coordinates, with a gradient that passes its bounds
-step length   a rate that falls with time, and after a setback; the answer is the average of the recent points
+step length   a rate that falls with time and after a setback, and rises on a long way;
+              the answer is the average of the recent points
 sample size   a batch worth the overhead of a step, which grows once noise is all that is left
 constraints   Multipliers
 stopping      little progress on held-out paths, and then no gain from a step of policy improvement
@@ -31,7 +32,7 @@ from malgpro.optimise.settings import ACCEPTABLE, FEASIBLE, SIGNIFICANT
 from malgpro.sde.noise import Sample
 from malgpro.solvers.adsgd import Pathwise
 
-_BATCH_NANOSECONDS, _LARGEST_FIRST_BATCH = 2e6, 256  # The paths of a step should take about as long as the rest of it.
+_BATCH_NANOSECONDS, _LARGEST_FIRST_BATCH = 2e6, 512  # The paths of a step should take about as long as the rest of it.
 _HELD_OUT = 32  # Batches. A check then costs about five steps. On fewer, its noise would prolong the fit.
 _FIRST_CHECK = 32
 _STEADY_STEPS = 400  # From here on, the batch doubles with the number of steps.
@@ -41,7 +42,11 @@ _PASSING = 8  # The share of the gradient that passes the bounds is this over th
 # Of the objective's scale, for an excess of the control's own size. More would blunt a switch. With less, the states
 # that are rightly on a bound would drag their neighbours beyond it too.
 _CHARGE = 0.5
-_RECENT = 8  # The average reaches back over about one in this many of the steps.
+_RECENT = 4  # The average reaches back over about one in this many of the steps.
+_NEGLIGIBLE = 1 / 8  # Of the tolerance: a change of the objective that ends the search of a test.
+# Of its longest steps. Once the head has come farther, the control's size was too short a guess at the way to go, and
+# the rate grows with the distance, as in DoG (Ivgi, Hinder and Carmon).
+_FAR = 5
 _CLIP, _CLIP_MEMORY = 4.0, 0.9  # A gradient is cut to this multiple of the recent ones. Less would bias it.
 _RETREAT, _RECOVERY, _SLOWEST = 0.4, 1.5, 1e-5  # The rate's change after a setback and after a good check; its least.
 _AIM, _PATIENCE = 2e-3, 128  # The default tolerance, and the steps beyond which it relaxes.
@@ -62,12 +67,13 @@ class PolicyGradient:
         "due",
         "pace",
         "typical",
+        "travelled",
         "first",
         "effort",
         "pathwise",
         "unmet",
     )
-    RECORDS: ClassVar = {"latest": Estimate._make}
+    RECORDS: ClassVar = {"latest": Estimate._make, "travelled": np.asarray}
     DEFAULT_ITERATIONS = 5000
 
     def __init__(self, objective: Objective, monitor: Monitor) -> None:
@@ -87,6 +93,7 @@ class PolicyGradient:
         self.latest: Estimate | None = None
         self.count, self.due, self.pace = 0, _FIRST_CHECK, 1.0  # The last is what setbacks have left of the rate.
         self.typical = 0.0  # The size of recent gradients.
+        self.travelled = np.zeros(())  # The sum of the head's steps.
         self.first, self.effort = math.nan, 0.0  # The objective at the start, and the control's effort once measured.
         self.pathwise = False  # Whether a guess that allowed integration by parts has turned out wrong.
         self.unmet: list[float] = []  # The relative violation at the last checks.
@@ -149,6 +156,7 @@ class PolicyGradient:
             load_state({name: part for name, part in self.parts.items() if part not in fresh}, state_of(previous.parts))
             if grown and isinstance(self.coordinates, FeedbackCoordinates):
                 point = self.coordinates.with_fresh_layers(point, kept=len(previous.variables.parameters[-1]))
+            self.travelled = np.zeros(()) if grown else self.travelled
             self.count = self.due = previous.count // 2
             self.latest, self.unmet = None, []
         self.point = self.iterate = point
@@ -157,7 +165,7 @@ class PolicyGradient:
     def test(self, point: Tensor, here: Estimate) -> Improvement:
         """Of optimality, at a point whose estimate on the held-out paths is `here`."""
         self.units.measure(point, self.units.probe(point, self.multipliers))
-        paths, negligible = _HELD_OUT * self.batch // 2, self._tolerance() * self._scale(here) / _RECENT
+        paths, negligible = _HELD_OUT * self.batch // 2, _NEGLIGIBLE * self._tolerance() * self._scale(here)
         return improve(self.unbiased, self.coordinates, self.holdout, point, here, paths, negligible)
 
     def left_to_gain(self, point: Tensor) -> tuple[float, float]:
@@ -202,10 +210,12 @@ class PolicyGradient:
         share = min(1.0, _CLIP * self.typical / size) if size and self.typical else 1.0
         self.typical += (share * size - self.typical) * (1 - _CLIP_MEMORY if self.typical else 1)
         rate = min(1.0, self.count / _WARM_UP) / (1 + self.count / _COOLING) * self.pace
-        blocks = zip(self.coordinates.blocks, self.directions, gradients, strict=True)
-        move = self.coordinates.push(
-            [direction(part * share) * (rate * block.rate) for block, direction, part in blocks]
-        )
+        steps = [direction(part * share) * rate for direction, part in zip(self.directions, gradients, strict=True)]
+        if self.coordinates.searchable:
+            steps[0] *= max(1.0, math.sqrt(np.square(self.travelled).mean()) / _FAR)
+            self.travelled = self.travelled + steps[0]
+        blocks = self.coordinates.blocks
+        move = self.coordinates.push([step * block.rate for block, step in zip(blocks, steps, strict=True)])
         if not (designs := self.variables.designs).size:
             return move
         sizes = torch.maximum(designs.sizes(self.point), designs.start.abs())

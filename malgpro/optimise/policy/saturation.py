@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from malgpro.controls.policies import LinearFeedback
+from malgpro.problems.sets import project
 from malgpro.sde.system import System
 
 _FREED, _BEYOND = 0.02, 1.001  # The share of paths that a release frees, by moving just beyond their excess.
@@ -47,7 +48,7 @@ def excess(system: System, states: Tensor) -> Tensor:
     assert isinstance(policy, LinearFeedback)
     coefficients = policy.coefficients(policy.times)
     proposed = policy.propose(coefficients[:, None], policy.times[:, None], states)
-    cut = (proposed - applied(system, coefficients, policy.times, states)).to("cpu", torch.float64)
+    cut = (proposed - _limited(system, policy.times, states, proposed)).to("cpu", torch.float64)
     cut = torch.where(cut.abs() > 8 * torch.finfo(proposed.dtype).eps * proposed.abs().to(cut), cut, 0.0)
     side = cut.mean(1).sign()
     return _BEYOND * side * (side[:, None] * cut).quantile(_FREED, dim=1).clamp(min=0)
@@ -57,12 +58,21 @@ def excess(system: System, states: Tensor) -> Tensor:
 def half_widths(system: System, states: Tensor) -> Tensor:
     """Half of the range of each control, on average over the states (P, n). It is infinite if there is no limit."""
     k = system.model.control_dim
-    offsets = system.model.tensor(torch.eye(k, len(system.coefficients))) * _FAR
-    t, x = offsets.new_zeros(k), system.model.tensor(states).expand(k, -1, -1)
-    high, low = (applied(system, sign * offsets, t, x).mean(1).diagonal() for sign in (1, -1))
+    far = (system.model.tensor(torch.eye(k)) * _FAR)[:, None].expand(-1, len(states), -1)
+    t, x = far.new_zeros(k), system.model.tensor(states).expand(k, -1, -1)
+    high, low = (_limited(system, t, x, sign * far).mean(1).diagonal() for sign in (1, -1))
     widths = (high - low).to("cpu", torch.float64) / 2
     return torch.where((widths > 0) & (widths < _FAR / 4), widths, torch.inf)
 
 
 def applied(system: System, coefficients: Tensor, t: Tensor, states: Tensor) -> Tensor:
-    return torch.vmap(torch.vmap(system.act, (None, None, 0)))(coefficients, t, states)
+    """At times (T,) and the user's states (T, P, n)."""
+    if not isinstance(policy := system.policy, LinearFeedback):
+        return torch.vmap(torch.vmap(system.act, (None, None, 0)))(coefficients, t, states)
+    return _limited(system, t, states, policy.propose(coefficients[:, None], t[:, None], states))
+
+
+def _limited(system: System, t: Tensor, states: Tensor, proposed: Tensor) -> Tensor:
+    """A built-in policy's proposals within their set and their bounds, which is far quicker than `System.act`."""
+    model, u = system.model, project(system.model.constraint, proposed, 1.0)
+    return torch.vmap(torch.vmap(model.bounded, (None, 0, 0)))(model.clock(t), states, u) if model.has_bounds else u
