@@ -39,7 +39,7 @@ from malgpro.sde.jumps import ADVISED_CHANCE
 from malgpro.sde.model import Model
 from malgpro.sde.schemes import SCHEMES
 from malgpro.sde.stages import model_of
-from malgpro.sde.system import System
+from malgpro.sde.system import Paths, System
 from malgpro.solvers.adsgd import Pathwise
 from malgpro.solvers.base import Solver
 from malgpro.training.result import Result
@@ -159,11 +159,18 @@ def make_variables(model: Model, grid: TimeGrid, control: object, settings: Sett
 
 
 def make_engine(
-    solver: Solver, system: System, grid: TimeGrid, coefficients: Tensor, settings: Settings, announce: bool = True
+    solver: Solver,
+    system: System,
+    grid: TimeGrid,
+    coefficients: Tensor,
+    settings: Settings,
+    announce: bool = True,
+    seen: Paths | None = None,
 ) -> Engine:
+    """`seen` are the pilot's paths, if they are at hand."""
     if announce and not any("u" in part.depends_on for part in system.structure.values()):
         warn(f"No method of {system.model.name} uses u, so every control is as good as any other.")
-    paths = pilot(system, grid, coefficients) if needs_probing(system) or system.model.events else None
+    paths = seen or pilot(system, grid, coefficients) if needs_probing(system) or system.model.events else None
     if paths is not None and needs_smoothing(system):
         smoothing = first_smoothing(system, paths)
         if smoothing.comparisons or system.model.events or system.model.staged:

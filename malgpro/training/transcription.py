@@ -11,6 +11,7 @@ from malgpro.controls.policies import NeuralFeedback
 from malgpro.controls.rules import Rules
 from malgpro.engines.base import Engine
 from malgpro.engines.eager import pilot
+from malgpro.engines.fused.building import build_for_networks
 from malgpro.engines.selection import choose_engine
 from malgpro.errors import InputError
 from malgpro.inspection.designs import check_designs
@@ -67,6 +68,8 @@ class Transcription:
         refuse_no_gradient(problem, solver)
         if isinstance(control, Rules):
             raise InputError("A policy from DynamicProgramming has no weights to train. Use NeuralFeedback(problem).")
+        if isinstance(control, NeuralFeedback) and settings.engine != "torch":
+            build_for_networks()
         model, grid = prepare(starting_from(problem, control), settings, time)
         if model.scenarios is not None:
             _check_recorded(model.scenarios, settings)
@@ -77,14 +80,15 @@ class Transcription:
         system, coefficients = System(variables.model, variables.policy), variables.coefficients(variables.start)
         check_designs(problem, system)
         system, automatic = stabilised(system, grid, coefficients, settings), settings.lr == "auto"
-        if isinstance(variables.policy, NeuralFeedback):
-            _standardise(variables.policy, pilot(system, grid, coefficients))
+        seen = None
+        if isinstance(variables.policy, NeuralFeedback) and not variables.policy.readout.any():
+            _standardise(variables.policy, seen := pilot(system, grid, coefficients))
         if width := _first_width(variables, settings):
             variables = cast(PolicyVariables, variables).narrowed(width)
             system, coefficients = System(system.model, variables.policy), variables.coefficients(variables.start)
         if automatic and variables.policy is not None and saturation.bounded(system):
             system.straight_through = model.tensor(torch.zeros(1 + model.control_dim)).requires_grad_()
-        engine = make_engine(solver, system, grid, coefficients, settings)
+        engine = make_engine(solver, system, grid, coefficients, settings, seen=seen)
         smoothing, paths = engine.model.smoothing, max(settings.batch_size, _FEWEST_PATHS)
         if smoothing is not None and (smoothing.widths.any() or model.sources):
             paths = max(paths, min(_SPARSE_PATHS, settings.max_batch_size or _SPARSE_PATHS))
@@ -190,11 +194,8 @@ def _first_width(variables: Variables, settings: Settings) -> int | None:
 
 
 def _standardise(policy: NeuralFeedback, paths: Paths) -> None:
-    """Set the network's input scales, unless it has been trained with others."""
-    if not policy.readout.any():
-        states = paths.states.flatten(0, 1)
-        spread = states.std(0)
-        policy.center.copy_(states.mean(0))
-        policy.spread.copy_(
-            torch.where(spread > _NARROW * policy.center.abs(), spread, policy.center.abs().clamp(min=1))
-        )
+    """Set the input scales of a network that has not been trained."""
+    states = paths.states.flatten(0, 1)
+    spread = states.std(0)
+    policy.center.copy_(states.mean(0))
+    policy.spread.copy_(torch.where(spread > _NARROW * policy.center.abs(), spread, policy.center.abs().clamp(min=1)))

@@ -1,13 +1,5 @@
-/* Operations on a block of paths. A slot holds one number of every path, and an operand is a list of slots. */
-#define ROWS 8 /* of LANES paths in a block */
-#define PER_ROW (LANES / WIDTH)
-#define VECTORS (ROWS * PER_ROW)
-#define CALLED static __attribute__((noinline))
-
-/* The spare cache line keeps the slots of a long operand out of each other's cache sets. */
-typedef vec v_slot[VECTORS + PER_ROW];
-typedef narrow f_slot[VECTORS / 2 + PER_ROW];
-#define HALVES(slot) ((half *)(slot))
+/* Operations on a block of paths. They take longer to compile than most kernels, so all kernels share a library of
+   them for each precision. */
 
 /* out = matrix · in, for an (m, k) matrix that the paths share. A tile of the result stays in the registers. */
 #define PRODUCT(p, type, number, HIGH, LONG) \
@@ -25,15 +17,14 @@ typedef narrow f_slot[VECTORS / 2 + PER_ROW];
             EACH(i, high) EACH(h, LONG) out[i * out_step][g + h] = sums[i][h]; \
         } \
     } \
-    CALLED void p##_product(p##_slot *restrict out, int out_step, const number *matrix, int down, int across, int m, int k, \
-                            const p##_slot *in, const int *slots, int count) { \
+    void p##_product(p##_slot *restrict out, int out_step, const number *matrix, int down, int across, int m, int k, \
+                     const p##_slot *in, const int *slots, int count) { \
         int64_t top = 0; \
         for (; top + HIGH <= m; top += HIGH) \
             p##_tile(HIGH, out + top * out_step, out_step, matrix + top * down, down, across, k, in, slots, count); \
         for (; top < m; top++) \
             p##_tile(1, out + top * out_step, out_step, matrix + top * down, down, across, k, in, slots, count); \
     }
-PRODUCT(v, vec, double, 5, 2) PRODUCT(f, narrow, float, 4, WIDTH / 2)
 
 /* The sums of neighbours, first in a and then in b. */
 #ifdef __clang__
@@ -48,8 +39,8 @@ INLINE narrow f_fold(narrow a, narrow b) {
 
 /* sums (m, n) += Σ left rightᵀ over the real paths. What lies in a slot beyond them may be anything. */
 #define OUTER(p, type, number, HIGH) \
-    CALLED void p##_outer(double *restrict sums, const p##_slot *left, const int *lefts, int m, const p##_slot *right, \
-                          const int *rights, int n, const type *real, int paths) { \
+    void p##_outer(double *restrict sums, const p##_slot *left, const int *lefts, int m, const p##_slot *right, \
+                   const int *rights, int n, const type *real, int paths) { \
         enum { SIZE = sizeof(type) / sizeof(number) }; \
         const int whole = paths / SIZE; \
         for (int top = 0; top < m; top += HIGH) \
@@ -75,21 +66,28 @@ INLINE narrow f_fold(narrow a, narrow b) {
     }
 typedef double v_four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef float f_four __attribute__((vector_size(16), aligned(4), may_alias));
-OUTER(v, vec, double, WIDTH / 2) OUTER(f, narrow, float, WIDTH / 2)
 
-/* sums (size, LANES) += each slot's real paths, lane by lane. */
-CALLED void v_total(double *restrict sums, const v_slot *in, const int *slots, int size, const vec *real, int paths) {
+/* A total is: sums (size, LANES) += each slot's real paths, lane by lane. */
+#ifdef PRECISION_v
+v_Product v_product; v_Outer v_outer; v_Total v_total;
+PRODUCT(v, vec, double, 5, 2) OUTER(v, vec, double, WIDTH / 2)
+
+void v_total(double *restrict sums, const v_slot *in, const int *slots, int size, const vec *real, int paths) {
     for (int i = 0; i < size; i++, sums += LANES) {
         vec lanes[PER_ROW] = {0};
         for (int g = 0; g * WIDTH < paths; g += PER_ROW) EACH(h, PER_ROW) lanes[h] += in[slots[i]][g + h] * real[g + h];
         EACH(h, PER_ROW) ((vec *)sums)[h] += lanes[h];
     }
 }
+#else
+f_Product f_product; f_Outer f_outer; f_Total f_total;
+PRODUCT(f, narrow, float, 4, WIDTH / 2) OUTER(f, narrow, float, WIDTH / 2)
 
-CALLED void f_total(double *restrict sums, const f_slot *in, const int *slots, int size, const narrow *real, int paths) {
+void f_total(double *restrict sums, const f_slot *in, const int *slots, int size, const narrow *real, int paths) {
     for (int i = 0; i < size; i++, sums += LANES) {
         narrow lanes = {0};
         for (int g = 0; g * 2 * WIDTH < paths; g++) lanes += f_where(real[g], in[slots[i]][g], f_splat(0));
         EACH(h, 2) ((vec *)sums)[h % PER_ROW] += widen(HALVES(&lanes)[h]);
     }
 }
+#endif

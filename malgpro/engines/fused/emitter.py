@@ -50,6 +50,7 @@ class Emitter:
         self.places = {number: places[number] for node in self.known for number in node.ids.tolist()}
         self.free = dict(free)
         self.narrow: set[Node] = set()
+        self.calls: set[str] = set()  # Of blocks.c.
         self._copies: dict[tuple[int, str], int] = {}
         self._stage: dict[Node, int] = {}  # The first stage whose loop can read a node.
         self._loops, self._after = defaultdict[int, list[str]](list), defaultdict[int, list[str]](list)
@@ -116,6 +117,7 @@ class Emitter:
         if node.tier == Tier.SUMMED:
             operands = ", ".join("{}, {}, {}".format(*self._slots(arg, kind, stage), len(arg)) for arg in node.args)
             self._after[stage].append(f"{kind}_{node.op}({self.sums[node]}, {operands}, {kind}_real, paths);")
+            self.calls.add(f"{kind}_{node.op}")
             return
         if node.op not in _CONTRACTIONS:
             self._pointwise(node, kind, stage)
@@ -126,6 +128,7 @@ class Emitter:
             (m, k), columns = node.args[0].shape, node.args[1].T
             table, start, down, across = self.tables.matrix(node.args[0])
             matrix = f"{'narrow_' * (kind == 'f')}{table} + {start}, {down}, {across}, {m}, {k}"
+            self.calls.add(f"{kind}_product")
             vectors = (", ".join(self._slots(column, kind, stage)) for column in columns)
             code = [
                 f"{kind}_product({array} + {out + i}, {len(columns)}, {matrix}, {operand}, {kind}_count);"

@@ -1,5 +1,10 @@
 /* The loop that emitter.py fills in. A block of paths goes forwards over the steps, and then backwards. */
 $definitions
+#define CALLED static __attribute__((noinline))
+
+/* kernel.py points those that are used at their library. */
+v_Product *v_product; v_Outer *v_outer; v_Total *v_total;
+f_Product *f_product; f_Outer *f_outer; f_Total *f_total;
 
 typedef struct { /* As in kernel.py. */
     int64_t steps, stride, paths, x0_stride, backwards;

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from malgpro import checks, native
+from malgpro import checks
 from malgpro.engines.base import Engine, Job
+from malgpro.engines.fused.building import build
 from malgpro.engines.fused.emitter import Emitter, Place
 from malgpro.engines.fused.precision import Precision
 from malgpro.engines.fused.tables import Layout, Tables
@@ -24,16 +25,12 @@ from malgpro.engines.traced import Bind, Rendering, Run, width
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Chunk
 
-_MATHS, _BLOCKS, _KERNEL = (
-    Path(__file__).with_name(f"{name}.c").read_text("utf-8") for name in ("maths", "blocks", "kernel")
-)
-_BLOCK_ROWS, _SLOT_BYTES = 8, 576  # As in blocks.c.
+_KERNEL = Path(__file__).with_suffix(".c").read_text("utf-8")
+_BLOCK_ROWS, _SLOT_BYTES = 8, 576  # As in slots.c.
 _SLOTS = ("REAL", "COST", "SLOPE", "CURVATURE", "NOISE")  # The first slots of the array w.
 _OLDEST_VECTOR_MATHS = ("exp", "log", "sin", "cos")
 _CHUNK_NANOSECONDS = 4e6  # Long beside Python's work for a chunk, and short enough for its noise to stay in the cache.
 _KEPT_BYTES = 2**26  # A thread keeps this much working memory, since fresh pages cost more than a small gradient.
-# Full optimisation of a long kernel takes seconds and gains little. The second flag keeps fused multiply-adds.
-_LONG_SOURCE, _LESS_EFFORT = 150_000, ("-O1", "-fexpensive-optimizations")
 
 _thread = threading.local()
 
@@ -83,10 +80,8 @@ class Kernel(Rendering):
         constants |= {"NOISE_ON_THE_WAY_BACK": inputs["noise"] in way_back}
         definitions = [f"#define {name} {value:d}" for name, value in constants.items()]
         definitions += [f"{'OLD' if name in _OLDEST_VECTOR_MATHS else 'NEW'}_MATHS({name})" for name in LIBM]
-        kernel = Template(_KERNEL).substitute(definitions="\n".join(definitions), **phases)
-        self.source = f"#define LANES {LANES}\n{_MATHS}{_BLOCKS}{kernel}"
-        effort = _LESS_EFFORT if len(self.source) > _LONG_SOURCE else ()
-        self.function = native.load(self.source, "-ffp-contract=fast", *effort).run
+        self.source = Template(_KERNEL).substitute(definitions="\n".join(definitions), **phases)
+        self.function = build(self.source, {name for emitter in emitters.values() for name in emitter.calls})
 
         shared = [np.array(tables.ids[tier], int) for tier in (Tier.FIXED, Tier.TIMED)]
         super().__init__(program, like, shared)
