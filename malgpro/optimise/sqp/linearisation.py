@@ -4,6 +4,8 @@ A stage's variables are v = (x, designs, u), and its state is z = (x, designs): 
 The model only steers. The gradient is the sample's own, so a fixed point is a true KKT point.
 """
 
+import functools
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from torch import Tensor
 
 from malgpro.engines.base import Job, risk_weights, unpack
 from malgpro.engines.runner import recorded
-from malgpro.optimise.objective import Objective
+from malgpro.optimise.objective import PLAIN, Objective
 from malgpro.optimise.settings import Stream
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Chunk, Sample
@@ -21,6 +23,7 @@ from malgpro.sde.steps import End, Step, StepInputs, derivatives, dot, over_poin
 _NUMBERS = 1e5  # The Hessians of the paths of one grid are kept to about this size,
 _MOST_PATHS = 256
 _LARGEST = 2e7  # and a problem for which one path would need more has no stages.
+_COSTLY, _SEEN_STEPS = 2e6, 16  # From this size on, it is enough to steer by the stages of a few steps.
 
 
 class Stages(NamedTuple):
@@ -29,7 +32,12 @@ class Stages(NamedTuple):
     constraints: Tensor  # (stages, rows, v): the Jacobians of the path constraints within each stage
     final_hessian: Tensor  # (z, z)
     final_constraints: Tensor  # (q, z)
-    noisy: bool  # Whether the paths differ.
+    rough: bool  # Whether the paths differ, or a few steps stand for all.
+
+
+def costly(objective: Objective) -> bool:
+    """Whether stages take as long as many gradients, and are not needed for the rows of constraints."""
+    return not objective.layout.count and objective.grids[-1].steps * _entries(objective) > _COSTLY
 
 
 def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stages | None:
@@ -37,20 +45,26 @@ def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stage
     indicators that noise reaches."""
     model, variables = objective.model, objective.variables
     assert variables.table is not None
-    size = objective.grids[-1].steps * (model.state_dim + variables.designs.size + model.control_dim) ** 2
-    if model.events is not None or size > _LARGEST:
+    weights = PLAIN if (sketched := costly(objective)) else objective.weights
+    size = objective.grids[len(weights) - 1].steps * _entries(objective)
+    if model.events is not None or size > _LARGEST * (1 + sketched):
         return None
     fewest = LANES if model.staged or objective.engine.system.structure["diffusion"].depends_on else 1
     paths, total = int(np.clip(_NUMBERS / size, fewest, _MOST_PATHS)), list[list[Tensor]]()
-    for weight, job in zip(objective.weights, objective.jobs(point, True, multipliers), strict=True):
+    for weight, job in zip(weights, objective.jobs(point, True, multipliers), strict=False):
         if weight:
-            steps = _along_paths(objective, job, paths)
-            if steps.noisy and model.discontinuous:
+            steps = _along_paths(objective, job, paths, -(-job.grid.steps // _SEEN_STEPS) if sketched else 1)
+            if steps.rough and model.discontinuous:
                 return None
             stages = _joined(steps, variables.table[0], job.grid.steps // variables.grid.steps)
-            total.append([weight * part for part in stages[:-1]])
-    parts = [torch.stack(terms).sum(0) for terms in zip(*total, strict=True)]
-    return Stages._make([*parts, steps.noisy]) if all(part.isfinite().all() for part in parts) else None
+            total.append([part if weight == 1 else weight * part for part in stages[:-1]])
+    parts = [functools.reduce(torch.add, terms) for terms in zip(*total, strict=True)]
+    return Stages._make([*parts, steps.rough]) if all(part.sum().isfinite() for part in parts) else None
+
+
+def _entries(objective: Objective) -> int:
+    """Of one stage's Hessian."""
+    return (objective.model.state_dim + objective.variables.designs.size + objective.model.control_dim) ** 2
 
 
 def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
@@ -65,8 +79,8 @@ def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
 
 
 @torch.enable_grad()
-def _along_paths(objective: Objective, job: Job, count: int) -> Stages:
-    """With a stage for each step of the job's grid."""
+def _along_paths(objective: Objective, job: Job, count: int, stride: int) -> Stages:
+    """With a stage for each step of the job's grid. One step in `stride` is measured."""
     model, engine, steps = objective.model, objective.engine, job.grid.steps
     chunk, weights = _chunk(objective, steps, count), None
     if model.risk is not None:
@@ -78,25 +92,28 @@ def _along_paths(objective: Objective, job: Job, count: int) -> Stages:
     states, adjoints = (model.tensor(part[:, :count]).contiguous() for part in (states, adjoints))
     slope = None if weights is None else risk_weights(model, chunk, weights)[0, :count]
     along, terminal = job.multipliers(model)
-    times = model.tensor(job.grid.times)[:, None].expand(-1, count)
-    u = model.tensor(job.coefficients)[:, None].repeat(1, count, 1).requires_grad_()
-    noise = unpack(model, steps, chunk)[1].mT[:, :count]
-    dt, designs = model.tensor(job.grid.dt).expand(steps, count), list[Tensor](model.designs.values())
-    along, terminal = along[:, None].repeat(1, count, 1).requires_grad_(), terminal.repeat(count, 1).requires_grad_()
-    inputs = StepInputs(times[:-1], times[1:], dt, u, states[:-1], noise, along, slope, None)
+    seen, times = slice(0, steps, stride), model.tensor(job.grid.times)[:, None].expand(-1, count)
+    u = model.tensor(job.coefficients)[seen, None].repeat(1, count, 1).requires_grad_()
+    noise = unpack(model, steps, chunk)[1].mT[seen, :count]
+    dt, designs = model.tensor(job.grid.dt).expand(len(u), count), list[Tensor](model.designs.values())
+    along, terminal = along[seen, None].repeat(1, count, 1).requires_grad_(), terminal.repeat(count, 1).requires_grad_()
+    inputs = StepInputs(times[seen], times[1:][seen], dt, u, states[seen], noise, along, slope, None)
     step, end = Step(engine.system, inputs, over_points(2)), End(model, states[-1], terminal, slope, over_points(1))
 
-    p = adjoints[1:].requires_grad_()
+    p = adjoints[1:][seen].requires_grad_()
     hessians, (flows, rows), own = _second_order(
         step.lagrangian + dot(p, step.next_state), step.x, designs, [u], [p, along]
     )
     final, (final_rows,), final_own = _second_order(end.lagrangian, end.x, designs, [], [terminal])
     n, z = model.state_dim, final.shape[-1]
-    flows = torch.cat([flows, torch.eye(flows.shape[-1]).to(flows)[n:z].expand(steps, count, -1, -1)], -2)
-    blocks = hessians.mean(1) + (_fluctuations(flows, hessians, final) if count > 1 else 0)
+    flows = torch.cat([flows, torch.eye(flows.shape[-1]).to(flows)[n:z].expand(len(u), count, -1, -1)], -2)
+    each = torch.arange(steps) // stride if stride > 1 else slice(None)
+    blocks = hessians.mean(1)[each]
+    if not flows.equal(flows[:, :1].expand_as(flows)):
+        blocks = blocks + _fluctuations(flows[each], hessians[..., :z, :z][each], final)
     final = final.mean(0)
-    final[n:, n:] = (own + final_own) / count
-    return Stages(flows.mean(1), blocks, rows.mean(1), final, final_rows.mean(0), noisy)
+    final[n:, n:] = (own * (steps / len(u)) + final_own) / count
+    return Stages(flows.mean(1)[each], blocks, rows.mean(1)[each], final, final_rows.mean(0), noisy or stride > 1)
 
 
 def _second_order(
@@ -107,18 +124,39 @@ def _second_order(
     All points share the designs, so the block among those is left at zero, and its sum is returned last.
     """
     slopes = derivatives(value, [x, *designs, *controls], differentiable=True)
-    columns = [*slopes[0].unbind(-1), *(entry for part in slopes[1 : 1 + len(designs)] for entry in part.flatten())]
-    n, z = x.shape[-1], len(columns)
-    columns += [entry for part in slopes[1 + len(designs) :] for entry in part.unbind(-1)]
-    found = [derivatives(column, [x, *controls, *duals, *designs]) for column in columns]
-    by_state, *rest = (torch.stack(parts, -1).to("cpu", torch.float64) for parts in zip(*found, strict=True))
-    hessian = by_state.new_zeros(*by_state.shape[:-2], len(columns), len(columns))
+    found = _rows(slopes, [x, *controls, *duals, *designs], len(designs))
+    by_state, *rest = (part.movedim(0, -1).to("cpu", torch.float64) for part in found)
+    n, v = x.shape[-1], by_state.shape[-1]
+    z = n + sum(design.numel() for design in designs)
+    hessian = by_state.new_zeros(*by_state.shape[:-2], v, v)
     hessian[..., :n, :] = by_state
     if controls:
         hessian[..., z:, :] = rest.pop(0)
     hessian[..., n:z, :] = hessian[..., n:z].mT.clone()
-    shared = [part.reshape(-1, len(columns))[:, n:z] for part in rest[len(duals) :]]
+    shared = [part.reshape(-1, v)[:, n:z] for part in rest[len(duals) :]]
     return hessian, rest[: len(duals)], torch.cat([hessian.new_zeros(0, z - n), *shared])
+
+
+def _rows(slopes: list[Tensor], inputs: list[Tensor], shared: int) -> list[Tensor]:
+    """The derivative in each input, (v, ...), of each of the v entries that the slopes have at a point.
+
+    The first slope is followed by this many `shared` ones, which are sums over the points already.
+    """
+    entries = [part.flatten() if 0 < i <= shared else part.flatten(0, -2).sum(0) for i, part in enumerate(slopes)]
+    if not (joined := torch.cat(entries)).requires_grad:
+        return [part.new_zeros(len(joined), *part.shape) for part in inputs]
+    units = torch.eye(len(joined), dtype=joined.dtype, device=joined.device)
+
+    def row(unit: Tensor) -> list[Tensor]:
+        found = torch.autograd.grad(joined, inputs, unit, retain_graph=True, allow_unused=True)
+        return [torch.zeros_like(x) if part is None else part for x, part in zip(inputs, found, strict=True)]
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # That an operation has no batching rule.
+            return torch.vmap(row)(units)
+    except RuntimeError:  # The way back through a user's own function may not be batched.
+        return [torch.stack(parts) for parts in zip(*map(row, units), strict=True)]
 
 
 def _fluctuations(flows: Tensor, hessians: Tensor, final: Tensor) -> Tensor:
@@ -126,11 +164,8 @@ def _fluctuations(flows: Tensor, hessians: Tensor, final: Tensor) -> Tensor:
 
     It gives each stage its exact curvature in its own control, which for a portfolio is all there is.
     """
-    mean = flows.mean(1)
-    if flows.equal(flows[:, :1].expand_as(flows)):
-        return torch.zeros_like(hessians[:, 0])
-    z, ahead = final.shape[-1], [final]
-    for flow, hessian in zip(flows[1:, ..., :z].flip(0), hessians[1:, :, :z, :z].flip(0), strict=True):
+    mean, z, ahead = flows.mean(1), final.shape[-1], [final]
+    for flow, hessian in zip(flows[1:, ..., :z].flip(0), hessians[1:].flip(0), strict=True):
         ahead.append(torch.baddbmm(hessian, flow.mT, ahead[-1] @ flow))
     to_go = torch.stack(ahead[::-1])
     return (flows.mT @ to_go @ flows).mean(1) - mean.mT @ to_go.mean(1) @ mean

@@ -67,7 +67,10 @@ class Metric:
 
     def residual(self, move: Tensor) -> float:
         """The largest slope that a Newton step answers, relative to a typical one. A pole has it with no gain."""
-        return float((self.local * move.abs() / (self.uniform * self.sizes)).max())
+        vanishing = (
+            self.point + move
+        ).abs() < _CLEAR * self.point.abs()  # An optimum at zero has no size to settle on.
+        return float((self.local * move.abs() * ~vanishing / (self.uniform * self.sizes)).max())
 
     def relative(self, moves: Tensor) -> float:
         """The joint length of moves (..., size), relative to the control or to each design, whichever is more."""

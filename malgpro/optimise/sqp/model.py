@@ -35,7 +35,7 @@ class Model:
         assert isinstance(objective.variables, OpenLoopVariables)
         self.variables, self.layout, self.measurements = objective.variables, objective.layout, measurements
         stages = Stages(*measurements.stages) if measurements.stages else None
-        self.exact = bool(stages and not stages.noisy)  # Whether it is Newton's model.
+        self.exact = bool(stages and not stages.rough)  # Whether it is Newton's model.
         self.space: Space
         if stages:
             self.space = Stagewise(stages, self.variables.designs.size)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from malgpro.optimise.lbfgs import Secants
 from malgpro.optimise.objective import Estimate, Objective
+from malgpro.optimise.sqp.linearisation import costly
 from malgpro.optimise.sqp.metric import Metric
 from malgpro.optimise.sqp.model import measure
 from malgpro.optimise.sqp.prices import least_prices
@@ -56,7 +57,12 @@ class Prediction:
         self, objective: Objective, point: Tensor, sample: Sample, here: Estimate, instead: Estimate | None = None
     ) -> None:
         model = measure(
-            objective, point, here, lambda at, weights: objective.estimate(at, sample, weights), sample.paths
+            objective,
+            point,
+            here,
+            lambda at, weights: objective.estimate(at, sample, weights),
+            sample.paths,
+            not costly(objective),
         )
         self.metric = metric = Metric(model, point, instead or here)
         for damping in _DAMPINGS:

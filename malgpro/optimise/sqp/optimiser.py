@@ -20,6 +20,7 @@ from malgpro.optimise.scale import constraint_scales
 from malgpro.optimise.settings import FEASIBLE, SIGNIFICANT
 from malgpro.optimise.sqp.escapes import Escapes, Place
 from malgpro.optimise.sqp.kinks import Kinks
+from malgpro.optimise.sqp.linearisation import costly
 from malgpro.optimise.sqp.metric import Metric
 from malgpro.optimise.sqp.model import Measurements, Model, measure
 from malgpro.optimise.sqp.optimality import Distance, noise
@@ -29,13 +30,15 @@ from malgpro.optimise.sqp.search import GOOD, Search
 from malgpro.optimise.variables import OpenLoopVariables
 from malgpro.sde.noise import Sample
 
-_MARGIN = 0.01  # Of the tolerance, and of the sample's noise: closer than this, more steps are wasted.
+_MARGIN = 0.01  # Of the tolerance: closer than this, more steps are wasted.
+_FAINT = 0.1  # Likewise, of what the sample's noise costs.
 _FAST = 0.25  # While a step leaves less than this share of the gain, the next is worth taking within the tolerance.
 _FACTOR = 10.0  # By which the damping changes.
 _WIDER, _NARROWEST = 4.0, 1e-3  # Likewise for the trust region, and its least radius in sizes of the control.
 # A model is kept if it predicted a step to this share, or under noise for a move this small.
 _MATCHED, _NEAR = 0.02, 0.1
 _PATIENCE = 12  # Steps in a row with next to nothing to gain by the damped model. A failed search counts for four.
+_FRUGAL_STEPS = 6  # They take about as long as costly stages would have.
 _UNCURVED = 100  # A step of this many sizes of the control comes from a model that lacks curvature.
 _SADDLE = 0.01  # A model that needs this ridge to be convex is not at a minimum.
 _STALLED = (
@@ -51,7 +54,7 @@ _INFEASIBLE = (
 class Sqp:
     STATE = (
         *("point", "multipliers", "latest", "measurements", "anchor", "secants", "damping", "radius", "shift"),
-        *("count", "idle", "last_gain", "gained", "origin", "earlier_paths", "cold", "staged"),
+        *("count", "idle", "last_gain", "gained", "origin", "earlier_paths", "cold", "staged", "frugal"),
     )
     RECORDS: ClassVar = {"latest": Estimate._make, "measurements": Measurements._make, "secants": Secants._make}
     DEFAULT_ITERATIONS = 2000
@@ -69,6 +72,7 @@ class Sqp:
         self.last_gain, self.gained = math.inf, 0.0  # The last prediction, and the Lagrangian's fall on this sample.
         self.origin, self.earlier_paths = self.point, 0  # The answer of a smaller sample, and its size.
         self.staged = True  # Until the stages have been seen to mislead.
+        self.frugal = costly(objective)  # Until secants alone have been seen to be slow.
         self.prices, self.escapes, self.kinks = (
             Prices(self.layout),
             Escapes(objective, self._estimate),
@@ -76,6 +80,7 @@ class Sqp:
         )
         # Of the constraints, and the violations that are as good as none.
         self._scales = self._slack = self.multipliers
+        self._scaled: Tensor | None = None  # The point that those scales belong to.
         self._model: Model | None = None
         self.parts: dict[str, Part] = {
             "sqp": self,
@@ -96,7 +101,8 @@ class Sqp:
     @property
     def model(self) -> Model:
         if self.measurements is None:
-            self._model = measure(self.objective, self.point, self.here, self._probe, self.sample.paths, self.staged)
+            staged = self.staged and not self.frugal
+            self._model = measure(self.objective, self.point, self.here, self._probe, self.sample.paths, staged)
             self.measurements, self.anchor = self._model.measurements, self.point
         elif self._model is None or self._model.measurements is not self.measurements:
             self._model = Model(self.objective, self.measurements)
@@ -107,6 +113,7 @@ class Sqp:
         self.cold = False
         if isinstance(previous, Sqp):
             self.damping, self.staged = min(1.0, previous.damping), previous.staged
+            self.frugal &= previous.frugal or not costly(previous.objective)
             self.escapes.nudged, self.escapes.restarts = previous.escapes.nudged, previous.escapes.restarts
             if previous.objective.stream != self.objective.stream:
                 self.origin, self.earlier_paths = point, previous.objective.paths
@@ -120,16 +127,20 @@ class Sqp:
         if self.latest is None:
             self._begin()
             return None
+        if self.frugal and self.count >= _FRUGAL_STEPS:
+            self.frugal, self.measurements, self.damping = False, None, LEAST_DAMPING
+            self.secants = Secants.none(len(self.point))
         metric = Metric(self.model, self.point, self.here)
         share = _MARGIN * self.objective.settings.aim + self.objective.epsilon**0.75
-        self._scales = constraint_scales(self.objective, self.point)
+        if self._scaled is not self.point:
+            self._scales, self._scaled = constraint_scales(self.objective, self.point), self.point
         self._slack = share * self._scales + _MARGIN**0.5 * self.here.errors
         programme, step = self._programme(metric)
         aim, self.count = self.objective.settings.aim, self.count + 1
         wanted = (aim * (_MARGIN if step.gain < _FAST * self.last_gain else 1.0)) ** 2 * metric.scale
         wanted += self.objective.epsilon**1.5 * metric.cost
         # Among the kinks of a sample's own paths the gradient never falls far below its noise.
-        audible = min(SIGNIFICANT**2, _MARGIN * 2 ** min(self.count / 2, _PATIENCE))
+        audible = min(SIGNIFICANT**2, _FAINT * 2 ** min(self.count / 2, _PATIENCE))
         drowned = step.gain > wanted and step.gain <= audible * noise(programme, step, 1).gain
         level = metric.residual(step.move) <= max(_NEAR, SIGNIFICANT * aim)
         small = aim > 0 and step.solved and (drowned or (step.gain <= wanted and level))

@@ -51,6 +51,7 @@ class _Refit(NamedTuple):
     gain: float = 0.0
     move: float = 0.0  # Relative to the control,
     telling: float = 0.0  # and the part of it that counts: a switch that moves by a step, or an idle move, does not.
+    sampled: bool = False  # Whether the gain differs from one sample to the next.
     noise: float = 0.0  # In the gain. It is stated with the error, but is no reason for a finer grid.
 
 
@@ -165,19 +166,26 @@ class Discretised:
         return _Bias(found, beyond_noise / answer.allowed, worse, step)
 
     def _refit(self) -> _Refit:
-        answer, fit, point = self.answer, self.fit, self.answer.point
-        variables, layout, latest = fit.variables, fit.objective.layout, answer.latest
-        if not isinstance(variables, OpenLoopVariables):
+        answer, fit = self.answer, self.fit
+        if not isinstance(variables := fit.variables, OpenLoopVariables):
             # A policy is tuned to its grid. That costs to second order, but to first in the steep layer at a wall.
             removed = math.hypot(self.bias.step.value, self.bias.step.stderr)
             if fit.model.events is not None and fit.model.events.absorbing:
                 return _Refit(removed, noise=2 * self.bias.step.stderr)
             return _Refit(removed * min(1.0, removed / answer.scale) / _REMAINDER)
-        coarse = unbiased(answer)
+        paths = self.paths  # A small sample can show a gain that is only its own.
+        while (found := self._halved(variables, paths)).gain * _REMAINDER > answer.allowed * self.leniency:
+            if not found.sampled or (paths := 4 * paths) > answer.affordable(_SECONDS):
+                break
+        return found
+
+    def _halved(self, variables: OpenLoopVariables, paths: int) -> _Refit:
+        answer, fit, point = self.answer, self.fit, self.answer.point
+        coarse, layout, latest = unbiased(answer), fit.objective.layout, answer.latest
         halved = fit.regridded(fit.grid.refined(2), point, variables.linear)
         assert isinstance(halved, OpenLoopVariables)
         fine, steps = coarse.on(variables=halved), 2 * fit.grid.steps
-        sample = fine.sample(self.paths, Stream.DISCRETISATION + 50, keep=True)
+        sample = fine.sample(paths, Stream.DISCRETISATION + 50, keep=True)
         before = coarse.estimate(point, sample, answer.multipliers)
         after = fine.estimate(halved.start, sample, layout.regridded(answer.multipliers, steps, additive=True))
         if not (before.finite and after.finite):
@@ -215,4 +223,5 @@ class Discretised:
             found.distance.gain + found.at_stake * bool(layout.along),
             move,
             telling * smooth,
+            bool(instead.deviations.norm() > variables.clearance * instead.gradient.norm()),
         )
