@@ -17,6 +17,7 @@ from malgpro.analysis.solved import Solved
 from malgpro.controls.policies import Policy
 from malgpro.dynamic.following import needs_simulator, simulator_for
 from malgpro.dynamic.simulation import paths_on
+from malgpro.dynamic.stepper import at_the_horizon
 from malgpro.engines.base import Engine, Job
 from malgpro.engines.runner import recorded
 from malgpro.engines.threads import session, side_by_side
@@ -24,7 +25,7 @@ from malgpro.errors import InputError
 from malgpro.messages import warn
 from malgpro.optimise.objective import grid_weights
 from malgpro.optimise.settings import Stream
-from malgpro.problems.base import Problem, defines
+from malgpro.problems.base import Problem
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.noise import Chunk, Sample
@@ -120,10 +121,7 @@ class ValueFunction:
             t = round(t / period) * period
         if (steps := math.ceil((self._grid.horizon - t) / self._grid.dt - _ON_TIME)) <= 0:
             ends = points.clone().requires_grad_()
-            values = torch.vmap(functools.partial(model.call, "terminal_cost"))(ends) + 0 * ends.sum(1)
-            if defines(model.problem, "stopping_cost") and not defines(model.problem, "terminal_cost"):
-                payoffs = torch.vmap(functools.partial(model.call, "stopping_cost", model.tensor(t)))(ends)
-                values = values + model.sign * (model.sign * payoffs).clamp(max=0)
+            values = torch.vmap(functools.partial(at_the_horizon, model))(ends) + 0 * ends.sum(1)
             return torch.autograd.grad(values.sum(), ends)[0] if slopes else values.detach()[:, None]
         weights, grid = grid_weights(self._settings.extrapolate), TimeGrid(self._grid.horizon - t, steps, t)
         grids = [grid.refined(2**level) for level in range(len(weights))]

@@ -82,7 +82,8 @@ class TablePolicy(Rules):
     """The control at the nodes of a grid. It is linear between them, or for whole numbers that of the nearest node.
 
     `axes` holds the nodes of each state. `table` is (stages, k, nodes). `values` and the premiums `margins` are
-    (stages, nodes), and `widths` says how to read the values along each axis.
+    (stages, nodes), and `widths` says how to read the values along each axis. With no end the values are relative:
+    V(x) + `increment` is the mean of a stage's cost and the discounted V after it.
     """
 
     table: Tensor
@@ -96,12 +97,13 @@ class TablePolicy(Rules):
         margins: Tensor | None,
         values: Tensor,
         widths: list[int],
+        increment: float = 0.0,
     ) -> None:
         super().__init__(constraint, horizon, len(table), (table.shape[1], len(axes)), margins is not None)
         self.axes, self.table, self.margins = axes, table.contiguous(), margins
         self.values, self.widths, self._valuer = values, widths, Interpolator(axes, widths, extrapolate=True)
         self._smooth, self._nearest = (Interpolator(axes, [width] * len(axes), False) for width in (LINEAR, NEAREST))
-        self._whole = whole_numbers(constraint, table.shape[1])
+        self._whole, self.increment = whole_numbers(constraint, table.shape[1]), increment
 
     def control(self, stage: Tensor, x: Tensor) -> Tensor:
         _, k, nodes = self.table.shape
@@ -138,4 +140,5 @@ class TablePolicy(Rules):
         return self._valuer.quickly(self.values[stage].numpy(), x)
 
     def arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("horizon", "axes", "table", "margins", "values", "widths")}
+        names = "horizon", "axes", "table", "margins", "values", "widths", "increment"
+        return {name: getattr(self, name) for name in names}

@@ -52,6 +52,14 @@ def axis(visited: np.ndarray, explored: np.ndarray, extreme: np.ndarray, count: 
     return Axis(nodes, spacing is not None)
 
 
+def is_discrete(visits: np.ndarray) -> bool:
+    """Whether a state keeps to a lattice, in any unit and from any origin, or to a few values that recur."""
+    if not len(visits := visits[np.isfinite(visits)]):
+        return False
+    values = _distinct(visits, _ROUNDING * np.abs(visits).max())
+    return len(values) <= max(2, min(_FEW_VALUES, len(visits) / _REPEATED)) or _lattice(values) is not None
+
+
 def _distinct(values: np.ndarray, rounding: float) -> np.ndarray:
     values = np.unique(values)
     return values[np.append(True, np.diff(values) > rounding)]

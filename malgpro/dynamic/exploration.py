@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from malgpro.controls.rules import Rules
+from malgpro.dynamic.axes import is_discrete
 from malgpro.dynamic.following import Constant, Following
 from malgpro.dynamic.quadrature import quadrature
 from malgpro.dynamic.search import LADDER, Ranges
@@ -99,8 +100,9 @@ class Varied:
 
     def _to_the_frontier(self, x: np.ndarray) -> None:
         """A count may need a long run of right choices, so the scouts go on from the paths that got furthest."""
-        counts = np.flatnonzero((x == x.round()).all(1))
-        if len(counts) and self.setting.stepper.model.staged:
+        if not (len(self.scouts) and self.setting.stepper.model.staged):
+            return
+        if counts := [index for index, values in enumerate(x) if is_discrete(values)]:
             furthest = np.concatenate([x[counts].argmin(1), x[counts].argmax(1)])
             x[:, self.scouts[::2]] = x[:, self.random.choice(furthest, len(self.scouts[::2]))]
 

@@ -14,9 +14,11 @@ from malgpro.sde.noise import Sample
 
 _NEGLIGIBLE = 1e-9  # A node's weight.
 _OF_A_STEP, _OF_A_STAGE, _OF_A_BRIDGE = 5, 9, 2  # Nodes for each normal or exponential, at the first level.
-_MOST_OF_GAUSS = 32
+_MOST_OF_GAUSS = 32  # Nodes. Of any more, most would lie so far out that their weights are negligible.
+_CUTS, _EVEN_REACH = 16, 4.0  # The most thresholds at the first level, and the deviations that even cuts cover.
 _SAMPLED = 64  # Nodes at the first level, where there are too many dimensions for a product rule.
 _SCAN, _SCAN_REACH = 2**16, 7.0  # A discrete law's values are found at this many normals, out to this many deviations.
+_FINEST = 2**13, 6.0  # Likewise for thresholds. They place one with a chance of 1 in 1,000 to within 0.3% of that.
 _FIRES, _QUIET = 1e24, 1e-12  # As 1/Z² in `draws.py`: a source's uniform number is then 0, or 1.
 
 
@@ -97,8 +99,26 @@ def finest(model: Model) -> Quadrature | None:
     disturbance = model.disturbance
     if disturbance is None or not disturbance.smooth or disturbance.normals != 1:
         return None
-    z, weights = _strata(_SCAN // 8, _SCAN_REACH - 1)
+    z, weights = _strata(*_FINEST)
     return Quadrature(_disturbed(disturbance, z[:, None]), weights)
+
+
+def cut_at(model: Model, thresholds: np.ndarray, level: int) -> Quadrature:
+    """The `finest` rule in pieces, each with two nodes that keep its probability, its mean and its variance.
+
+    It is cut after the nodes `thresholds`, or an even selection of many, and also evenly for whatever else w does.
+    """
+    assert model.disturbance is not None
+    (z, weights), growth = _strata(*_FINEST), 2 ** (level / 2)
+    if len(np.unique(thresholds)) > (most := round(_CUTS * growth)):
+        thresholds = np.quantile(thresholds, np.linspace(0, 1, most), method="nearest")
+    even = np.searchsorted(z, np.linspace(-_EVEN_REACH, _EVEN_REACH, round(_OF_A_STAGE * growth)))
+    firsts = np.unique(np.concatenate([[0], even, thresholds + 1]))
+    mass, first, second = (np.add.reduceat(weights * z**power, firsts) for power in range(3))
+    mean = first / mass
+    deviation = np.sqrt((second / mass - mean**2).clip(0))
+    nodes = (mean + np.outer([-1, 1], deviation)).clip(z[firsts], z[np.append(firsts[1:], len(z)) - 1])
+    return Quadrature(_disturbed(model.disturbance, nodes.T.reshape(-1, 1)), mass.repeat(2) / (2 * mass.sum()))
 
 
 def _strata(count: int, reach: float) -> tuple[np.ndarray, np.ndarray]:

@@ -9,11 +9,11 @@ import torch
 
 from malgpro import checks
 from malgpro.controls.bounds import frozen_payoff
-from malgpro.controls.rules import Rules
+from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.exploration import Setting, control_sizes, explore
 from malgpro.dynamic.following import Constant, Following
 from malgpro.dynamic.regression import features_for, levels_of, regress
-from malgpro.dynamic.simulation import Rule, Simulator, Stage, guide_of
+from malgpro.dynamic.simulation import Rule, Simulator, Stage, guide_of, walk
 from malgpro.dynamic.solver import on_a_grid
 from malgpro.dynamic.stepper import Stepper, by_survival
 from malgpro.dynamic.tabulation import Solution, Tabulation, grid_of
@@ -23,6 +23,7 @@ from malgpro.errors import InputError, NumericalError
 from malgpro.optimise.objective import standard_error
 from malgpro.optimise.settings import Settings, Stream
 from malgpro.problems.scenarios import Part
+from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.noise import Sample
@@ -126,12 +127,28 @@ class Rounds:
             )
         return found
 
-    def promise(self, policy: Rules) -> float:
-        """What the policy's table says of the objective, on the starts of `simulate`."""
-        setting = self.setting
-        sample = Sample(setting.stepper.model, 1, COMPARED, self.settings.sampling, setting.seed, Stream.OPTIMALITY)
-        starts = sample.initial_states(range(sample.rows)).swapaxes(0, 1)[: setting.stepper.n]
-        return float(policy.to_go(0, starts.reshape(len(starts), -1)).mean())
+    @np.errstate(all="ignore")
+    def promise(self, policy: TablePolicy) -> tuple[float, float]:
+        """What the policy's table says of the objective, on the paths of `simulate`, and its standard error.
+
+        With no end, Bellman's equation gives each stage's cost as V(x) + increment − discount · V(x′). The objective
+        less the sum of those is the equation's residual along the paths, whatever the span cuts off.
+        """
+        setting, stepper, model = self.setting, self.setting.stepper, self.setting.stepper.model
+        steps = setting.grid.steps if model.endless else 1
+        sample = Sample(model, steps, COMPARED, self.settings.sampling, setting.seed, Stream.OPTIMALITY)
+        if not model.endless:
+            starts = sample.initial_states(range(sample.rows)).swapaxes(0, 1)[: stepper.n]
+            return float(policy.to_go(0, starts.reshape(len(starts), -1)).mean()), 0.0
+        rule, total, going = Following(policy), np.zeros(sample.paths), np.ones(sample.paths, bool)
+        for stage in walk(stepper, rule, setting.stages, sample.chunk(range(sample.rows))):
+            before, after = (stepper.alive(x) * policy.to_go(0, x[: stepper.n]) for x in (stage.x, stage.after))
+            stops = rule.stops_at(0.0, stage.x[: stepper.n])
+            later = math.exp(-model.discount_rate * stage.grid.horizon) * after - policy.increment
+            cost = before - (later if stops is None else np.where(stops, 0.0, later))
+            total += np.where(going, model.weights.at(stage.grid.start) * cost, 0.0)
+            going = going if stops is None else going & ~stops
+        return float(total.mean()), standard_error(torch.from_numpy(total.reshape(-1, LANES).mean(0)))
 
     def state(self) -> dict[str, Any]:
         return {"grid": tuple(self.setting.grid), "sizes": torch.from_numpy(self.setting.sizes)}

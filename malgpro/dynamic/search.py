@@ -14,7 +14,7 @@ _SECTIONS = 7  # At the first level. They leave a thirtieth of the bracket, befo
 _GOLDEN = (3 - math.sqrt(5)) / 2
 _STRETCH = 5.0  # An open range is scanned on a scale of sinh, out to 74 times the control's size.
 LADDER, _RUNGS = 64, 16  # Whole numbers are also tried out to this many sizes, at these few.
-_DENSEST = 256
+_DENSEST = 256  # Points in a scan, however cheap. Each has a number at every node, so this bounds the memory.
 _WHOLE_REACH, _FEWEST_WHOLE = 2.0, 8  # An open range of whole numbers, in sizes of the control and at least.
 
 Costs = Callable[[np.ndarray], np.ndarray]  # From controls (k, C, P) to (C, P). NaN stands for one that cannot be used.

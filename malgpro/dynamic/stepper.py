@@ -53,6 +53,17 @@ def by_survival(model: Model) -> Model:
     return model.smoothed(Smoothing(torch.ones(len(model.start), dtype=torch.bool), {}, widths, widths, widths, False))
 
 
+def at_the_horizon(model: Model, x: Tensor) -> Tensor:
+    """What a path gets in the user's state x. With no `terminal_cost`, that is the better of stopping and nothing."""
+    if not _ends_by_stopping(model):
+        return model.call("terminal_cost", x)
+    return model.sign * (model.sign * model.call("stopping_cost", model.tensor(model.horizon), x)).clamp(max=0)
+
+
+def _ends_by_stopping(model: Model) -> bool:
+    return defines(model.problem, "stopping_cost") and not defines(model.problem, "terminal_cost")
+
+
 class Stepper:
     """A state here is the plant's: the user's, and then any hidden components."""
 
@@ -101,10 +112,11 @@ class Stepper:
         return events.alive(events.split(torch.from_numpy(x).T))[:, 0].numpy()
 
     def terminal(self, x: np.ndarray) -> np.ndarray:
-        """Signed and discounted. With no `terminal_cost`, the horizon is the last time to stop."""
+        """Signed and discounted."""
         model = self.model
-        if self.stopping and not defines(model.problem, "terminal_cost"):
-            return self.alive(x) * np.minimum(self.payoff(model.horizon, x), 0) * self.discount(model.horizon)
+        if _ends_by_stopping(model):
+            last = self._over(functools.partial(at_the_horizon, model), x[: self.n])
+            return self.alive(x) * model.sign * last * self.discount(model.horizon)
         return self._over(model.terminal_cost, x)
 
     def payoff(self, t: float, x: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from malgpro.controls.interpolation import CUBIC, LINEAR, Interpolator
 from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.axes import Axis, axis
 from malgpro.dynamic.exploration import Kinds, Setting
-from malgpro.dynamic.quadrature import quadrature, tiled
+from malgpro.dynamic.quadrature import tiled
 from malgpro.dynamic.simulation import Stage
 from malgpro.dynamic.trials import Trials
 from malgpro.engines.threads import side_by_side
@@ -82,7 +82,7 @@ class Tabulation:
         nodes = np.stack(np.meshgrid(*(each.nodes for each in axes), indexing="ij")).reshape(len(axes), -1)
         self.x = self.stepper.extended(np.pad(nodes, ((0, 0), (0, -self.count % (2 * LANES))), "edge"))
         trials = Trials(setting, self.stages, self.x[:, : self.count])
-        self.rule = trials.needed(quadrature(model, self.stages[0].steps, level))
+        self.rule = trials.rule(level)
         noisy = trials.noisy(self.rule)
         # A line adds a false diffusion at each step. But in stages, a state with no noise keeps the kinks.
         self.widths = [
@@ -116,12 +116,12 @@ class Tabulation:
     @np.errstate(all="ignore")
     def solve(self, start: Rules | None) -> Solution:
         """With no end it iterates from the `start`, if there is one."""
-        model, stages, settled = self.stepper.model, self.stages, True
+        model, stages, settled, increment = self.stepper.model, self.stages, True, 0.0
         values, controls = np.empty((len(stages) + 1, self.count)), np.empty((len(stages), self.stepper.k, self.count))
         margins = np.empty((len(stages), self.count))
         if model.endless:
             guess = np.zeros(self.count) if start is None else start.to_go(0, self.x[: self.stepper.n, : self.count])
-            values[:], controls[0], margins[0], settled = self._without_end(guess)
+            values[:], controls[0], margins[0], increment, settled = self._without_end(guess)
         else:
             values[-1] = self._filled(
                 self.stepper.terminal(self.x)[: self.count] / self.stepper.discount(model.horizon)
@@ -134,7 +134,7 @@ class Tabulation:
             torch.from_numpy(margins) if self.stepper.stopping else None,
         )
         tables = torch.from_numpy(controls), stopping, torch.from_numpy(values[:-1])
-        return Solution(TablePolicy(model.constraint, horizon, self.axes, *tables, self.widths), settled)
+        return Solution(TablePolicy(model.constraint, horizon, self.axes, *tables, self.widths, increment), settled)
 
     def _improved(self, stage: TimeGrid, later: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values, the controls and the premiums of one stage."""
@@ -198,12 +198,14 @@ class Tabulation:
     def _expected(self, later: np.ndarray, cost: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return cost + (weights * self.reader.quickly(later, after).reshape(len(weights), -1)).sum(0)
 
-    def _without_end(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+    def _without_end(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, bool]:
+        """The values, the controls, the premiums, what each stage adds to the values, and whether they settled."""
         stepper, stage, events = self.stepper, self.stages[0], self.stepper.model.events
         relative = not (stepper.stopping or (events is not None and events.absorbing))
         payoff = self._filled(stepper.payoff(0.0, self.x)[: self.count]) if stepper.stopping else np.inf
         for _ in range(_IMPROVEMENTS):
             better, u, margins = self._improved(stage, values)
+            increment = relative * float(np.median(better - values))
             change = np.ptp(better - values) if relative else np.abs(better - values).max()
             if settled := bool(change <= _SETTLED * (np.ptp(better) if relative else np.abs(better).max())):
                 break
@@ -212,7 +214,7 @@ class Tabulation:
                 swept = np.minimum(self._expected(better, *outcomes)[: self.count], payoff)
                 better = np.where(np.isfinite(swept), swept + _LAZY * (better - swept), better)
             values = better - relative * better.min()
-        return values, u, margins, settled
+        return values, u, margins, increment, settled
 
     def _filled(self, values: np.ndarray) -> np.ndarray:
         """(..., nodes). A node outside the problem's domain, as a corner may be, takes its nearest neighbour's."""

@@ -1,72 +1,99 @@
-"""Learn how the noise acts, by trying random controls at a few nodes under every node of a quadrature."""
+"""Learn how the noise acts, by trying random controls at some states under every node of a quadrature."""
+
+import functools
+from collections.abc import Iterator
 
 import numpy as np
 
 from malgpro.dynamic.exploration import Setting
-from malgpro.dynamic.quadrature import Quadrature, finest, tiled
+from malgpro.dynamic.quadrature import Quadrature, cut_at, finest, quadrature, tiled
+from malgpro.frontend.structure import Structure, inspect
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 
-_STAGES = 8  # At which outcomes are compared.
-_FEW_OUTCOMES = 64
+_POINTS, _SCANNED = 256, 256  # Tried at each stage, and under the finest rule over all the stages, at least.
+_ABRUPT = 8  # Times the changes on either side. A kink gives at most 1, and the start of a square root 2.4.
+_ROUNDING = 1e-6  # Of an outcome's size, since a model may compute in float32.
 
 
 class Trials:
+    """What the noise does at one stage alone must not be lost, so every stage is tried."""
+
     def __init__(self, setting: Setting, stages: list[TimeGrid], nodes: np.ndarray) -> None:
         self.setting, self.stages, self.nodes, self.random = setting, stages, nodes, np.random.default_rng(0)
+        self.model = setting.stepper.model
 
-    def needed(self, rule: Quadrature) -> Quadrature:
-        """With the nodes merged that have the same outcomes.
-
-        In stages that is done only if w acts through thresholds alone, whose probabilities are then exact.
-        """
-        if not self.setting.stepper.model.staged:
+    def rule(self, level: int) -> Quadrature:
+        """Gauss's rule cannot resolve a threshold in w, least of all a rare one, so the law is cut at each."""
+        rule = quadrature(self.model, self.stages[0].steps, level)
+        if not self.model.staged:
             return self._merged(rule)
-        if self.stages[0].steps > 1 or (fine := finest(self.setting.stepper.model)) is None:
+        if self.stages[0].steps > 1 or not any("w" in part.switches_on for part in self._structure.values()):
             return rule
-        if len(self._merged(rule).weights) == len(rule.weights):
+        if (fine := finest(self.model)) is None or not len(thresholds := self._thresholds(fine)):
             return rule
-        first, second = self._merged(fine), self._merged(fine)  # A threshold that moves with x or u differs in two.
-        fixed = 1 < len(first.weights) <= _FEW_OUTCOMES and np.array_equal(
-            np.sort(first.weights), np.sort(second.weights)
-        )
-        return first if fixed else rule
+        return cut_at(self.model, thresholds, level)
 
     def noisy(self, rule: Quadrature) -> np.ndarray:
         """The states that noise moves."""
-        outcomes = self._outcomes(rule)[: self.setting.stepper.n]
-        return np.asarray((outcomes != outcomes[:, :1]).any((1, 2)))
+        moved = np.zeros(self.setting.stepper.n, bool)
+        for outcomes in self._outcomes(rule, max(2 * LANES, _POINTS // len(self.stages))):
+            if (moved := moved | (outcomes != outcomes[:, :1]).any((1, 2))[: len(moved)]).all():
+                break
+        return moved
 
     def separable(self, rule: Quadrature, noisy: np.ndarray) -> bool:
         """Whether the noise moves only states that nothing else does, and costs nothing by itself."""
+        if "w" in self._structure["stage_cost"].depends_on or not noisy.any():
+            return False
         for stage in self.stages:
-            x = self._points(2 * LANES)
-            x[noisy, LANES:] = x[noisy, :LANES]
-            outcomes = self._tried(rule, stage, x)
-            moved, still = outcomes[: len(x)][noisy], np.concatenate([outcomes[: len(x)][~noisy], outcomes[-1:]])
-            if (moved[..., :LANES] != moved[..., LANES:]).any() or (still != still[:, :1]).any():
+            x, half = self._points(_POINTS), _POINTS // 2
+            x[noisy, half:] = x[noisy, :half]
+            outcomes = self._tried(rule, stage, x)[: len(x)]
+            moved, still = outcomes[noisy], outcomes[~noisy]
+            if (moved[..., :half] != moved[..., half:]).any() or (still != still[:, :1]).any():
                 return False
         return True
 
+    @functools.cached_property
+    def _structure(self) -> dict[str, Structure]:
+        """Of a stage's methods in w. It is read from their operations, and so holds at every state and control."""
+        model = self.model
+        point = map(model.tensor, (model.time, model.start, model.rest))
+        t, x, u, w = *point, model.increment(model.example_noise, model.tensor(1.0))
+        return {name: inspect(name, functools.partial(model.call, name, t, x, u), w=w) for name in model.STEP}
+
+    def _thresholds(self, fine: Quadrature) -> np.ndarray:
+        """The nodes after which an outcome jumps, once for each time that it is seen to."""
+        found = []
+        for outcomes in self._outcomes(fine, _SCANNED // len(self.stages)):
+            lines = np.ascontiguousarray(outcomes.swapaxes(1, 2)).reshape(-1, len(fine.weights))
+            changes = np.abs(np.diff(lines))
+            beside = _ABRUPT * np.maximum(changes[:, :-2], changes[:, 2:])
+            line, node = np.nonzero(changes[:, 1:-1] > beside)
+            found.append(node[changes[line, node + 1] > _ROUNDING * np.abs(lines[line, node + 1])] + 1)
+        return np.concatenate(found)
+
     def _merged(self, rule: Quadrature) -> Quadrature:
-        keys = self._outcomes(rule).swapaxes(0, 1).reshape(len(rule.weights), -1)
-        keys = keys if rule.fired is None else np.hstack([keys, rule.fired.T])
-        groups = dict[bytes, int]()
-        group = np.array([groups.setdefault(key.tobytes(), len(groups)) for key in keys])
-        first = np.unique(group, return_index=True)[1]
+        """Nodes with the same outcomes become one, as where a step has no diffusion or a jump ignores its mark."""
+        groups = [b"" if rule.fired is None else rule.fired[:, node].tobytes() for node in range(len(rule.weights))]
+        for outcomes in self._outcomes(rule, _POINTS):
+            keys, seen = zip(groups, outcomes.swapaxes(0, 1), strict=True), dict[bytes, bytes]()
+            groups = [seen.setdefault(group + key.tobytes(), len(seen).to_bytes(4, "big")) for group, key in keys]
+            if len(seen) == len(groups):
+                return rule
+        _, first, group = np.unique(groups, return_index=True, return_inverse=True)
         return Quadrature(
             rule.noise[first], np.bincount(group, rule.weights), None if rule.fired is None else rule.fired[:, first]
         )
 
-    def _outcomes(self, rule: Quadrature) -> np.ndarray:
-        stages = self.stages[:: -(-len(self.stages) // _STAGES)]
-        points = LANES * max(1, _STAGES // len(stages) // 2)
-        return np.nan_to_num(
-            np.concatenate([self._tried(rule, stage, self._points(2 * points)) for stage in stages], 2)
-        )
+    def _outcomes(self, rule: Quadrature, points: int) -> Iterator[np.ndarray]:
+        for stage in self.stages:
+            yield np.nan_to_num(self._tried(rule, stage, self._points(LANES * max(1, points // LANES))), copy=False)
 
     def _points(self, count: int) -> np.ndarray:
-        return self.nodes[:, self.random.integers(self.nodes.shape[1], size=count)]
+        """No node comes twice before each has come once."""
+        return self.nodes[:, np.resize(self.random.permutation(self.nodes.shape[1]), count)]
 
     def _tried(self, rule: Quadrature, stage: TimeGrid, x: np.ndarray) -> np.ndarray:
         """(outcomes, Q, P): the next state, the applied control and the cost."""

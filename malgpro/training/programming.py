@@ -10,19 +10,17 @@ from torch import nn
 
 from malgpro.controls.fitted import fitted
 from malgpro.controls.rules import Rules, TablePolicy
+from malgpro.dynamic.discontinuities import has_an_edge
 from malgpro.dynamic.rounds import COMPARED, Rounds
 from malgpro.dynamic.solver import objection
 from malgpro.engines import ranks
-from malgpro.engines.eager import pilot
 from malgpro.errors import InputError
-from malgpro.inspection.kinks import FAR, find_discontinuity
 from malgpro.inspection.stationarity import check_stationary
 from malgpro.messages import estimate
 from malgpro.optimise.base import Verdict
 from malgpro.optimise.objective import grid_weights
 from malgpro.optimise.settings import ACCEPTABLE, SIGNIFICANT, Settings
 from malgpro.problems.base import Problem
-from malgpro.problems.sets import whole_numbers
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.system import System
 from malgpro.solvers.base import Solver
@@ -35,7 +33,7 @@ from malgpro.training.preparation import prepare, stabilised, suited
 from malgpro.training.result import Record, Result
 from malgpro.training.run import STOPPED, Run
 from malgpro.training.sources.grid import MOST_STEPS
-from malgpro.training.sources.resolution import Measures, report
+from malgpro.training.sources.resolution import Measures, mismatch, report
 from malgpro.training.sources.truncation import DRIFTS_AWAY
 from malgpro.training.spans import MOST_STEPS as LONGEST
 
@@ -43,7 +41,10 @@ _AIM, _AIM_OF_REGRESSION = 2e-3, 1e-2  # The default tolerances.
 _ROUNDS = 24
 _FEWEST_REGRESSIONS = 3  # One more degree often adds nothing, where two do.
 _STRIDE = 4  # By which a time step is cut that is far too long.
-_BETWEEN = "The problem jumps with a continuous control, so a better policy may lie between the values that were tried."
+_BETWEEN = (
+    "The problem jumps with a continuous control or a state that is steered, so a better policy may lie between the "
+    "values that were tried. How much better is unknown."
+)
 _UNSETTLED = Verdict(
     "stalled", "The policy still changes at the finest resolution that fits the limits on time and memory."
 )
@@ -152,10 +153,10 @@ class Programming(Run):
         if self._regridded:
             self._found = found._replace(refit=abs(gain) + noise)
             return self._time_grid(True)
-        gain, mismatch = max(gain, -gain * rounds.tabular), measures.mismatch()
-        self._found = found._replace(resolution=max(gain + noise, mismatch))
+        gain, off = max(gain, -gain * rounds.tabular), measures.mismatch()
+        self._found = found._replace(resolution=max(gain + noise, off))
         self._level += 1
-        fine = solution.settled and max(gain - 2 * noise, mismatch) <= measures.allowed
+        fine = solution.settled and max(gain - 2 * noise, off) <= measures.allowed
         if not fine or (self._level <= _FEWEST_REGRESSIONS and not rounds.tabular):
             return None
         self._level -= 1
@@ -200,16 +201,12 @@ class Programming(Run):
         )
         grid = found.step + found.cut_off if converged or self._model.staged else None
         resolution = found.resolution if math.isfinite(found.resolution) else None
-        if (
-            resolution is not None
-            and converged
-            and self._rounds.tabular
-            and not self._model.endless
-            and self._model.staged
-        ):
+        if converged and self._on_an_edge():
+            resolution = None
+        elif resolution is not None and converged and self._model.staged:
             # The report has far more paths than the rounds had, and so sees rarer events that the table may miss.
-            mismatch = abs(self._rounds.promise(self._policy) - self._model.sign * evaluation.objective)
-            resolution = max(resolution, (mismatch - SIGNIFICANT * evaluation.objective_stderr) / 2)
+            simulated = self._model.sign * evaluation.objective, evaluation.objective_stderr
+            resolution = max(resolution, mismatch(self._rounds, self._policy, *simulated))
         errors = Errors(evaluation._coverage * evaluation.objective_stderr, grid, 0.0, resolution)
         message = self._claim(evaluation, errors) if converged else verdict.message
         if isinstance(evaluation, Backtest):
@@ -244,24 +241,19 @@ class Programming(Run):
         )
 
     def _claim(self, evaluation: Evaluation, errors: Errors) -> str:
-        figure = estimate(evaluation.objective, errors.total or 0.0)
+        figure = estimate(evaluation.objective, sum(error or 0.0 for error in errors))
         if self._rounds.tabular:
             assert isinstance(self._policy, TablePolicy)
             ranges = ", ".join(f"{float(nodes[0]):.3g} to {float(nodes[-1]):.3g}" for nodes in self._policy.axes)
             coarse = self._found.step > _STRIDE * self._tolerance * self._found.scale
             claim = f"The objective of the best policy is {figure}, counting every error."
-            if self._jumps_with_the_control():
+            if errors.optimisation is None:
                 claim = f"This policy's objective is {figure}. {_BETWEEN}"
             advice = " Most of the error is the time step's; a smaller dt would cut it." * coarse
             return f"{claim} It was sought over the states {ranges}.{advice}"
         claim = evaluation._claim() if isinstance(evaluation, Backtest) else f"This policy's objective is {figure}."
         return f"{claim} Regression found it, so a better one may exist; optimality_gap says by how much."
 
-    def _jumps_with_the_control(self) -> bool:
-        """Then the best control may be one exact value, and no refinement shows how far from it the search stays."""
-        model, system = self._model, System(self._model)
-        switches = any("u" in part.switches_on for part in system.structure.values())
-        if not switches or whole_numbers(model.constraint, model.control_dim).all():
-            return False
-        paths = pilot(system, self._grid, model.rest.expand(self._grid.steps, -1))
-        return any(find_discontinuity(system, paths, "u", reach) for reach in (1, FAR))
+    def _on_an_edge(self) -> bool:
+        policy = self._policy
+        return isinstance(policy, TablePolicy) and has_an_edge(System(self._model), self._rounds.setting, policy)

@@ -7,6 +7,8 @@ from torch.distributions import Normal, Uniform
 
 import malgpro
 from malgpro import DynamicProgramming
+from malgpro.dynamic.quadrature import quadrature
+from malgpro.dynamic.trials import Trials
 from malgpro.problems import Generator, MaxCall, Pricing, Put, Reservoir, Ruin, Storage
 from tests import stages
 from tests.real_models import deadline, queue, steered
@@ -76,37 +78,121 @@ def test_a_large_order_is_found_in_an_open_range():
     assert result.objective == pytest.approx(322.5) and "best policy" in result.message
 
 
-def test_a_jump_in_a_continuous_control_leaves_no_claim_to_be_the_best():
-    price = lambda t, x, u, w: u[0] * torch.where(u[0] <= 6, 10.0, 0.5)  # noqa: E731
-    tiers = certain(horizon=3, sense="max", constraint=malgpro.Box(0, 100), stage_cost=price)
-    for problem, best in ((tiers, 180), (lot_sizing(malgpro.Box(0)), 322.5)):
-        result = solve(problem)
-        assert result.objective == pytest.approx(best, rel=0.01) and "a better policy may lie between" in result.message
+def tiers(unit):
+    price = lambda t, x, u, w: u[0] / unit * torch.where(u[0] <= 6 * unit, 10.0, 0.5)  # noqa: E731
+    return certain(horizon=3, sense="max", constraint=malgpro.Box(0, 100 * unit), stage_cost=price)
 
 
-def test_a_reward_that_needs_a_long_run_of_right_choices():
+def bonus(deviation=0.0, whole=False):
+    """12.7 with no noise: a stock of 37.3 at the end earns 50, and a unit costs 1."""
+    return certain(
+        horizon=3,
+        sense="max",
+        constraint=malgpro.Box(0, 100, integer=whole),
+        disturbance=Normal(0.0, deviation) if deviation else None,
+        transition=lambda t, x, u, w: x + u + w,
+        stage_cost=lambda t, x, u, w: -u[0],
+        terminal_cost=lambda x: 50.0 * (x[0] >= 37.3),
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "best"),
+    [
+        (lambda: tiers(1000), 180),
+        (bonus, 12.7),
+        pytest.param(lambda: bonus(1e-4), 12.7, marks=slow),
+        pytest.param(lambda: lot_sizing(malgpro.Box(0)), 322.5, marks=slow),
+    ],
+)
+def test_a_jump_leaves_no_claim_to_be_the_best(make, best):
+    result = solve(make())
+    assert result.objective == pytest.approx(best, rel=0.02) and "a better policy may lie between" in result.message
+    assert result.converged and result.errors.optimisation is None and result.accuracy is None
+
+
+def test_a_jump_between_whole_numbers_is_no_edge():
+    result = solve(bonus(whole=True))
+    assert result.objective == pytest.approx(12) and result.errors.total == pytest.approx(0)
+
+
+@slow
+def test_a_jump_that_noise_blurs_is_no_edge():
+    assert solve(bonus(5.0)).errors.optimisation is not None
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1.0, 0.0), (0.5, 0.25)])
+def test_a_reward_that_needs_a_long_run_of_right_choices(unit, origin):
+    def count(t, x, u, w):
+        run = (x - origin) / unit
+        return origin + unit * torch.where(u == 1 + run % 2, run + 1, 0 * run).clamp(max=14)
+
     streak = certain(
+        x0=[origin],
         horizon=40,
         sense="max",
         constraint=malgpro.Box(0, 2, integer=True),
-        transition=lambda t, x, u, w: torch.where(u == 1 + x % 2, x + 1, 0 * x).clamp(max=14),
-        stage_cost=lambda t, x, u, w: 5.0 * (x[0] >= 14) - 0.1 * (u[0] > 0),
+        transition=count,
+        stage_cost=lambda t, x, u, w: 5.0 * (x[0] >= origin + 14 * unit) - 0.1 * (u[0] > 0),
     )
     assert solve(streak).objective == pytest.approx(26 * 5 - 0.1 * 39)
 
 
+def test_a_disturbance_that_matters_at_one_stage_alone():
+    """Each stage has a bill of 1 with a chance of 0.1. One offers a project that costs 30 and returns 100 w."""
+    project = certain(
+        horizon=20,
+        sense="max",
+        disturbance=Uniform(0.0, 1.0),
+        constraint=malgpro.Box(0, 1, integer=True),
+        stage_cost=lambda t, x, u, w: u[0] * torch.where(t == 7, 100 * w[0] - 30, -1.0) - 1.0 * (w[0] < 0.1),
+    )
+    result = solve(project)
+    assert result.converged and abs(result.objective - 18) <= 1.5 * result.errors.total < 0.2
+
+
 @slow
-def test_a_rare_failure_is_worth_preventing():
-    machine = staged(
+def test_a_step_keeps_a_noise_that_acts_at_one_time_alone():
+    """Waiting costs 0.1 a step, and the shock of t = 0.35 adds 1 to the mean of x²."""
+    shocked = american(
+        x0=[0.0],
+        discount_rate=0.0,
+        drift=lambda t, x, u: 0 * x,
+        diffusion=lambda t, x, u: 20**0.5 * ((t - 0.35).abs() < 0.01) + 0 * x,
+        stopping_cost=lambda t, x: x[0] ** 2 + 3 - 2 * t,
+    )
+    with pytest.warns(malgpro.MalgproWarning, match="max_iterations=1"):
+        assert not solve(shocked, dt=0.05, max_iterations=1).control.stops(0.3, [0.0])
+
+
+def machine(whole):
+    """Upkeep u costs 3 u, and cuts the chance of a failure to 0.004 (1 − u)². The best is u = 7/12, or else 1."""
+    return staged(
         x0=[0.0],
         horizon=math.inf,
         discount_factor=0.9,
         disturbance=Uniform(0.0, 1.0),
-        constraint=malgpro.Box(0, 1, integer=True),
-        transition=lambda t, x, u, w: (w < 0.004).double() * (1 - u),
+        constraint=malgpro.Box(0, 1, integer=whole),
+        transition=lambda t, x, u, w: (w < 0.004 * (1 - u) ** 2).double(),
         stage_cost=lambda t, x, u, w: 3 * u[0] + 1000 * x[0],
     )
-    assert solve(machine).objective == pytest.approx(30)
+
+
+@slow
+@pytest.mark.parametrize(("whole", "best"), [(True, 30), (False, 23.75)])
+def test_a_rare_failure_is_worth_preventing(whole, best):
+    u = float(solve(machine(whole)).control(0, [0.0]))
+    assert 30 * u + 36 * (1 - u) ** 2 == pytest.approx(best, rel=0.005)
+
+
+@slow
+def test_an_endless_table_that_misses_a_rare_failure_is_found_out(monkeypatch):
+    monkeypatch.setattr(
+        Trials, "rule", lambda trials, level: quadrature(trials.model, 1, 0)._replace(weights=np.eye(9)[4])
+    )
+    with pytest.warns(malgpro.MalgproWarning, match="max_iterations=3"):
+        result = solve(machine(True), max_iterations=3)
+    assert not result.converged and result.errors.optimisation > 36 - 30
 
 
 def test_a_regression_finds_an_order_in_a_small_part_of_its_range():

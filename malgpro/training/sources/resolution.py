@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import torch
 
-from malgpro.controls.rules import Rules
+from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.following import Following
 from malgpro.dynamic.rounds import COMPARED, Rounds
 from malgpro.optimise.objective import PLAIN, grid_weights, standard_error
@@ -19,7 +19,7 @@ from malgpro.training.sources.grid import BIAS
 from malgpro.training.spans import FAR_PATHS, farthest
 
 _COMPARING, _REPORTING = 2e6, 3e7  # The most steps of paths in one comparison and in the report, counting each state.
-_TABLE_SLACK = 3  # A table's own value is further off than its policy is.
+_TABLE_SLACK = 2  # A table's own value is further off than its policy is.
 _MOST_EFFORT, _NOTHING = 100, 1e-150  # Times the objective's size, and the scale where nothing costs anything.
 _PRECISION = 0.5  # Of what is allowed: the report's standard error that is enough.
 
@@ -45,11 +45,7 @@ class Measures:
         return self._until_clear(gain)
 
     def mismatch(self) -> float:
-        """A share of how far the table's value is from the simulated one, beyond noise."""
-        if self.model.endless or not self.rounds.tabular:
-            return 0.0
-        gap = abs(self.rounds.promise(self.policy) - self.here.mean)
-        return max(0.0, gap - SIGNIFICANT * standard_error(self.here.lanes)) / _TABLE_SLACK
+        return mismatch(self.rounds, self.policy, self.here.mean, standard_error(self.here.lanes))
 
     def cut_off(self) -> tuple[float, float]:
         """Twice the change when the span is doubled, as in `sources/truncation.py`."""
@@ -92,6 +88,14 @@ class Measures:
             if clear or self.model.scenarios is not None or 4 * paths > _affordable(self.rounds, _COMPARING):
                 return value, noise
             paths *= 4
+
+
+def mismatch(rounds: Rounds, policy: Rules, simulated: float, stderr: float) -> float:
+    """A share of how far a table's own value is from the `simulated` signed objective, beyond noise."""
+    if not isinstance(policy, TablePolicy):
+        return 0.0
+    promised, noise = rounds.promise(policy)
+    return max(0.0, abs(promised - simulated) - SIGNIFICANT * math.hypot(stderr, noise)) / _TABLE_SLACK
 
 
 def report(rounds: Rounds, policy: Rules, tolerance: float, scale: float) -> Evaluation:

@@ -1,0 +1,103 @@
+"""Whether the best policy may sit on an edge.
+
+Where a problem jumps, the best control can be one exact value. Refining the grid and the search then gains by fits and
+starts, so what the last refinement gained says nothing of what is left.
+"""
+
+import math
+
+import numpy as np
+import torch
+
+from malgpro.controls.rules import TablePolicy
+from malgpro.dynamic.axes import is_discrete
+from malgpro.dynamic.exploration import Setting, explore
+from malgpro.dynamic.following import Constant
+from malgpro.dynamic.simulation import Stage, walk
+from malgpro.frontend.discontinuities import is_discontinuous
+from malgpro.optimise.settings import Stream
+from malgpro.problems.sets import whole_numbers
+from malgpro.sde.model import Function
+from malgpro.sde.system import System
+
+_PATHS, _SEGMENTS = 512, 256  # Segments are shared out over the stages, and each stage gets at least two.
+_BLUR = 0.25  # Of a cell: noise that moves a state this far in one stage spreads an edge over the nodes beside it.
+_SHORT = 1e-3  # Of a range. On a shorter segment, rounding can look like a jump.
+_USUAL = 0.9  # The quantile that gives a method's size. Its largest values are those of wild controls.
+_ROUNDING = 1e-9  # Of a state's range.
+
+
+@np.errstate(all="ignore")
+def has_an_edge(system: System, setting: Setting, policy: TablePolicy) -> bool:
+    """Whether a method jumps with a continuous control, or with a state that the controls can place precisely.
+
+    It looks along the policy's paths and those of random controls, which reach the ends of their ranges.
+    """
+    n, k = policy.states, policy.control_dim
+    if not k or not any(part.switches_on for part in system.structure.values()):
+        return False
+    stages, kinds = explore(setting, policy, _PATHS, Stream.PILOT, scouting=True)
+    paths = np.stack([stages[0].x[:n], *(stage.after[:n] for stage in stages)], 1)
+    states, own = (_finite(each.reshape(n, -1)) for each in (paths, paths[..., kinds.faithful]))
+    between = ~np.array(list(map(_on_the_nodes, policy.axes, states, own)))
+    controls = _finite(np.hstack([stage.after[len(stage.x) :] for stage in stages]))
+    for argument, first, values, moving in (
+        ("u", 1 + n, controls, ~whole_numbers(system.model.constraint, k).numpy()),
+        ("x", 1, states, between & _placed(setting, policy, stages, states)),
+    ):
+        starts, ends = _segments(stages, n, first + np.flatnonzero(moving), values[moving])
+        methods = [method for method, part in system.structure.items() if argument in part.switches_on]
+        if starts.size and any(_jumps(system.functions[method], n, starts, ends) for method in methods):
+            return True
+    return False
+
+
+def _on_the_nodes(nodes: torch.Tensor, explored: np.ndarray, own: np.ndarray) -> bool:
+    """Whether a state is discrete, with a node at each value within the range of the policy's `own` paths."""
+    values = np.unique(explored[(own.min() <= explored) & (explored <= own.max())])
+    return is_discrete(explored) and np.abs(values[:, None] - nodes.numpy()).min(1).max() <= _ROUNDING * np.ptp(
+        explored
+    )
+
+
+def _placed(setting: Setting, policy: TablePolicy, stages: list[Stage], states: np.ndarray) -> np.ndarray:
+    """The states that the controls move, and that no continuous noise blurs."""
+    stepper, n, chunk = setting.stepper, policy.states, setting.chunk(_PATHS, Stream.PILOT)
+    held = (Constant(np.roll(stages[0].u, shift, 1)) for shift in (0, _PATHS // 3))
+    one, other = (np.stack([stage.after[:n] for stage in walk(stepper, rule, setting.stages, chunk)]) for rule in held)
+    placed = (np.abs(one - other) > _ROUNDING * np.ptp(states, axis=1)[:, None]).any((0, 2))
+    if (law := stepper.model.disturbance) is not None and len(law.examples.unique(dim=0)) < len(law.examples):
+        return placed  # A law with atoms moves an edge, and leaves it sharp.
+    moves = [
+        stage.after[:n] - stepper(stage.grid, stage.x, stage.u, np.roll(stage.noise, 2, 0))[0][:n] for stage in stages
+    ]
+    cells = [np.median(np.diff(nodes)) if len(nodes) > 1 else 0.0 for nodes in map(np.asarray, policy.axes)]
+    return placed & ~(np.nanmedian(np.abs(np.hstack(moves)), 1) >= _BLUR * np.array(cells))
+
+
+def _segments(stages: list[Stage], n: int, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From points (t, x, u) of each stage to the same with other `values` in these rows, half of them extreme."""
+    random, count, points = np.random.default_rng(0), max(2, math.ceil(_SEGMENTS / len(stages))), []
+    for stage in stages:
+        visited = np.vstack([np.full(stage.x.shape[1], stage.grid.start), stage.x[:n], stage.after[len(stage.x) :]])
+        points.append(visited[:, random.integers(visited.shape[1], size=count)])
+    starts = _finite(np.hstack(points))
+    ends, count = starts.copy(), starts.shape[1]
+    ends[rows] = values[:, random.integers(values.shape[1], size=count)]
+    ends[rows, 1::4], ends[rows, 3::4] = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    long = (np.abs(ends - starts)[rows] > _SHORT * np.ptp(values, axis=1)[:, None]).any(0)
+    return starts[:, long], ends[:, long]
+
+
+def _jumps(function: Function, n: int, starts: np.ndarray, ends: np.ndarray) -> bool:
+    def at(point: torch.Tensor) -> torch.Tensor:
+        return function(point[0], point[1 : 1 + n], point[1 + n :])
+
+    # A height is judged beside the values, so they are lifted: where all are next to zero, a steep ramp is no jump.
+    first, last = torch.from_numpy(starts).T, torch.from_numpy(ends).T
+    usual = torch.vmap(at)(first).nan_to_num(0.0, 0.0, 0.0).abs().quantile(_USUAL)
+    return is_discontinuous(lambda point: at(point) + usual, first, last)
+
+
+def _finite(points: np.ndarray) -> np.ndarray:
+    return points[:, np.isfinite(points).all(0)]
