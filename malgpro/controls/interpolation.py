@@ -15,6 +15,7 @@ from torch import Tensor
 from malgpro import native
 
 NEAREST, LINEAR, CUBIC = 1, 2, 4  # How many nodes of an axis a value is read from.
+_BUCKETS = 2048  # Few enough for their index to stay in the cache.
 
 
 class Basis(NamedTuple):
@@ -96,27 +97,50 @@ class Interpolator:
 
     @functools.cached_property
     def _axes(self) -> ctypes.Array:
-        axes = [
-            _Axis(len(each.origins), each.polynomials.shape[1], stride, *(part.data_ptr() for part in each))
-            for each, stride in zip(self.bases, self.strides, strict=True)
-        ]
-        return (_Axis * len(axes))(*axes)
+        indexes, axes = [_index(each.breaks.numpy()) for each in self.bases], []
+        for each, stride, (guesses, *rest) in zip(self.bases, self.strides, indexes, strict=True):
+            sizes, arrays = (len(each.origins), each.polynomials.shape[1], stride), (part.data_ptr() for part in each)
+            axes.append(_Axis(*sizes, *arrays, guesses.ctypes.data, len(guesses), *rest))
+        array = (_Axis * len(axes))(*axes)
+        vars(array)["indexes"] = indexes  # Their memory must last as long as the pointers to it.
+        return array
 
     def __getstate__(self) -> dict[str, object]:
         return {"bases": self.bases, "strides": self.strides}  # A copy must not keep pointers to this one's memory.
 
 
+class _Index(NamedTuple):
+    """Even buckets over an axis, which leave a search few cells to choose from."""
+
+    guesses: np.ndarray  # The first cell that a point of each bucket may be in.
+    reach: int  # How many cells from there on.
+    low: float
+    density: float  # Buckets in a unit.
+
+
+def _index(breaks: np.ndarray) -> _Index:
+    if len(breaks) < 2:
+        return _Index(np.zeros(1, np.int64), len(breaks) + 1, 0.0, 0.0)
+    density = (_BUCKETS - 1) / (breaks[-1] - breaks[0])
+    homes = ((breaks - breaks[0]) * density).astype(np.int64)  # Rounded as a point's bucket is.
+    reach = int(np.bincount(homes).max()) + 1
+    guesses = np.searchsorted(homes, np.arange(_BUCKETS)).clip(max=len(breaks) + 1 - reach)
+    return _Index(guesses.astype(np.int64), reach, breaks[0], density)
+
+
 class _Axis(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_int64) for name in ("cells", "width", "stride")),
-        *((name, ctypes.c_void_p) for name in Basis._fields),
+        *((name, ctypes.c_void_p) for name in (*Basis._fields, "guesses")),
+        *((name, ctypes.c_int64) for name in ("buckets", "reach")),
+        *((name, ctypes.c_double) for name in ("low", "density")),
     ]
 
 
 @functools.cache
 def _compiled() -> ctypes.CDLL | None:
     try:
-        library = native.load(Path(__file__).with_suffix(".c").read_text(encoding="utf-8"))
+        library = native.load(Path(__file__).with_suffix(".c").read_text(encoding="utf-8"), "-O3")
     except native.CompilerError:
         return None
     pointer, number = ctypes.c_void_p, ctypes.c_int64

@@ -127,17 +127,19 @@ class TablePolicy(Rules):
         return self._smooth(self.margins.flatten(), x, stage * self.margins.shape[1])
 
     def controls(self, stage: int, x: np.ndarray) -> np.ndarray:
-        def read(reader: Interpolator) -> Tensor:
-            return torch.from_numpy(np.array([reader.quickly(row, x) for row in self.table[stage].numpy()])).T
+        def read(reader: Interpolator) -> np.ndarray:
+            return np.array([reader.quickly(row, x) for row in self.table.numpy()[stage]]).reshape(-1, x.shape[1])
 
-        return self._combined(read).T.numpy() if self.control_dim else x[:0]
+        if not getattr(self.constraint, "has_integers", False):
+            return read(self._smooth)
+        return self._combined(lambda reader: torch.from_numpy(read(reader)).T).T.numpy()
 
     def premiums(self, stage: int, x: np.ndarray) -> np.ndarray:
         assert self.margins is not None
-        return self._smooth.quickly(self.margins[stage].numpy(), x)
+        return self._smooth.quickly(self.margins.numpy()[stage], x)
 
     def to_go(self, stage: int, x: np.ndarray) -> np.ndarray:
-        return self._valuer.quickly(self.values[stage].numpy(), x)
+        return self._valuer.quickly(self.values.numpy()[stage], x)
 
     def arguments(self) -> dict[str, Any]:
         names = "horizon", "axes", "table", "margins", "values", "widths", "increment"

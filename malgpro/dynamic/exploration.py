@@ -1,5 +1,6 @@
 """Where the paths go under varied controls, and how large a control with no bounds should be."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,13 @@ class Setting(NamedTuple):
     def ranges(self, t: float, x: np.ndarray) -> Ranges:
         whole = whole_numbers(self.stepper.model.constraint, self.stepper.k).numpy()
         return Ranges(self.stepper.bounds(t, x), whole, self.sizes)
+
+    def ranges_at(self, x: np.ndarray) -> Callable[[float], Ranges]:
+        """For states that are asked about at many times. Most bounds are the same at all of them."""
+        if self.stepper.timed_bounds:
+            return lambda t: self.ranges(t, x)
+        ranges = self.ranges(0.0, x)
+        return lambda t: ranges
 
     def chunk(self, paths: int, stream: int) -> Chunk:
         """Recorded scenarios repeat, to meet other controls."""

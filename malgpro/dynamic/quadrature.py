@@ -15,6 +15,7 @@ from malgpro.sde.noise import Sample
 _NEGLIGIBLE = 1e-9  # A node's weight.
 _OF_A_STEP, _OF_A_STAGE, _OF_A_BRIDGE = 5, 9, 2  # Nodes for each normal or exponential, at the first level.
 _MOST_OF_GAUSS = 32  # Nodes. Of any more, most would lie so far out that their weights are negligible.
+_MOST_OF_A_BRIDGE = 8  # Rounding spoils a longer rule that is made from moments.
 _CUTS, _EVEN_REACH = 16, 4.0  # The most thresholds at the first level, and the deviations that even cuts cover.
 _SAMPLED = 64  # Nodes at the first level, where there are too many dimensions for a product rule.
 _SCAN, _SCAN_REACH = 2**16, 7.0  # A discrete law's values are found at this many normals, out to this many deviations.
@@ -31,6 +32,7 @@ class Quadrature(NamedTuple):
 def quadrature(model: Model, steps: int, level: int) -> Quadrature:
     """Each level has about √2 times the nodes in each dimension."""
     growth, most = 2 ** (level / 2), _SAMPLED * 2**level
+    late = 2 ** (max(0, level - 2) / 2)  # A short step seldom needs more nodes, so the grid is refined first.
     if (disturbance := model.disturbance) is not None and steps == 1:
         if disturbance.distribution is None:
             return Quadrature(disturbance.drawn((0, 0), range(1), 1)[..., 0], np.ones(1))
@@ -39,8 +41,8 @@ def quadrature(model: Model, steps: int, level: int) -> Quadrature:
         if (count := _per_axis(_OF_A_STAGE * growth, disturbance.normals, 2 * most)) >= 3:
             z, weights = _product([_hermite(count)] * disturbance.normals)
             return Quadrature(_disturbed(disturbance, z), weights)
-    elif steps == 1 and (count := _per_axis(_OF_A_STEP, model.brownian_dim, most)) >= 2:
-        return _of_a_step(model, count)
+    elif steps == 1 and (count := _per_axis(_OF_A_STEP * late, model.brownian_dim, most)) >= 2:
+        return _of_a_step(model, count, min(round(_OF_A_BRIDGE * late), _MOST_OF_A_BRIDGE))
     sample = Sample(model, steps, 2 * most, "sobol", 0, 0)
     noise = np.moveaxis(sample.chunk(range(sample.rows)).normals, -1, 1).reshape(sample.paths, steps, -1)
     return Quadrature(noise, np.full(len(noise), 1 / len(noise)))
@@ -50,10 +52,9 @@ def _per_axis(wanted: float, dimensions: int, most: int) -> int:
     return min(round(wanted), int(most ** (1 / dimensions) + 1e-9))
 
 
-def _of_a_step(model: Model, count: int) -> Quadrature:
+def _of_a_step(model: Model, count: int, of_a_bridge: int) -> Quadrature:
     bridges, sources = (0, 0) if model.events is None else model.events.draws
-    exponentials, masses = np.polynomial.laguerre.laggauss(_OF_A_BRIDGE)
-    z, weights = _product([_hermite(count)] * model.brownian_dim + [(np.sqrt(2 * exponentials), masses)] * bridges)
+    z, weights = _product([_hermite(count)] * model.brownian_dim + [_rayleigh(of_a_bridge)] * bridges)
     z = np.pad(z, ((0, 0), (0, bridges)))
     if not sources:
         return Quadrature(z[:, None].astype(np.float32), weights)
@@ -132,6 +133,15 @@ def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
         return _strata(2 * count, _SCAN_REACH - 2)
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / math.sqrt(2 * math.pi)
+
+
+def _rayleigh(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule for r = √(2E), from its moments. At a wall a bridge's minimum is linear in r, and singular in E."""
+    moments = np.array([2 ** (power / 2) * math.gamma(1 + power / 2) for power in range(2 * count)])
+    powers = np.add.outer(np.arange(count), np.arange(count))
+    inverse = np.linalg.inv(np.linalg.cholesky(moments[powers]))
+    nodes, vectors = np.linalg.eigh(inverse @ moments[powers + 1] @ inverse.T)
+    return nodes, vectors[0] ** 2
 
 
 def _product(rules: list[tuple[np.ndarray, np.ndarray]], least: float = _NEGLIGIBLE) -> tuple[np.ndarray, np.ndarray]:

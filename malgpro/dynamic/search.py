@@ -28,6 +28,9 @@ class Ranges:
         (self.low, self.high), self.whole, self.sizes = bounds, whole, sizes[:, None]
         self.rest = np.minimum(np.maximum(0.0, self.low), self.high)
 
+    def of(self, states: np.ndarray | slice) -> "Ranges":
+        return Ranges(np.stack([self.low[:, states], self.high[:, states]]), self.whole, self.sizes[:, 0])
+
     def closed(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With each open end this far (k, 1) from the control nearest to zero."""
         return np.where(np.isinf(self.low), self.rest - reach, self.low), np.where(

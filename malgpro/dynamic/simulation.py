@@ -19,7 +19,7 @@ from malgpro.sde.grid import TimeGrid
 from malgpro.sde.noise import Chunk
 from malgpro.sde.system import Paths
 
-_CHUNK_ROWS, _CHUNK_NUMBERS = 1024, 2**23  # Long beside Python's work for a stage, with a noise of moderate size.
+_CHUNK_ROWS, _CHUNK_NUMBERS = 1024, 2**25  # Long beside Python's work for a stage, with a noise of moderate size.
 
 Values = Callable[[float, np.ndarray], np.ndarray]  # At a time, of the user's states (n, P).
 
@@ -39,6 +39,7 @@ class Stage(NamedTuple):
     noise: np.ndarray
     after: np.ndarray  # With the applied control below.
     cost: np.ndarray
+    both: tuple[np.ndarray, np.ndarray]  # The last two, and then any mirrored paths' columns.
 
 
 def stages_of(grid: TimeGrid, period: float | None) -> list[TimeGrid]:
@@ -58,16 +59,17 @@ def guide_of(policy: Rules, stepper: Stepper) -> Values:
     return guide
 
 
-def walk(stepper: Stepper, rule: Rule, stages: list[TimeGrid], chunk: Chunk) -> Iterator[Stage]:
-    """No path stops here."""
-    rows, plant = len(chunk.normals), stepper.model.plant_dim
-    x = np.broadcast_to(chunk.x0, (rows, *chunk.x0.shape[1:])).swapaxes(0, 1).reshape(-1, rows * LANES)[:plant].copy()
+def walk(stepper: Stepper, rule: Rule, stages: list[TimeGrid], chunk: Chunk, mirrored: bool = False) -> Iterator[Stage]:
+    """No path stops here. If `mirrored`, the same call also takes each step with the neighbouring row's noise."""
+    rows, plant, paths = len(chunk.normals), stepper.model.plant_dim, len(chunk.normals) * LANES
+    x = np.broadcast_to(chunk.x0, (rows, *chunk.x0.shape[1:])).swapaxes(0, 1).reshape(-1, paths)[:plant].copy()
     noises = chunk.normals.reshape(rows, len(stages), -1, *chunk.normals.shape[2:])
+    order = np.append(np.arange(rows), np.arange(rows * mirrored) ^ 1)
     for index, grid in enumerate(stages):
-        u, noise = rule.controls_at(grid.start, x[: stepper.n]), np.ascontiguousarray(noises[:, index])
+        u, noise = rule.controls_at(grid.start, x[: stepper.n]), np.ascontiguousarray(noises[order, index])
         after, cost = stepper(grid, x, u, noise)
-        yield Stage(grid, x, u, noise, after, cost)
-        x = after[:plant]
+        yield Stage(grid, x, u, noise[:rows], after[:, :paths], cost[:paths], (after, cost))
+        x = after[:plant, :paths]
 
 
 def paths_on(engine: Engine, job: Job, chunk: Chunk) -> Paths:
@@ -109,20 +111,21 @@ class Simulator(Engine):
 
     @np.errstate(all="ignore")
     def _run(self, grid: TimeGrid, chunk: Chunk, *_: object) -> list[np.ndarray]:
-        stepper, weights = self.stepper, self.model.weights
+        stepper, stages = self.stepper, stages_of(grid, self.period)
         total = np.zeros(len(chunk.normals) * LANES)
-        going = np.ones(len(total), bool)
-        for stage in walk(stepper, self.rule, stages_of(grid, self.period), chunk):
-            t = stage.grid.start
+        going, guided = np.ones(len(total), bool), self.guide is not None and len(chunk.normals) % 2 == 0
+        times = grid.times[:: stages[0].steps]
+        weights = self.model.weights.of_step(times, times, torch.ones_like(times)).numpy()
+        when, where = np.full(len(total), -1), np.empty((self.model.plant_dim, len(total)))  # Of the paths that stop.
+        for index, stage in enumerate(walk(stepper, self.rule, stages, chunk, guided)):
             if (stops := self._stops(stage)) is not None:
-                if (leaving := going & stops).any():
-                    ended = stage.x[:, leaving]
-                    total[leaving] += weights.at(t) * stepper.alive(ended) * stepper.payoff(t, ended)
-                if not (going := going & ~stops).any():
+                leaving = np.flatnonzero(going & stops)
+                when[leaving], where[:, leaving], going[leaving] = index, stage.x[:, leaving], False
+                if not going.any():
                     break
-            cost = stage.cost * weights.at(t) if self.model.endless else stage.cost
-            if self.guide is not None and len(chunk.normals) % 2 == 0:
-                cost = cost - weights.at(t + stage.grid.horizon) * self._surprise(stage)
+            cost = stage.cost * weights[index] if self.model.endless else stage.cost
+            if guided:
+                cost = cost - weights[index + 1] * self._surprise(stage)
             np.add(total, cost, out=total, where=going)
             if not np.isfinite(total).all():
                 raise self._failure(stage, ~np.isfinite(total))
@@ -131,6 +134,12 @@ class Simulator(Engine):
                 np.add(total, stepper.terminal(stage.after[: len(stage.x)]), out=total, where=going)
         if not np.isfinite(total).all():
             raise self._failure(stage, ~np.isfinite(total))
+        if not going.all():  # One call serves all the stages, since calling a user's method costs more than a step.
+            dates, ended = when[~going], where[:, ~going]
+            total[~going] += weights[dates] * stepper.alive(ended) * stepper.payoff(times.numpy()[dates], ended)
+            if (bad := ~np.isfinite(total)).any():
+                first = when[bad].min()
+                raise self._failure(stage._replace(grid=stages[first], x=where), bad & (when == first))
         empty = np.zeros((grid.steps, 0, LANES))
         return [total.reshape(-1, LANES), empty, empty[0], NOTHING, NOTHING]
 
@@ -140,12 +149,9 @@ class Simulator(Engine):
     def _surprise(self, stage: Stage) -> np.ndarray:
         stepper, guide, end = self.stepper, self.guide, stage.grid.start + stage.grid.horizon
         assert guide is not None
-        swapped = np.ascontiguousarray(stage.noise.reshape(-1, 2, *stage.noise.shape[1:])[:, ::-1])
-        other = stepper(stage.grid, stage.x, stage.u, swapped.reshape(stage.noise.shape))
-        own, mirrored = (
-            cost / stepper.discount(end) + stepper.alive(after) * guide(end, after[: stepper.n])
-            for after, cost in ((stage.after, stage.cost), other)
-        )
+        after, cost = stage.both
+        values = cost / stepper.discount(end) + stepper.alive(after) * guide(end, after[: stepper.n])
+        own, mirrored = values.reshape(2, -1)
         return np.where(np.isfinite(mirrored), (own - mirrored) / 2, 0.0)
 
     def _failure(self, stage: Stage, bad: np.ndarray) -> NumericalError:

@@ -8,6 +8,8 @@ import copy
 import functools
 import math
 import sys
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +18,8 @@ from torch import Tensor
 from malgpro.engines.base import Job, Task
 from malgpro.engines.guard import checked
 from malgpro.engines.selection import choose_engine
+from malgpro.errors import InputError
+from malgpro.frontend.structure import inspect
 from malgpro.problems.base import defines
 from malgpro.problems.bounds import limits
 from malgpro.problems.sets import Box
@@ -64,6 +68,20 @@ def _ends_by_stopping(model: Model) -> bool:
     return defines(model.problem, "stopping_cost") and not defines(model.problem, "terminal_cost")
 
 
+class Use(NamedTuple):
+    read: bool
+    switched_on: bool  # Whether it passes through an operation that may have a kink or a jump.
+
+
+def use_of(function: Callable[[Tensor], Tensor], argument: Tensor) -> Use:
+    """From the function's operations, so it holds at every point. In doubt, the argument is used."""
+    try:
+        found = inspect("", function, argument=argument)
+    except InputError:  # It is detached, which hides what becomes of it.
+        return Use(True, True)
+    return Use(bool(found.depends_on | found.switches_on), bool(found.switches_on))  # An index shows only as a switch.
+
+
 class Stepper:
     """A state here is the plant's: the user's, and then any hidden components."""
 
@@ -83,14 +101,14 @@ class Stepper:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Over the steps of `grid`, from x (plant, P) under u (k, P), with noise (rows, steps, d, LANES).
 
-        P is a multiple of LANES. It gives the last states, with the controls that were applied below them, and the
-        signed costs, discounted to the model's start.
+        P is a multiple of LANES, and the points repeat if the noise has more rows than they fill. It gives the last
+        states, with the controls that were applied below them, and the signed costs, discounted to the model's start.
         """
-        size, rows = len(x) + self.k, x.shape[1] // LANES
+        size, rows, own = len(x) + self.k, len(noise), x.shape[1] // LANES
         start = np.empty((rows, size, LANES))
-        start[:, : len(x)], start[:, len(x) :] = (
-            part.reshape(len(part), rows, LANES).swapaxes(0, 1) for part in (x, u)
-        )
+        copies = start.reshape(-1, own, size, LANES)
+        copies[:, :, : len(x)] = x.reshape(len(x), own, LANES).swapaxes(0, 1)
+        copies[:, :, len(x) :] = u.reshape(self.k, own, LANES).swapaxes(0, 1)
         record = np.empty((grid.steps + 1, 2 * size, rows * LANES))
         task = self._task(grid._replace(start=0.0) if self.model.endless else grid)
         with np.errstate(all="ignore"):
@@ -119,10 +137,20 @@ class Stepper:
             return self.alive(x) * model.sign * last * self.discount(model.horizon)
         return self._over(model.terminal_cost, x)
 
-    def payoff(self, t: float, x: np.ndarray) -> np.ndarray:
-        """The signed stopping cost, not discounted."""
-        time = self.model.tensor(t)
-        return self.model.sign * self._over(lambda x: self.model.call("stopping_cost", time, x), x[: self.n])
+    def payoff(self, t: float | np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The signed stopping cost, not discounted, at one time or at one for each point."""
+        cost = functools.partial(self.model.call, "stopping_cost")
+        if isinstance(t, np.ndarray):
+            return self.model.sign * self._over(lambda t, x: cost(t[0], x), t[None], x[: self.n])
+        return self.model.sign * self._over(functools.partial(cost, self.model.tensor(t)), x[: self.n])
+
+    @functools.cached_property
+    def timed_bounds(self) -> bool:
+        model = self.model
+        if not model.has_bounds:
+            return False
+        x = model.tensor(model.start)
+        return use_of(lambda t: limits(model.problem, t, x), model.tensor(model.time)).read
 
     def bounds(self, t: float, x: np.ndarray) -> np.ndarray:
         """The lowest and the highest controls, (2, k, P)."""

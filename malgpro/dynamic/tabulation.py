@@ -69,6 +69,11 @@ def _thinned(values: np.ndarray) -> np.ndarray:
     return np.append(values[:: len(values) // _SEEN | 1], [values.min(), values.max()])
 
 
+def _mean(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of values (Q · P,) with weights (Q, P or 1)."""
+    return np.einsum("qp,qp->p", weights, values.reshape(len(weights), -1))
+
+
 class Tabulation:
     def __init__(self, setting: Setting, axes: list[Axis], level: int) -> None:
         self.setting, self.stepper, self.level, model = setting, setting.stepper, level, setting.stepper.model
@@ -81,7 +86,7 @@ class Tabulation:
         checks.fits_in_memory(f"A table of {self.count:,} states", size, "Use fewer stages, a larger dt, or MalGPro().")
         nodes = np.stack(np.meshgrid(*(each.nodes for each in axes), indexing="ij")).reshape(len(axes), -1)
         self.x = self.stepper.extended(np.pad(nodes, ((0, 0), (0, -self.count % (2 * LANES))), "edge"))
-        trials = Trials(setting, self.stages, self.x[:, : self.count])
+        trials = Trials(setting, self.stages, self.x[:, : self.count], list(map(len, self.axes)))
         self.rule = trials.rule(level)
         noisy = trials.noisy(self.rule)
         # A line adds a false diffusion at each step. But in stages, a state with no noise keeps the kinks.
@@ -96,7 +101,9 @@ class Tabulation:
         self._noise = functools.cache(lambda rows, nodes: tiled(self.rule, rows)[: nodes * rows])
         self.discount = math.exp(-model.discount_rate * self.stages[0].horizon)
         halves = 2 if self.count * self._nodes >= _SHARED_POINTS and self.stepper.engine.releases_gil else 1
-        self.parts = np.split(self.x, halves, 1)
+        size = self.x.shape[1] // halves
+        self.parts = [slice(start, start + size) for start in range(0, self.x.shape[1], size)]
+        self._ranges = setting.ranges_at(self.x)
 
     @property
     def _nodes(self) -> int:
@@ -138,19 +145,18 @@ class Tabulation:
 
     def _improved(self, stage: TimeGrid, later: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values, the controls and the premiums of one stage."""
-
+        ranges = self._ranges(stage.start)
         if self.apart is not None:  # The mean over the noise is then taken once, and not for each control.
-            _, after, weights = self._outcomes(stage, self.x, self.setting.ranges(stage.start, self.x).rest)
+            _, after, weights = self._outcomes(stage, self.x, ranges.rest)
             after[~self.apart] = np.tile(self.x[: self.stepper.n][~self.apart], len(weights))
             later = self._filled(self._expected(later, np.zeros(1), after, weights)[: self.count])
 
         affordable = int(_SCANNING / self.work) if self.level else 0
 
-        def search(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def search(part: slice) -> tuple[np.ndarray, np.ndarray]:
+            costs = functools.partial(self._costs, stage, later, self.x[:, part])
             with np.errstate(all="ignore"):
-                return self.setting.ranges(stage.start, x).best(
-                    functools.partial(self._costs, stage, later, x), self.level, affordable
-                )
+                return ranges.of(part).best(costs, self.level, affordable)
 
         u, values = (
             np.concatenate(part, -1)[..., : self.count] for part in zip(*side_by_side(search, self.parts), strict=True)
@@ -177,12 +183,12 @@ class Tabulation:
     def _outcomes(self, stage: TimeGrid, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The expected cost (P,) of a stage, its next states (n, Q · P), and their discounted weights (Q, P or 1)."""
         stepper, rule, nodes = self.stepper, self.rule, len(self.rule.weights)
-        after, costs = stepper(stage, np.tile(x, nodes), np.tile(u, nodes), self._noise(x.shape[1] // LANES, nodes))
+        after, costs = stepper(stage, x, u, self._noise(x.shape[1] // LANES, nodes))
         weights = rule.weights[:, None]
         if rule.fired is not None:
             for chance, fired in zip(stepper.chances(stage, x, u), rule.fired, strict=True):
                 weights = weights * np.where(fired[:, None], chance, 1 - chance)
-        cost = (weights * costs.reshape(nodes, -1)).sum(0) / stepper.discount(stage.start)
+        cost = _mean(weights, costs) / stepper.discount(stage.start)
         if not isinstance(alive := stepper.alive(after), float):
             weights = weights * alive.reshape(nodes, -1)
         return cost, after[: stepper.n], self.discount * weights
@@ -196,7 +202,7 @@ class Tabulation:
         return costs / self.stepper.discount(stage.start), after[: len(x)], np.ones((1, 1))
 
     def _expected(self, later: np.ndarray, cost: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return cost + (weights * self.reader.quickly(later, after).reshape(len(weights), -1)).sum(0)
+        return cost + _mean(weights, self.reader.quickly(later, after))
 
     def _without_end(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, bool]:
         """The values, the controls, the premiums, what each stage adds to the values, and whether they settled."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from malgpro.dynamic.exploration import Setting
 from malgpro.dynamic.quadrature import Quadrature, cut_at, finest, quadrature, tiled
-from malgpro.frontend.structure import Structure, inspect
+from malgpro.dynamic.stepper import Use, use_of
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 
@@ -19,16 +19,18 @@ _ROUNDING = 1e-6  # Of an outcome's size, since a model may compute in float32.
 class Trials:
     """What the noise does at one stage alone must not be lost, so every stage is tried."""
 
-    def __init__(self, setting: Setting, stages: list[TimeGrid], nodes: np.ndarray) -> None:
+    def __init__(self, setting: Setting, stages: list[TimeGrid], nodes: np.ndarray, shape: list[int]) -> None:
+        """`nodes` are the states of a grid that has this `shape`."""
+        self.shape = shape
         self.setting, self.stages, self.nodes, self.random = setting, stages, nodes, np.random.default_rng(0)
-        self.model = setting.stepper.model
+        self.model, self._ranges = setting.stepper.model, setting.ranges_at(nodes)
 
     def rule(self, level: int) -> Quadrature:
         """Gauss's rule cannot resolve a threshold in w, least of all a rare one, so the law is cut at each."""
         rule = quadrature(self.model, self.stages[0].steps, level)
         if not self.model.staged:
             return self._merged(rule)
-        if self.stages[0].steps > 1 or not any("w" in part.switches_on for part in self._structure.values()):
+        if self.stages[0].steps > 1 or not any(self._use_of_w(method).switched_on for method in self.model.STEP):
             return rule
         if (fine := finest(self.model)) is None or not len(thresholds := self._thresholds(fine)):
             return rule
@@ -44,24 +46,21 @@ class Trials:
 
     def separable(self, rule: Quadrature, noisy: np.ndarray) -> bool:
         """Whether the noise moves only states that nothing else does, and costs nothing by itself."""
-        if "w" in self._structure["stage_cost"].depends_on or not noisy.any():
+        if self._use_of_w("stage_cost").read or not noisy.any():
             return False
         for stage in self.stages:
-            x, half = self._points(_POINTS), _POINTS // 2
-            x[noisy, half:] = x[noisy, :half]
-            outcomes = self._tried(rule, stage, x)[: len(x)]
+            places, half = np.array(np.unravel_index(self._points(_POINTS), self.shape)), _POINTS // 2
+            places[noisy, half:] = places[noisy, :half]
+            outcomes = self._tried(rule, stage, np.ravel_multi_index(tuple(places), self.shape))[: len(places)]
             moved, still = outcomes[noisy], outcomes[~noisy]
             if (moved[..., :half] != moved[..., half:]).any() or (still != still[:, :1]).any():
                 return False
         return True
 
-    @functools.cached_property
-    def _structure(self) -> dict[str, Structure]:
-        """Of a stage's methods in w. It is read from their operations, and so holds at every state and control."""
+    def _use_of_w(self, method: str) -> Use:
         model = self.model
-        point = map(model.tensor, (model.time, model.start, model.rest))
-        t, x, u, w = *point, model.increment(model.example_noise, model.tensor(1.0))
-        return {name: inspect(name, functools.partial(model.call, name, t, x, u), w=w) for name in model.STEP}
+        function = functools.partial(model.call, method, *map(model.tensor, (model.time, model.start, model.rest)))
+        return use_of(function, model.increment(model.example_noise, model.tensor(1.0)))
 
     def _thresholds(self, fine: Quadrature) -> np.ndarray:
         """The nodes after which an outcome jumps, once for each time that it is seen to."""
@@ -93,15 +92,13 @@ class Trials:
 
     def _points(self, count: int) -> np.ndarray:
         """No node comes twice before each has come once."""
-        return self.nodes[:, np.resize(self.random.permutation(self.nodes.shape[1]), count)]
+        return np.resize(self.random.permutation(self.nodes.shape[1]), count)
 
-    def _tried(self, rule: Quadrature, stage: TimeGrid, x: np.ndarray) -> np.ndarray:
+    def _tried(self, rule: Quadrature, stage: TimeGrid, points: np.ndarray) -> np.ndarray:
         """(outcomes, Q, P): the next state, the applied control and the cost."""
-        ranges, count = self.setting.ranges(stage.start, x), len(rule.weights)
+        x, ranges, count = self.nodes[:, points], self._ranges(stage.start).of(points), len(rule.weights)
         low, high = ranges.closed(ranges.sizes)
         u = low + self.random.random(low.shape) * (high - low)
         u = np.where(ranges.whole[:, None], u.round(), u)
-        after, costs = self.setting.stepper(
-            stage, np.tile(x, count), np.tile(u, count), tiled(rule, x.shape[1] // LANES)
-        )
+        after, costs = self.setting.stepper(stage, x, u, tiled(rule, x.shape[1] // LANES))
         return np.vstack([after, costs]).reshape(-1, count, x.shape[1])

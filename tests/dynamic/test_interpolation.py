@@ -20,6 +20,14 @@ def test_c_and_pytorch_agree(widths, extrapolate, monkeypatch):
     np.testing.assert_allclose(compiled, reader.quickly(table, points), atol=1e-9)
 
 
+def test_c_finds_the_cell_among_very_uneven_nodes():
+    nodes = np.geomspace(1e-9, 1e3, 200)
+    table, points = RANDOM.normal(size=200), np.concatenate([nodes, np.geomspace(1e-10, 1e4, 999)])
+    reader = Interpolator([torch.from_numpy(nodes)], [LINEAR], False)
+    np.testing.assert_allclose(reader.quickly(table, points[None]), np.interp(points, nodes, table), atol=1e-9)
+    assert np.isnan(reader.quickly(table, np.array([[np.nan]]))).all()
+
+
 def test_the_cubic_is_exact_for_a_parabola_and_goes_on_as_a_line():
     nodes = AXES[2]
     reader, inside = Interpolator([nodes], [CUBIC], True), np.linspace(*nodes[[1, -2]].tolist(), 50)

@@ -195,6 +195,13 @@ def test_an_endless_table_that_misses_a_rare_failure_is_found_out(monkeypatch):
     assert not result.converged and result.errors.optimisation > 36 - 30
 
 
+@pytest.mark.parametrize("cap", [lambda t: torch.tensor([1.0, 2.0, 3.0])[t.long()], lambda t: t.detach() + 1])
+def test_bounds_that_change_with_the_stage(cap):
+    bounds = lambda t, x: (0 * x, 0 * x + cap(t))  # noqa: E731
+    problem = certain(horizon=3, sense="max", stage_cost=lambda t, x, u, w: u[0], control_bounds=bounds)
+    assert solve(problem).objective == pytest.approx(6)
+
+
 def test_a_regression_finds_an_order_in_a_small_part_of_its_range():
     demand = malgpro.Scenarios(np.random.default_rng(0).normal(10, 2, size=(2000, 3)))
     cost = lambda t, x, u, w: u[0] + 4 * (w[0] - u[0]).relu()  # noqa: E731
