@@ -97,11 +97,9 @@ class Rounds:
         return Solution(policy)
 
     @staticmethod
-    def simulator(rule: Rule, guide: Rules | None, setting: Setting) -> Simulator:
-        values = guide and guide_of(guide, setting.stepper)
-        return Simulator(
-            setting.stepper, rule, setting.period, values if setting.stepper.model.scenarios is None else None
-        )
+    def simulator(rule: Rule, guide: Rules | None, setting: Setting, curved: bool = False) -> Simulator:
+        values = guide and guide_of(guide, setting.stepper) if setting.stepper.model.scenarios is None else None
+        return Simulator(setting.stepper, rule, setting.period, values, curved)
 
     def simulate(
         self, policy: Rules | None, guide: Rules | None, grid: TimeGrid | None = None, paths: int = COMPARED

@@ -9,6 +9,7 @@ import torch
 
 from malgpro.controls.rules import Rules
 from malgpro.dynamic.stepper import Stepper
+from malgpro.dynamic.variates import Curved, Mirrored
 from malgpro.engines.base import NOTHING, Engine, Job, Task, unpack
 from malgpro.engines.eager import simulate
 from malgpro.errors import NumericalError
@@ -39,7 +40,7 @@ class Stage(NamedTuple):
     noise: np.ndarray
     after: np.ndarray  # With the applied control below.
     cost: np.ndarray
-    both: tuple[np.ndarray, np.ndarray]  # The last two, and then any mirrored paths' columns.
+    both: tuple[np.ndarray, np.ndarray]  # The last two, followed by those of any other noises.
 
 
 def stages_of(grid: TimeGrid, period: float | None) -> list[TimeGrid]:
@@ -59,14 +60,19 @@ def guide_of(policy: Rules, stepper: Stepper) -> Values:
     return guide
 
 
-def walk(stepper: Stepper, rule: Rule, stages: list[TimeGrid], chunk: Chunk, mirrored: bool = False) -> Iterator[Stage]:
-    """No path stops here. If `mirrored`, the same call also takes each step with the neighbouring row's noise."""
+def walk(
+    stepper: Stepper,
+    rule: Rule,
+    stages: list[TimeGrid],
+    chunk: Chunk,
+    with_others: Callable[[np.ndarray], np.ndarray] = np.ascontiguousarray,
+) -> Iterator[Stage]:
+    """No path stops here. `with_others` may append other noises to a stage's, which the same call then tries too."""
     rows, plant, paths = len(chunk.normals), stepper.model.plant_dim, len(chunk.normals) * LANES
     x = np.broadcast_to(chunk.x0, (rows, *chunk.x0.shape[1:])).swapaxes(0, 1).reshape(-1, paths)[:plant].copy()
     noises = chunk.normals.reshape(rows, len(stages), -1, *chunk.normals.shape[2:])
-    order = np.append(np.arange(rows), np.arange(rows * mirrored) ^ 1)
     for index, grid in enumerate(stages):
-        u, noise = rule.controls_at(grid.start, x[: stepper.n]), np.ascontiguousarray(noises[order, index])
+        u, noise = rule.controls_at(grid.start, x[: stepper.n]), with_others(noises[:, index])
         after, cost = stepper(grid, x, u, noise)
         yield Stage(grid, x, u, noise[:rows], after[:, :paths], cost[:paths], (after, cost))
         x = after[:plant, :paths]
@@ -79,12 +85,15 @@ def paths_on(engine: Engine, job: Job, chunk: Chunk) -> Paths:
 class Simulator(Engine):
     """`guide` is a guess at the cost to go in the money of its time. It changes no mean, and takes out much noise.
 
-    Half the difference between its values after a step and after the neighbouring row's step has a mean of zero.
+    With `curved` it takes out more where it can, for up to twice the work. `variates.py` says how.
     """
 
-    def __init__(self, stepper: Stepper, rule: Rule, period: float | None, guide: Values | None = None) -> None:
+    def __init__(
+        self, stepper: Stepper, rule: Rule, period: float | None, guide: Values | None = None, curved: bool = False
+    ) -> None:
         self.estimator, self.system, self.model = stepper.engine.estimator, stepper.engine.system, stepper.model
         self.stepper, self.rule, self.period, self.guide = stepper, rule, period, guide
+        self.curved = curved and not self.model.staged and self.model.brownian_dim == 1
         self.name, self.releases_gil = stepper.engine.name, stepper.engine.releases_gil
 
     def rows_per_chunk(self, steps: int) -> int:
@@ -117,7 +126,9 @@ class Simulator(Engine):
         times = grid.times[:: stages[0].steps]
         weights = self.model.weights.of_step(times, times, torch.ones_like(times)).numpy()
         when, where = np.full(len(total), -1), np.empty((self.model.plant_dim, len(total)))  # Of the paths that stop.
-        for index, stage in enumerate(walk(stepper, self.rule, stages, chunk, guided)):
+        variate = Curved() if self.curved and stages[0].steps == 1 else Mirrored()
+        noises = variate.noises if guided else np.ascontiguousarray
+        for index, stage in enumerate(walk(stepper, self.rule, stages, chunk, noises)):
             if (stops := self._stops(stage)) is not None:
                 leaving = np.flatnonzero(going & stops)
                 when[leaving], where[:, leaving], going[leaving] = index, stage.x[:, leaving], False
@@ -125,7 +136,7 @@ class Simulator(Engine):
                     break
             cost = stage.cost * weights[index] if self.model.endless else stage.cost
             if guided:
-                cost = cost - weights[index + 1] * self._surprise(stage)
+                cost = cost - weights[index + 1] * variate.surprise(self._guessed(stage), stage.noise)
             np.add(total, cost, out=total, where=going)
             if not np.isfinite(total).all():
                 raise self._failure(stage, ~np.isfinite(total))
@@ -146,13 +157,13 @@ class Simulator(Engine):
     def _stops(self, stage: Stage) -> np.ndarray | None:
         return self.rule.stops_at(stage.grid.start, stage.x[: self.stepper.n]) if self.stepper.stopping else None
 
-    def _surprise(self, stage: Stage) -> np.ndarray:
+    def _guessed(self, stage: Stage) -> np.ndarray:
+        """(noises, P): the stage's cost and the guide after it."""
         stepper, guide, end = self.stepper, self.guide, stage.grid.start + stage.grid.horizon
         assert guide is not None
         after, cost = stage.both
         values = cost / stepper.discount(end) + stepper.alive(after) * guide(end, after[: stepper.n])
-        own, mirrored = values.reshape(2, -1)
-        return np.where(np.isfinite(mirrored), (own - mirrored) / 2, 0.0)
+        return np.asarray(values).reshape(-1, len(stage.cost))
 
     def _failure(self, stage: Stage, bad: np.ndarray) -> NumericalError:
         x, u = (torch.from_numpy(part[:, bad].T) for part in (stage.x[: self.stepper.n], stage.u))

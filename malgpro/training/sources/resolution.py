@@ -102,7 +102,7 @@ def report(rounds: Rounds, policy: Rules, tolerance: float, scale: float) -> Eva
     """On paths that nothing before has seen. They are added while cheap to resolve the scale, and then the size."""
     setting, settings = rounds.setting, rounds.settings
     kind = Evaluation if setting.stepper.model.scenarios is None else Backtest
-    engine, weights = rounds.simulator(Following(policy), policy, setting), grid_weights(settings.extrapolate)
+    engine, weights = rounds.simulator(Following(policy), policy, setting, True), grid_weights(settings.extrapolate)
     evaluation = kind(engine, setting.grid, policy, settings, 2 * COMPARED, Stream.OBJECTIVE, weights)
     for size, steps in ((scale, _COMPARING), (max(scale, abs(evaluation.objective)), _REPORTING)):
         most = _affordable(rounds, steps) / (2 * len(weights) - 1)
