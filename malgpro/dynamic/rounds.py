@@ -107,18 +107,18 @@ class Rounds:
         """On held-out paths that are the same for every rule. None stands for the control nearest to zero."""
         return self._simulated(self.on(grid or self.setting.grid), policy, guide, paths, 1)[0]
 
-    def on_halved_grids(self, policy: Rules, levels: int) -> list[Simulated]:
-        return self._simulated(self.setting, policy, policy, COMPARED, levels)
+    def on_halved_grids(self, policy: Rules, levels: int, curved: bool) -> list[Simulated]:
+        return self._simulated(self.setting, policy, policy, COMPARED, levels, curved)
 
     def _simulated(
-        self, setting: Setting, policy: Rules | None, guide: Rules | None, paths: int, levels: int
+        self, setting: Setting, policy: Rules | None, guide: Rules | None, paths: int, levels: int, curved: bool = False
     ) -> list[Simulated]:
         model, jobs = setting.stepper.model, [Job(setting.grid.refined(2**i), torch.zeros(0)) for i in range(levels)]
         rule = Constant(model.rest.numpy()[:, None]) if policy is None else Following(policy)
         noise = self.settings.sampling, setting.seed, Stream.OPTIMALITY
         sample = Sample(model, jobs[-1].grid.steps, paths, *noise, part=Part.VALIDATION)
-        counts, found = sample.counts, []
-        for totals, squares in (sums.costs for sums in run(self.simulator(rule, guide, setting), sample, jobs)):
+        engine, counts, found = self.simulator(rule, guide, setting, curved), sample.counts, []
+        for totals, squares in (sums.costs for sums in run(engine, sample, jobs)):
             variance = squares.sum() / sample.paths - (totals.sum() / sample.paths) ** 2
             found.append(
                 Simulated(torch.from_numpy(totals[counts > 0] / counts[counts > 0]), math.sqrt(max(0.0, variance)))

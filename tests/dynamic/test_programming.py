@@ -47,8 +47,9 @@ def test_it_comes_within_half_a_percent_and_its_stated_error(make, best):
 
 
 @slow
-def test_beside_an_absorbing_wall_the_stated_error_holds():
-    result = solve(Ruin())
+@pytest.mark.parametrize("seed", [0, 3])  # With the second, noise hides much of the time step's bias.
+def test_beside_an_absorbing_wall_the_stated_error_holds(seed):
+    result = solve(Ruin(), seed=seed)
     assert abs(result.objective - 0.093310) <= result.errors.total < 0.003
 
 

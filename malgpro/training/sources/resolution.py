@@ -65,20 +65,22 @@ class Measures:
     def time_step(self, reported: tuple[float, ...], refit: float | None) -> tuple[float, float]:
         """The bias in the reported objective, and what a policy for a finer grid would gain.
 
-        `refit` is what the last such policy gained. Without it, the loss is of second order, but at an absorbing wall.
+        `refit` is what the last such policy gained. Without it, the loss is of second order. At an absorbing wall the
+        error falls more slowly than extrapolation assumes, so a share of what that removes counts on every grid.
         """
         if self.model.staged:
             return 0.0, 0.0
-        bias = BIAS[reported]
-        lanes = torch.stack([each.lanes for each in self.rounds.on_halved_grids(self.policy, len(bias))])
+        bias, absorbing = BIAS[reported], self.model.events is not None and self.model.events.absorbing
+        lanes = torch.stack([each.lanes for each in self.rounds.on_halved_grids(self.policy, len(bias), absorbing)])
         found, removed = (lanes.new_tensor(weights) @ lanes[: len(weights)] for weights in (bias, BIAS[PLAIN]))
         # What extrapolation leaves is less than what it removes, which has less noise.
         found = min(found, removed, key=lambda each: abs(each.mean()) + 2 * standard_error(each))
-        absorbing = self.model.events is not None and self.model.events.absorbing
-        if refit is None:
-            refit = abs(float(removed.mean()))
-            refit *= 1.0 if absorbing else min(1.0, refit / self.scale)
-        return abs(float(found.mean())) + refit / 2, standard_error(found)
+        left, doubt = abs(float(found.mean())), 0.0
+        if refit is None or (absorbing and refit < abs(float(removed.mean()))):
+            share = 1.0 if absorbing else min(1.0, abs(float(removed.mean())) / self.scale)
+            refit, doubt = share * abs(float(removed.mean())), share * standard_error(removed)
+        # Noise can explain the bias away, but no more than that, or it would hide a clear gain from a finer policy.
+        return left + refit / 2, min(standard_error(found), left / 2) + doubt / 2
 
     def _until_clear(self, measure: Callable[[int], tuple[float, float]]) -> tuple[float, float]:
         paths = COMPARED
