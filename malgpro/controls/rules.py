@@ -82,7 +82,8 @@ class TablePolicy(Rules):
     """The control at the nodes of a grid. It is linear between them, or for whole numbers that of the nearest node.
 
     `axes` holds the nodes of each state. `table` is (stages, k, nodes). `values` and the premiums `margins` are
-    (stages, nodes), and `widths` says how to read the values along each axis.
+    (stages, nodes), and `widths` says how to read the values along each axis. With no end the values are relative:
+    V(x) + `increment` is the mean of a stage's cost and the discounted V after it.
     """
 
     table: Tensor
@@ -96,12 +97,13 @@ class TablePolicy(Rules):
         margins: Tensor | None,
         values: Tensor,
         widths: list[int],
+        increment: float = 0.0,
     ) -> None:
         super().__init__(constraint, horizon, len(table), (table.shape[1], len(axes)), margins is not None)
         self.axes, self.table, self.margins = axes, table.contiguous(), margins
         self.values, self.widths, self._valuer = values, widths, Interpolator(axes, widths, extrapolate=True)
         self._smooth, self._nearest = (Interpolator(axes, [width] * len(axes), False) for width in (LINEAR, NEAREST))
-        self._whole = whole_numbers(constraint, table.shape[1])
+        self._whole, self.increment = whole_numbers(constraint, table.shape[1]), increment
 
     def control(self, stage: Tensor, x: Tensor) -> Tensor:
         _, k, nodes = self.table.shape
@@ -125,17 +127,20 @@ class TablePolicy(Rules):
         return self._smooth(self.margins.flatten(), x, stage * self.margins.shape[1])
 
     def controls(self, stage: int, x: np.ndarray) -> np.ndarray:
-        def read(reader: Interpolator) -> Tensor:
-            return torch.from_numpy(np.array([reader.quickly(row, x) for row in self.table[stage].numpy()])).T
+        def read(reader: Interpolator) -> np.ndarray:
+            return np.array([reader.quickly(row, x) for row in self.table.numpy()[stage]]).reshape(-1, x.shape[1])
 
-        return self._combined(read).T.numpy() if self.control_dim else x[:0]
+        if not getattr(self.constraint, "has_integers", False):
+            return read(self._smooth)
+        return self._combined(lambda reader: torch.from_numpy(read(reader)).T).T.numpy()
 
     def premiums(self, stage: int, x: np.ndarray) -> np.ndarray:
         assert self.margins is not None
-        return self._smooth.quickly(self.margins[stage].numpy(), x)
+        return self._smooth.quickly(self.margins.numpy()[stage], x)
 
     def to_go(self, stage: int, x: np.ndarray) -> np.ndarray:
-        return self._valuer.quickly(self.values[stage].numpy(), x)
+        return self._valuer.quickly(self.values.numpy()[stage], x)
 
     def arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("horizon", "axes", "table", "margins", "values", "widths")}
+        names = "horizon", "axes", "table", "margins", "values", "widths", "increment"
+        return {name: getattr(self, name) for name in names}

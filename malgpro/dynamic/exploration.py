@@ -1,10 +1,12 @@
 """Where the paths go under varied controls, and how large a control with no bounds should be."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from malgpro.controls.rules import Rules
+from malgpro.dynamic.axes import is_discrete
 from malgpro.dynamic.following import Constant, Following
 from malgpro.dynamic.quadrature import quadrature
 from malgpro.dynamic.search import LADDER, Ranges
@@ -41,6 +43,13 @@ class Setting(NamedTuple):
     def ranges(self, t: float, x: np.ndarray) -> Ranges:
         whole = whole_numbers(self.stepper.model.constraint, self.stepper.k).numpy()
         return Ranges(self.stepper.bounds(t, x), whole, self.sizes)
+
+    def ranges_at(self, x: np.ndarray) -> Callable[[float], Ranges]:
+        """For states that are asked about at many times. Most bounds are the same at all of them."""
+        if self.stepper.timed_bounds:
+            return lambda t: self.ranges(t, x)
+        ranges = self.ranges(0.0, x)
+        return lambda t: ranges
 
     def chunk(self, paths: int, stream: int) -> Chunk:
         """Recorded scenarios repeat, to meet other controls."""
@@ -99,8 +108,9 @@ class Varied:
 
     def _to_the_frontier(self, x: np.ndarray) -> None:
         """A count may need a long run of right choices, so the scouts go on from the paths that got furthest."""
-        counts = np.flatnonzero((x == x.round()).all(1))
-        if len(counts) and self.setting.stepper.model.staged:
+        if not (len(self.scouts) and self.setting.stepper.model.staged):
+            return
+        if counts := [index for index, values in enumerate(x) if is_discrete(values)]:
             furthest = np.concatenate([x[counts].argmin(1), x[counts].argmax(1)])
             x[:, self.scouts[::2]] = x[:, self.random.choice(furthest, len(self.scouts[::2]))]
 

@@ -14,9 +14,13 @@ from malgpro.sde.noise import Sample
 
 _NEGLIGIBLE = 1e-9  # A node's weight.
 _OF_A_STEP, _OF_A_STAGE, _OF_A_BRIDGE = 5, 9, 2  # Nodes for each normal or exponential, at the first level.
-_MOST_OF_GAUSS = 32
+_MOST_OF_GAUSS = 32  # Nodes. Of any more, most would lie so far out that their weights are negligible.
+_MOST_OF_A_BRIDGE = 8  # Rounding spoils a longer rule that is made from moments.
+_CUTS = 16  # Thresholds at the first level. One that moves with x or u gives hundreds, and each costs two nodes.
+_EVEN_REACH = 4.0  # Deviations that the even cuts cover, about as many as Gauss's nodes do.
 _SAMPLED = 64  # Nodes at the first level, where there are too many dimensions for a product rule.
 _SCAN, _SCAN_REACH = 2**16, 7.0  # A discrete law's values are found at this many normals, out to this many deviations.
+_FINEST = 2**13, 6.0  # Likewise for thresholds. They place one with a chance of 1 in 1,000 to within 0.3% of that.
 _FIRES, _QUIET = 1e24, 1e-12  # As 1/Z² in `draws.py`: a source's uniform number is then 0, or 1.
 
 
@@ -29,6 +33,7 @@ class Quadrature(NamedTuple):
 def quadrature(model: Model, steps: int, level: int) -> Quadrature:
     """Each level has about √2 times the nodes in each dimension."""
     growth, most = 2 ** (level / 2), _SAMPLED * 2**level
+    late = 2 ** (max(0, level - 2) / 2)  # A short step seldom needs more nodes, so the grid is refined first.
     if (disturbance := model.disturbance) is not None and steps == 1:
         if disturbance.distribution is None:
             return Quadrature(disturbance.drawn((0, 0), range(1), 1)[..., 0], np.ones(1))
@@ -37,8 +42,8 @@ def quadrature(model: Model, steps: int, level: int) -> Quadrature:
         if (count := _per_axis(_OF_A_STAGE * growth, disturbance.normals, 2 * most)) >= 3:
             z, weights = _product([_hermite(count)] * disturbance.normals)
             return Quadrature(_disturbed(disturbance, z), weights)
-    elif steps == 1 and (count := _per_axis(_OF_A_STEP, model.brownian_dim, most)) >= 2:
-        return _of_a_step(model, count)
+    elif steps == 1 and (count := _per_axis(_OF_A_STEP * late, model.brownian_dim, most)) >= 2:
+        return _of_a_step(model, count, min(round(_OF_A_BRIDGE * late), _MOST_OF_A_BRIDGE))
     sample = Sample(model, steps, 2 * most, "sobol", 0, 0)
     noise = np.moveaxis(sample.chunk(range(sample.rows)).normals, -1, 1).reshape(sample.paths, steps, -1)
     return Quadrature(noise, np.full(len(noise), 1 / len(noise)))
@@ -48,10 +53,9 @@ def _per_axis(wanted: float, dimensions: int, most: int) -> int:
     return min(round(wanted), int(most ** (1 / dimensions) + 1e-9))
 
 
-def _of_a_step(model: Model, count: int) -> Quadrature:
+def _of_a_step(model: Model, count: int, of_a_bridge: int) -> Quadrature:
     bridges, sources = (0, 0) if model.events is None else model.events.draws
-    exponentials, masses = np.polynomial.laguerre.laggauss(_OF_A_BRIDGE)
-    z, weights = _product([_hermite(count)] * model.brownian_dim + [(np.sqrt(2 * exponentials), masses)] * bridges)
+    z, weights = _product([_hermite(count)] * model.brownian_dim + [_rayleigh(of_a_bridge)] * bridges)
     z = np.pad(z, ((0, 0), (0, bridges)))
     if not sources:
         return Quadrature(z[:, None].astype(np.float32), weights)
@@ -97,8 +101,26 @@ def finest(model: Model) -> Quadrature | None:
     disturbance = model.disturbance
     if disturbance is None or not disturbance.smooth or disturbance.normals != 1:
         return None
-    z, weights = _strata(_SCAN // 8, _SCAN_REACH - 1)
+    z, weights = _strata(*_FINEST)
     return Quadrature(_disturbed(disturbance, z[:, None]), weights)
+
+
+def cut_at(model: Model, thresholds: np.ndarray, level: int) -> Quadrature:
+    """The `finest` rule in pieces, each with two nodes that keep its probability, its mean and its variance.
+
+    It is cut after the nodes `thresholds`, or an even selection of many, and also evenly for whatever else w does.
+    """
+    assert model.disturbance is not None
+    (z, weights), growth = _strata(*_FINEST), 2 ** (level / 2)
+    if len(np.unique(thresholds)) > (most := round(_CUTS * growth)):
+        thresholds = np.quantile(thresholds, np.linspace(0, 1, most), method="nearest")
+    even = np.searchsorted(z, np.linspace(-_EVEN_REACH, _EVEN_REACH, round(_OF_A_STAGE * growth)))
+    firsts = np.unique(np.concatenate([[0], even, thresholds + 1]))
+    mass, first, second = (np.add.reduceat(weights * z**power, firsts) for power in range(3))
+    mean = first / mass
+    deviation = np.sqrt((second / mass - mean**2).clip(0))
+    nodes = (mean + np.outer([-1, 1], deviation)).clip(z[firsts], z[np.append(firsts[1:], len(z)) - 1])
+    return Quadrature(_disturbed(model.disturbance, nodes.T.reshape(-1, 1)), mass.repeat(2) / (2 * mass.sum()))
 
 
 def _strata(count: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -112,6 +134,15 @@ def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
         return _strata(2 * count, _SCAN_REACH - 2)
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / math.sqrt(2 * math.pi)
+
+
+def _rayleigh(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule for r = √(2E), from its moments. At a wall a bridge's minimum is linear in r, and singular in E."""
+    moments = np.array([2 ** (power / 2) * math.gamma(1 + power / 2) for power in range(2 * count)])
+    powers = np.add.outer(np.arange(count), np.arange(count))
+    inverse = np.linalg.inv(np.linalg.cholesky(moments[powers]))
+    nodes, vectors = np.linalg.eigh(inverse @ moments[powers + 1] @ inverse.T)
+    return nodes, vectors[0] ** 2
 
 
 def _product(rules: list[tuple[np.ndarray, np.ndarray]], least: float = _NEGLIGIBLE) -> tuple[np.ndarray, np.ndarray]:

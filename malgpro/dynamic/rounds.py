@@ -9,11 +9,11 @@ import torch
 
 from malgpro import checks
 from malgpro.controls.bounds import frozen_payoff
-from malgpro.controls.rules import Rules
+from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.exploration import Setting, control_sizes, explore
 from malgpro.dynamic.following import Constant, Following
 from malgpro.dynamic.regression import features_for, levels_of, regress
-from malgpro.dynamic.simulation import Rule, Simulator, Stage, guide_of
+from malgpro.dynamic.simulation import Rule, Simulator, Stage, guide_of, walk
 from malgpro.dynamic.solver import on_a_grid
 from malgpro.dynamic.stepper import Stepper, by_survival
 from malgpro.dynamic.tabulation import Solution, Tabulation, grid_of
@@ -23,6 +23,7 @@ from malgpro.errors import InputError, NumericalError
 from malgpro.optimise.objective import standard_error
 from malgpro.optimise.settings import Settings, Stream
 from malgpro.problems.scenarios import Part
+from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.model import Model
 from malgpro.sde.noise import Sample
@@ -96,11 +97,9 @@ class Rounds:
         return Solution(policy)
 
     @staticmethod
-    def simulator(rule: Rule, guide: Rules | None, setting: Setting) -> Simulator:
-        values = guide and guide_of(guide, setting.stepper)
-        return Simulator(
-            setting.stepper, rule, setting.period, values if setting.stepper.model.scenarios is None else None
-        )
+    def simulator(rule: Rule, guide: Rules | None, setting: Setting, curved: bool = False) -> Simulator:
+        values = guide and guide_of(guide, setting.stepper) if setting.stepper.model.scenarios is None else None
+        return Simulator(setting.stepper, rule, setting.period, values, curved)
 
     def simulate(
         self, policy: Rules | None, guide: Rules | None, grid: TimeGrid | None = None, paths: int = COMPARED
@@ -108,30 +107,46 @@ class Rounds:
         """On held-out paths that are the same for every rule. None stands for the control nearest to zero."""
         return self._simulated(self.on(grid or self.setting.grid), policy, guide, paths, 1)[0]
 
-    def on_halved_grids(self, policy: Rules, levels: int) -> list[Simulated]:
-        return self._simulated(self.setting, policy, policy, COMPARED, levels)
+    def on_halved_grids(self, policy: Rules, levels: int, curved: bool) -> list[Simulated]:
+        return self._simulated(self.setting, policy, policy, COMPARED, levels, curved)
 
     def _simulated(
-        self, setting: Setting, policy: Rules | None, guide: Rules | None, paths: int, levels: int
+        self, setting: Setting, policy: Rules | None, guide: Rules | None, paths: int, levels: int, curved: bool = False
     ) -> list[Simulated]:
         model, jobs = setting.stepper.model, [Job(setting.grid.refined(2**i), torch.zeros(0)) for i in range(levels)]
         rule = Constant(model.rest.numpy()[:, None]) if policy is None else Following(policy)
         noise = self.settings.sampling, setting.seed, Stream.OPTIMALITY
         sample = Sample(model, jobs[-1].grid.steps, paths, *noise, part=Part.VALIDATION)
-        counts, found = sample.counts, []
-        for totals, squares in (sums.costs for sums in run(self.simulator(rule, guide, setting), sample, jobs)):
+        engine, counts, found = self.simulator(rule, guide, setting, curved), sample.counts, []
+        for totals, squares in (sums.costs for sums in run(engine, sample, jobs)):
             variance = squares.sum() / sample.paths - (totals.sum() / sample.paths) ** 2
             found.append(
                 Simulated(torch.from_numpy(totals[counts > 0] / counts[counts > 0]), math.sqrt(max(0.0, variance)))
             )
         return found
 
-    def promise(self, policy: Rules) -> float:
-        """What the policy's table says of the objective, on the starts of `simulate`."""
-        setting = self.setting
-        sample = Sample(setting.stepper.model, 1, COMPARED, self.settings.sampling, setting.seed, Stream.OPTIMALITY)
-        starts = sample.initial_states(range(sample.rows)).swapaxes(0, 1)[: setting.stepper.n]
-        return float(policy.to_go(0, starts.reshape(len(starts), -1)).mean())
+    @np.errstate(all="ignore")
+    def promise(self, policy: TablePolicy) -> tuple[float, float]:
+        """What the policy's table says of the objective, on the paths of `simulate`, and its standard error.
+
+        With no end, Bellman's equation gives each stage's cost as V(x) + increment − discount · V(x′). The objective
+        less the sum of those is the equation's residual along the paths, whatever the span cuts off.
+        """
+        setting, stepper, model = self.setting, self.setting.stepper, self.setting.stepper.model
+        steps = setting.grid.steps if model.endless else 1
+        sample = Sample(model, steps, COMPARED, self.settings.sampling, setting.seed, Stream.OPTIMALITY)
+        if not model.endless:
+            starts = sample.initial_states(range(sample.rows)).swapaxes(0, 1)[: stepper.n]
+            return float(policy.to_go(0, starts.reshape(len(starts), -1)).mean()), 0.0
+        rule, total, going = Following(policy), np.zeros(sample.paths), np.ones(sample.paths, bool)
+        for stage in walk(stepper, rule, setting.stages, sample.chunk(range(sample.rows))):
+            before, after = (stepper.alive(x) * policy.to_go(0, x[: stepper.n]) for x in (stage.x, stage.after))
+            stops = rule.stops_at(0.0, stage.x[: stepper.n])
+            later = math.exp(-model.discount_rate * stage.grid.horizon) * after - policy.increment
+            cost = before - (later if stops is None else np.where(stops, 0.0, later))
+            total += np.where(going, model.weights.at(stage.grid.start) * cost, 0.0)
+            going = going if stops is None else going & ~stops
+        return float(total.mean()), standard_error(torch.from_numpy(total.reshape(-1, LANES).mean(0)))
 
     def state(self) -> dict[str, Any]:
         return {"grid": tuple(self.setting.grid), "sizes": torch.from_numpy(self.setting.sizes)}

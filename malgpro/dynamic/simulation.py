@@ -9,6 +9,7 @@ import torch
 
 from malgpro.controls.rules import Rules
 from malgpro.dynamic.stepper import Stepper
+from malgpro.dynamic.variates import Curved, Mirrored
 from malgpro.engines.base import NOTHING, Engine, Job, Task, unpack
 from malgpro.engines.eager import simulate
 from malgpro.errors import NumericalError
@@ -19,7 +20,7 @@ from malgpro.sde.grid import TimeGrid
 from malgpro.sde.noise import Chunk
 from malgpro.sde.system import Paths
 
-_CHUNK_ROWS, _CHUNK_NUMBERS = 1024, 2**23  # Long beside Python's work for a stage, with a noise of moderate size.
+_CHUNK_ROWS, _CHUNK_NUMBERS = 1024, 2**25  # Long beside Python's work for a stage, with a noise of moderate size.
 
 Values = Callable[[float, np.ndarray], np.ndarray]  # At a time, of the user's states (n, P).
 
@@ -39,6 +40,7 @@ class Stage(NamedTuple):
     noise: np.ndarray
     after: np.ndarray  # With the applied control below.
     cost: np.ndarray
+    both: tuple[np.ndarray, np.ndarray]  # The last two, followed by those of any other noises.
 
 
 def stages_of(grid: TimeGrid, period: float | None) -> list[TimeGrid]:
@@ -58,16 +60,22 @@ def guide_of(policy: Rules, stepper: Stepper) -> Values:
     return guide
 
 
-def walk(stepper: Stepper, rule: Rule, stages: list[TimeGrid], chunk: Chunk) -> Iterator[Stage]:
-    """No path stops here."""
-    rows, plant = len(chunk.normals), stepper.model.plant_dim
-    x = np.broadcast_to(chunk.x0, (rows, *chunk.x0.shape[1:])).swapaxes(0, 1).reshape(-1, rows * LANES)[:plant].copy()
+def walk(
+    stepper: Stepper,
+    rule: Rule,
+    stages: list[TimeGrid],
+    chunk: Chunk,
+    with_others: Callable[[np.ndarray], np.ndarray] = np.ascontiguousarray,
+) -> Iterator[Stage]:
+    """No path stops here. `with_others` may append other noises to a stage's, which the same call then tries too."""
+    rows, plant, paths = len(chunk.normals), stepper.model.plant_dim, len(chunk.normals) * LANES
+    x = np.broadcast_to(chunk.x0, (rows, *chunk.x0.shape[1:])).swapaxes(0, 1).reshape(-1, paths)[:plant].copy()
     noises = chunk.normals.reshape(rows, len(stages), -1, *chunk.normals.shape[2:])
     for index, grid in enumerate(stages):
-        u, noise = rule.controls_at(grid.start, x[: stepper.n]), np.ascontiguousarray(noises[:, index])
+        u, noise = rule.controls_at(grid.start, x[: stepper.n]), with_others(noises[:, index])
         after, cost = stepper(grid, x, u, noise)
-        yield Stage(grid, x, u, noise, after, cost)
-        x = after[:plant]
+        yield Stage(grid, x, u, noise[:rows], after[:, :paths], cost[:paths], (after, cost))
+        x = after[:plant, :paths]
 
 
 def paths_on(engine: Engine, job: Job, chunk: Chunk) -> Paths:
@@ -77,12 +85,15 @@ def paths_on(engine: Engine, job: Job, chunk: Chunk) -> Paths:
 class Simulator(Engine):
     """`guide` is a guess at the cost to go in the money of its time. It changes no mean, and takes out much noise.
 
-    Half the difference between its values after a step and after the neighbouring row's step has a mean of zero.
+    With `curved` it takes out more where it can, for up to twice the work. `variates.py` says how.
     """
 
-    def __init__(self, stepper: Stepper, rule: Rule, period: float | None, guide: Values | None = None) -> None:
+    def __init__(
+        self, stepper: Stepper, rule: Rule, period: float | None, guide: Values | None = None, curved: bool = False
+    ) -> None:
         self.estimator, self.system, self.model = stepper.engine.estimator, stepper.engine.system, stepper.model
         self.stepper, self.rule, self.period, self.guide = stepper, rule, period, guide
+        self.curved = curved and not self.model.staged and self.model.brownian_dim == 1
         self.name, self.releases_gil = stepper.engine.name, stepper.engine.releases_gil
 
     def rows_per_chunk(self, steps: int) -> int:
@@ -109,20 +120,23 @@ class Simulator(Engine):
 
     @np.errstate(all="ignore")
     def _run(self, grid: TimeGrid, chunk: Chunk, *_: object) -> list[np.ndarray]:
-        stepper, weights = self.stepper, self.model.weights
+        stepper, stages = self.stepper, stages_of(grid, self.period)
         total = np.zeros(len(chunk.normals) * LANES)
-        going = np.ones(len(total), bool)
-        for stage in walk(stepper, self.rule, stages_of(grid, self.period), chunk):
-            t = stage.grid.start
+        going, guided = np.ones(len(total), bool), self.guide is not None and len(chunk.normals) % 2 == 0
+        times = grid.times[:: stages[0].steps]
+        weights = self.model.weights.of_step(times, times, torch.ones_like(times)).numpy()
+        when, where = np.full(len(total), -1), np.empty((self.model.plant_dim, len(total)))  # Of the paths that stop.
+        variate = Curved() if self.curved and stages[0].steps == 1 else Mirrored()
+        noises = variate.noises if guided else np.ascontiguousarray
+        for index, stage in enumerate(walk(stepper, self.rule, stages, chunk, noises)):
             if (stops := self._stops(stage)) is not None:
-                if (leaving := going & stops).any():
-                    ended = stage.x[:, leaving]
-                    total[leaving] += weights.at(t) * stepper.alive(ended) * stepper.payoff(t, ended)
-                if not (going := going & ~stops).any():
+                leaving = np.flatnonzero(going & stops)
+                when[leaving], where[:, leaving], going[leaving] = index, stage.x[:, leaving], False
+                if not going.any():
                     break
-            cost = stage.cost * weights.at(t) if self.model.endless else stage.cost
-            if self.guide is not None and len(chunk.normals) % 2 == 0:
-                cost = cost - weights.at(t + stage.grid.horizon) * self._surprise(stage)
+            cost = stage.cost * weights[index] if self.model.endless else stage.cost
+            if guided:
+                cost = cost - weights[index + 1] * variate.surprise(self._guessed(stage), stage.noise)
             np.add(total, cost, out=total, where=going)
             if not np.isfinite(total).all():
                 raise self._failure(stage, ~np.isfinite(total))
@@ -131,22 +145,25 @@ class Simulator(Engine):
                 np.add(total, stepper.terminal(stage.after[: len(stage.x)]), out=total, where=going)
         if not np.isfinite(total).all():
             raise self._failure(stage, ~np.isfinite(total))
+        if not going.all():  # One call serves all the stages, since calling a user's method costs more than a step.
+            dates, ended = when[~going], where[:, ~going]
+            total[~going] += weights[dates] * stepper.alive(ended) * stepper.payoff(times.numpy()[dates], ended)
+            if (bad := ~np.isfinite(total)).any():
+                first = when[bad].min()
+                raise self._failure(stage._replace(grid=stages[first], x=where), bad & (when == first))
         empty = np.zeros((grid.steps, 0, LANES))
         return [total.reshape(-1, LANES), empty, empty[0], NOTHING, NOTHING]
 
     def _stops(self, stage: Stage) -> np.ndarray | None:
         return self.rule.stops_at(stage.grid.start, stage.x[: self.stepper.n]) if self.stepper.stopping else None
 
-    def _surprise(self, stage: Stage) -> np.ndarray:
+    def _guessed(self, stage: Stage) -> np.ndarray:
+        """(noises, P): the stage's cost and the guide after it."""
         stepper, guide, end = self.stepper, self.guide, stage.grid.start + stage.grid.horizon
         assert guide is not None
-        swapped = np.ascontiguousarray(stage.noise.reshape(-1, 2, *stage.noise.shape[1:])[:, ::-1])
-        other = stepper(stage.grid, stage.x, stage.u, swapped.reshape(stage.noise.shape))
-        own, mirrored = (
-            cost / stepper.discount(end) + stepper.alive(after) * guide(end, after[: stepper.n])
-            for after, cost in ((stage.after, stage.cost), other)
-        )
-        return np.where(np.isfinite(mirrored), (own - mirrored) / 2, 0.0)
+        after, cost = stage.both
+        values = cost / stepper.discount(end) + stepper.alive(after) * guide(end, after[: stepper.n])
+        return np.asarray(values).reshape(-1, len(stage.cost))
 
     def _failure(self, stage: Stage, bad: np.ndarray) -> NumericalError:
         x, u = (torch.from_numpy(part[:, bad].T) for part in (stage.x[: self.stepper.n], stage.u))

@@ -17,7 +17,7 @@ from malgpro.controls.interpolation import CUBIC, LINEAR, Interpolator
 from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.axes import Axis, axis
 from malgpro.dynamic.exploration import Kinds, Setting
-from malgpro.dynamic.quadrature import quadrature, tiled
+from malgpro.dynamic.quadrature import tiled
 from malgpro.dynamic.simulation import Stage
 from malgpro.dynamic.trials import Trials
 from malgpro.engines.threads import side_by_side
@@ -69,6 +69,11 @@ def _thinned(values: np.ndarray) -> np.ndarray:
     return np.append(values[:: len(values) // _SEEN | 1], [values.min(), values.max()])
 
 
+def _mean(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of values (Q · P,) with weights (Q, P or 1)."""
+    return np.einsum("qp,qp->p", weights, values.reshape(len(weights), -1))
+
+
 class Tabulation:
     def __init__(self, setting: Setting, axes: list[Axis], level: int) -> None:
         self.setting, self.stepper, self.level, model = setting, setting.stepper, level, setting.stepper.model
@@ -81,8 +86,8 @@ class Tabulation:
         checks.fits_in_memory(f"A table of {self.count:,} states", size, "Use fewer stages, a larger dt, or MalGPro().")
         nodes = np.stack(np.meshgrid(*(each.nodes for each in axes), indexing="ij")).reshape(len(axes), -1)
         self.x = self.stepper.extended(np.pad(nodes, ((0, 0), (0, -self.count % (2 * LANES))), "edge"))
-        trials = Trials(setting, self.stages, self.x[:, : self.count])
-        self.rule = trials.needed(quadrature(model, self.stages[0].steps, level))
+        trials = Trials(setting, self.stages, self.x[:, : self.count], list(map(len, self.axes)))
+        self.rule = trials.rule(level)
         noisy = trials.noisy(self.rule)
         # A line adds a false diffusion at each step. But in stages, a state with no noise keeps the kinks.
         self.widths = [
@@ -96,7 +101,9 @@ class Tabulation:
         self._noise = functools.cache(lambda rows, nodes: tiled(self.rule, rows)[: nodes * rows])
         self.discount = math.exp(-model.discount_rate * self.stages[0].horizon)
         halves = 2 if self.count * self._nodes >= _SHARED_POINTS and self.stepper.engine.releases_gil else 1
-        self.parts = np.split(self.x, halves, 1)
+        size = self.x.shape[1] // halves
+        self.parts = [slice(start, start + size) for start in range(0, self.x.shape[1], size)]
+        self._ranges = setting.ranges_at(self.x)
 
     @property
     def _nodes(self) -> int:
@@ -116,12 +123,12 @@ class Tabulation:
     @np.errstate(all="ignore")
     def solve(self, start: Rules | None) -> Solution:
         """With no end it iterates from the `start`, if there is one."""
-        model, stages, settled = self.stepper.model, self.stages, True
+        model, stages, settled, increment = self.stepper.model, self.stages, True, 0.0
         values, controls = np.empty((len(stages) + 1, self.count)), np.empty((len(stages), self.stepper.k, self.count))
         margins = np.empty((len(stages), self.count))
         if model.endless:
             guess = np.zeros(self.count) if start is None else start.to_go(0, self.x[: self.stepper.n, : self.count])
-            values[:], controls[0], margins[0], settled = self._without_end(guess)
+            values[:], controls[0], margins[0], increment, settled = self._without_end(guess)
         else:
             values[-1] = self._filled(
                 self.stepper.terminal(self.x)[: self.count] / self.stepper.discount(model.horizon)
@@ -134,23 +141,22 @@ class Tabulation:
             torch.from_numpy(margins) if self.stepper.stopping else None,
         )
         tables = torch.from_numpy(controls), stopping, torch.from_numpy(values[:-1])
-        return Solution(TablePolicy(model.constraint, horizon, self.axes, *tables, self.widths), settled)
+        return Solution(TablePolicy(model.constraint, horizon, self.axes, *tables, self.widths, increment), settled)
 
     def _improved(self, stage: TimeGrid, later: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values, the controls and the premiums of one stage."""
-
+        ranges = self._ranges(stage.start)
         if self.apart is not None:  # The mean over the noise is then taken once, and not for each control.
-            _, after, weights = self._outcomes(stage, self.x, self.setting.ranges(stage.start, self.x).rest)
+            _, after, weights = self._outcomes(stage, self.x, ranges.rest)
             after[~self.apart] = np.tile(self.x[: self.stepper.n][~self.apart], len(weights))
             later = self._filled(self._expected(later, np.zeros(1), after, weights)[: self.count])
 
         affordable = int(_SCANNING / self.work) if self.level else 0
 
-        def search(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def search(part: slice) -> tuple[np.ndarray, np.ndarray]:
+            costs = functools.partial(self._costs, stage, later, self.x[:, part])
             with np.errstate(all="ignore"):
-                return self.setting.ranges(stage.start, x).best(
-                    functools.partial(self._costs, stage, later, x), self.level, affordable
-                )
+                return ranges.of(part).best(costs, self.level, affordable)
 
         u, values = (
             np.concatenate(part, -1)[..., : self.count] for part in zip(*side_by_side(search, self.parts), strict=True)
@@ -177,12 +183,12 @@ class Tabulation:
     def _outcomes(self, stage: TimeGrid, x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The expected cost (P,) of a stage, its next states (n, Q · P), and their discounted weights (Q, P or 1)."""
         stepper, rule, nodes = self.stepper, self.rule, len(self.rule.weights)
-        after, costs = stepper(stage, np.tile(x, nodes), np.tile(u, nodes), self._noise(x.shape[1] // LANES, nodes))
+        after, costs = stepper(stage, x, u, self._noise(x.shape[1] // LANES, nodes))
         weights = rule.weights[:, None]
         if rule.fired is not None:
             for chance, fired in zip(stepper.chances(stage, x, u), rule.fired, strict=True):
                 weights = weights * np.where(fired[:, None], chance, 1 - chance)
-        cost = (weights * costs.reshape(nodes, -1)).sum(0) / stepper.discount(stage.start)
+        cost = _mean(weights, costs) / stepper.discount(stage.start)
         if not isinstance(alive := stepper.alive(after), float):
             weights = weights * alive.reshape(nodes, -1)
         return cost, after[: stepper.n], self.discount * weights
@@ -196,14 +202,16 @@ class Tabulation:
         return costs / self.stepper.discount(stage.start), after[: len(x)], np.ones((1, 1))
 
     def _expected(self, later: np.ndarray, cost: np.ndarray, after: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return cost + (weights * self.reader.quickly(later, after).reshape(len(weights), -1)).sum(0)
+        return cost + _mean(weights, self.reader.quickly(later, after))
 
-    def _without_end(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+    def _without_end(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, bool]:
+        """The values, the controls, the premiums, what each stage adds to the values, and whether they settled."""
         stepper, stage, events = self.stepper, self.stages[0], self.stepper.model.events
         relative = not (stepper.stopping or (events is not None and events.absorbing))
         payoff = self._filled(stepper.payoff(0.0, self.x)[: self.count]) if stepper.stopping else np.inf
         for _ in range(_IMPROVEMENTS):
             better, u, margins = self._improved(stage, values)
+            increment = relative * float(np.median(better - values))
             change = np.ptp(better - values) if relative else np.abs(better - values).max()
             if settled := bool(change <= _SETTLED * (np.ptp(better) if relative else np.abs(better).max())):
                 break
@@ -212,7 +220,7 @@ class Tabulation:
                 swept = np.minimum(self._expected(better, *outcomes)[: self.count], payoff)
                 better = np.where(np.isfinite(swept), swept + _LAZY * (better - swept), better)
             values = better - relative * better.min()
-        return values, u, margins, settled
+        return values, u, margins, increment, settled
 
     def _filled(self, values: np.ndarray) -> np.ndarray:
         """(..., nodes). A node outside the problem's domain, as a corner may be, takes its nearest neighbour's."""

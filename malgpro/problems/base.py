@@ -57,7 +57,7 @@ class Problem(nn.Module):
         state_names: What to call each state in figures, tables and messages.
         control_names: Likewise for each control.
 
-    >>> import malgpro
+    >>> import torch, malgpro
     >>> class Deadline(malgpro.Problem):  # Reach 1 by the horizon, or pay 1.
     ...     def __init__(self):
     ...         super().__init__(x0=[0.0], horizon=1.0, control_dim=1, noise="diagonal")

@@ -29,6 +29,10 @@ _PRECISION = 2.5  # The objective's relative standard error that is enough, in t
 _DOMINANT, _MANY = 0.1, 1000  # A share of the deviations of many costs. Under a lognormal law the largest has far less.
 _GRADIENT_PATHS = 512
 _REACH = 0.01  # Of the point's size: a step downhill that shows what stopped an optimiser.
+_POLE = (
+    "whose mean may not exist. A state may be crossing a pole of the cost, as wealth does that falls below 0. Keep it "
+    "away, with control_bounds or a wall, or let the control be a share of that state."
+)
 
 
 class Assessment(NamedTuple):
@@ -59,7 +63,12 @@ def assess(answer: Answer, ending: Ending, trained_paths: int) -> Assessment:
         errors = errors._replace(optimisation=errors.optimisation + stake)
     gradient = _projected_gradient(unbiased(answer), answer, downhill=verdict.status not in ("converged", "stopped"))
     if verdict.status == "converged":
-        objection = _discontinuity(answer) or _noise(answer, evaluation, unseen) or _violation(answer, found)
+        objection = (
+            _discontinuity(answer)
+            or _noise(answer, evaluation, unseen)
+            or _swamped(evaluation, errors)
+            or _violation(answer, found)
+        )
         verdict = objection or verdict
     return Assessment(evaluation, stderr, errors, *gradient, verdict)
 
@@ -134,9 +143,7 @@ def _noise(answer: Answer, evaluation: Evaluation, unseen: float) -> Verdict | N
     if share := _share_of_one_path(evaluation):
         return Verdict(
             "noise",
-            f"One of {len(evaluation.costs):,} paths makes up {min(1.0, share):.0%} of the objective, whose mean may "
-            "not exist. A state may be crossing a pole of the cost, as wealth does that falls below 0. Keep it away, "
-            "with control_bounds or a wall, or let the control be a share of that state.",
+            f"One of {len(evaluation.costs):,} paths makes up {min(1.0, share):.0%} of the objective, {_POLE}",
         )
     if unseen <= max(answer.allowed, np.finfo(float).eps * abs(evaluation.objective)):
         return None
@@ -145,6 +152,14 @@ def _noise(answer: Answer, evaluation: Evaluation, unseen: float) -> Verdict | N
         f"A jump is too rare for the paths to show it, yet it could move the objective by {two_digits(2 * unseen)}. "
         "Raise batch_size until a sample holds hundreds of jumps, or put its expected cost in running_cost instead.",
     )
+
+
+def _swamped(evaluation: Evaluation, errors: Errors) -> Verdict | None:
+    """A few wild paths in training inflate the scale that the optimiser measures its error against."""
+    lowest, *_, highest = evaluation.quantiles.values()
+    if lowest < highest and (errors.optimisation or 0.0) > abs(evaluation.objective) + highest - lowest:
+        return Verdict("noise", f"What may be left to gain is larger than the objective, {_POLE}")
+    return None
 
 
 def _share_of_one_path(evaluation: Evaluation) -> float:

@@ -104,6 +104,7 @@ def test_a_kink_in_the_state():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_kinks_of_a_small_sample_do_not_pass_for_convergence(seed):
     hedge = compose(
         x0=[0.0],

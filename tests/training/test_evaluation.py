@@ -17,6 +17,7 @@ def gaussian(**given):
 
 
 @pytest.mark.parametrize("sampling", ["iid", "antithetic", "sobol"])
+@pytest.mark.slow
 def test_the_95_percent_interval_covers_the_true_value(sampling):
     problem, covered = compose(), 0
     for seed in range(100):

@@ -35,6 +35,7 @@ def simulate(problem, result):
 @pytest.mark.parametrize(
     ("problem", "answer"), [(Pendulum(0.0), 0.410), (Car(), 119.51), (CartPole(), 58.83), (Consumption(), -4.907670)]
 )
+@pytest.mark.slow
 def test_an_engineers_problem_is_right_by_default(problem, answer):
     result = solve(problem)
     cost, final = simulate(problem, result)
@@ -57,6 +58,7 @@ def test_a_thin_layer_gets_a_finer_grid_unless_one_is_given():
     assert given.steps == 100 and given.control_error > 0.01**2 * size and "Halving" in given.message
 
 
+@pytest.mark.slow
 def test_the_level_ends_under_a_budget_are_resolved():
     assert solve(Execution()).control_error < 0.01**2 * 5e5**2 * 0.24 / 2
 

@@ -33,6 +33,7 @@ def test_the_defaults_reach_the_known_answers(problem, objective, error, engine)
         (VectorNonlinear, 4.643, {0.1: [0.265, 0.141], 0.5: [0.244, 0.115], 0.9: [0.091, 0.038]}),
     ],
 )
+@pytest.mark.slow
 def test_the_nonlinear_problems(problem, objective, controls, engine):
     result = malgpro.solve(problem(), engine=engine, tolerance=5e-3, dt=0.01 if engine == "fused" else 0.04)
     assert result.converged

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import torch
 
-from malgpro.controls.rules import Rules
+from malgpro.controls.rules import Rules, TablePolicy
 from malgpro.dynamic.following import Following
 from malgpro.dynamic.rounds import COMPARED, Rounds
 from malgpro.optimise.objective import PLAIN, grid_weights, standard_error
@@ -19,7 +19,7 @@ from malgpro.training.sources.grid import BIAS
 from malgpro.training.spans import FAR_PATHS, farthest
 
 _COMPARING, _REPORTING = 2e6, 3e7  # The most steps of paths in one comparison and in the report, counting each state.
-_TABLE_SLACK = 3  # A table's own value is further off than its policy is.
+_TABLE_SLACK = 2  # A table's own value is further off than its policy is.
 _MOST_EFFORT, _NOTHING = 100, 1e-150  # Times the objective's size, and the scale where nothing costs anything.
 _PRECISION = 0.5  # Of what is allowed: the report's standard error that is enough.
 
@@ -45,11 +45,7 @@ class Measures:
         return self._until_clear(gain)
 
     def mismatch(self) -> float:
-        """A share of how far the table's value is from the simulated one, beyond noise."""
-        if self.model.endless or not self.rounds.tabular:
-            return 0.0
-        gap = abs(self.rounds.promise(self.policy) - self.here.mean)
-        return max(0.0, gap - SIGNIFICANT * standard_error(self.here.lanes)) / _TABLE_SLACK
+        return mismatch(self.rounds, self.policy, self.here.mean, standard_error(self.here.lanes))
 
     def cut_off(self) -> tuple[float, float]:
         """Twice the change when the span is doubled, as in `sources/truncation.py`."""
@@ -69,20 +65,22 @@ class Measures:
     def time_step(self, reported: tuple[float, ...], refit: float | None) -> tuple[float, float]:
         """The bias in the reported objective, and what a policy for a finer grid would gain.
 
-        `refit` is what the last such policy gained. Without it, the loss is of second order, but at an absorbing wall.
+        `refit` is what the last such policy gained. Without it, the loss is of second order. At an absorbing wall the
+        error falls more slowly than extrapolation assumes, so a share of what that removes counts on every grid.
         """
         if self.model.staged:
             return 0.0, 0.0
-        bias = BIAS[reported]
-        lanes = torch.stack([each.lanes for each in self.rounds.on_halved_grids(self.policy, len(bias))])
+        bias, absorbing = BIAS[reported], self.model.events is not None and self.model.events.absorbing
+        lanes = torch.stack([each.lanes for each in self.rounds.on_halved_grids(self.policy, len(bias), absorbing)])
         found, removed = (lanes.new_tensor(weights) @ lanes[: len(weights)] for weights in (bias, BIAS[PLAIN]))
         # What extrapolation leaves is less than what it removes, which has less noise.
         found = min(found, removed, key=lambda each: abs(each.mean()) + 2 * standard_error(each))
-        absorbing = self.model.events is not None and self.model.events.absorbing
-        if refit is None:
-            refit = abs(float(removed.mean()))
-            refit *= 1.0 if absorbing else min(1.0, refit / self.scale)
-        return abs(float(found.mean())) + refit / 2, standard_error(found)
+        left, doubt = abs(float(found.mean())), 0.0
+        if refit is None or (absorbing and refit < abs(float(removed.mean()))):
+            share = 1.0 if absorbing else min(1.0, abs(float(removed.mean())) / self.scale)
+            refit, doubt = share * abs(float(removed.mean())), share * standard_error(removed)
+        # Noise can explain the bias away, but no more than that, or it would hide a clear gain from a finer policy.
+        return left + refit / 2, min(standard_error(found), left / 2) + doubt / 2
 
     def _until_clear(self, measure: Callable[[int], tuple[float, float]]) -> tuple[float, float]:
         paths = COMPARED
@@ -94,11 +92,19 @@ class Measures:
             paths *= 4
 
 
+def mismatch(rounds: Rounds, policy: Rules, simulated: float, stderr: float) -> float:
+    """A share of how far a table's own value is from the `simulated` signed objective, beyond noise."""
+    if not isinstance(policy, TablePolicy):
+        return 0.0
+    promised, noise = rounds.promise(policy)
+    return max(0.0, abs(promised - simulated) - SIGNIFICANT * math.hypot(stderr, noise)) / _TABLE_SLACK
+
+
 def report(rounds: Rounds, policy: Rules, tolerance: float, scale: float) -> Evaluation:
     """On paths that nothing before has seen. They are added while cheap to resolve the scale, and then the size."""
     setting, settings = rounds.setting, rounds.settings
     kind = Evaluation if setting.stepper.model.scenarios is None else Backtest
-    engine, weights = rounds.simulator(Following(policy), policy, setting), grid_weights(settings.extrapolate)
+    engine, weights = rounds.simulator(Following(policy), policy, setting, True), grid_weights(settings.extrapolate)
     evaluation = kind(engine, setting.grid, policy, settings, 2 * COMPARED, Stream.OBJECTIVE, weights)
     for size, steps in ((scale, _COMPARING), (max(scale, abs(evaluation.objective)), _REPORTING)):
         most = _affordable(rounds, steps) / (2 * len(weights) - 1)
