@@ -131,7 +131,8 @@ class Descent(Run):
     def _to_the_end(self) -> Result:
         starts, steps = self._starts, self._steps_of_data
         if steps and self.steps % steps and self._first.settings.lr == "auto":
-            self._loop.go_on(self._loop.fit.approximation._replace(steps=steps))
+            self._loop.go_on(self._loop.fit.approximation._replace(steps=-(-self.steps // steps) * steps))
+            self._ending = None
         while True:
             try:
                 ending, assessment = self._assess(self._train())

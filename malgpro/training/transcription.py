@@ -120,8 +120,8 @@ class Transcription:
         old, engine, grid = self.approximation, self.engine, self.grid._replace(steps=approximation.steps)
         grid = grid._replace(horizon=approximation.span or grid.horizon)
         variables = self.regridded(grid, point if regrid else self.variables.start, approximation.linear)
-        if isinstance(variables, PolicyVariables) and variables.whole and approximation.width is None:
-            variables = variables.whole.on(grid, variables.widened(variables.start))
+        if isinstance(variables, PolicyVariables) and approximation.width != old.width:
+            variables = variables.narrowed(approximation.width) if approximation.width else variables.in_full()
         variables.start = variables.start if regrid else variables.accept(point)
         scheme, smoothing, soft_bounds = approximation.scheme, approximation.smoothing, approximation.soft_bounds
         same = (scheme, grid.horizon, approximation.width) == (old.scheme, self.grid.horizon, old.width)
@@ -190,6 +190,7 @@ def _first_width(variables: Variables, settings: Settings) -> int | None:
     if type(policy) is not NeuralFeedback or not policy.grows or policy.readout.any():
         return None
     checked = settings.lr == "auto" and settings.starts == 1 and variables.model.scenarios is None
+    checked &= variables.model.events is None or not variables.model.events.absorbing  # A wall takes many units.
     return _FIRST_UNITS if checked and _UNITS_A_STATE * policy.readable.sum() <= _FIRST_UNITS else None
 
 

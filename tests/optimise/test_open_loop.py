@@ -210,3 +210,29 @@ def test_probes_are_marked_and_leave_the_control_still():
 def test_a_fit_with_nothing_left_to_gain_still_ends_at_its_limit():
     with pytest.warns(MalgproWarning, match="max_iterations"):
         assert solve(compose(constraint=malgpro.Box(0, 1)), dt=0.25, tolerance=0, max_iterations=6).iterations == 6
+
+
+def test_an_optimum_at_zero_is_not_chased_through_the_decades():
+    result = solve(malgpro.problems.HJB(dim=3), dt=0.1)
+    assert result.converged and result.iterations < 20 and result.control(TIMES).abs().max() < 1e-3
+
+
+def test_a_sketch_of_the_stages_gives_the_same_optimum(monkeypatch):
+    problem = malgpro.problems.LQR(dim=12)
+    whole = solve(problem, dt=0.02, scheme="euler")
+    monkeypatch.setattr("malgpro.optimise.sqp.linearisation._COSTLY", 0)
+    sketched = solve(problem, dt=0.02, scheme="euler")
+    assert sketched.converged and whole.iterations < sketched.iterations < 60
+    assert torch.allclose(sketched.control(TIMES), whole.control(TIMES), atol=2e-3)
+
+
+@pytest.mark.parametrize("window", [1.0, 1e-3])
+def test_a_sketch_sees_a_shallow_valley_and_a_short_cheap_spell(monkeypatch, window):
+    def cost(t, x, u):
+        return torch.where((t - 0.52).abs() < 0.025, window, 1.0) * (
+            (u[0] + u[1] - 2) ** 2 + 1e-4 * (u[0] - u[1] - 2) ** 2
+        )
+
+    monkeypatch.setattr("malgpro.optimise.sqp.linearisation._COSTLY", 0)
+    result = solve(compose(control_dim=2, drift=lambda t, x, u: -x, running_cost=cost), dt=0.01)
+    assert result.converged and result.control(0.515).tolist() == pytest.approx([2, 0], abs=0.01)

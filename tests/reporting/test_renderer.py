@@ -7,7 +7,7 @@ from malgpro.reporting.content import ControlView, Curves
 
 
 def test_the_second_process_draws_the_same_and_is_not_missed_if_it_dies(monkeypatch):
-    view = ControlView(Curves(np.arange(3.0), np.eye(3), True, 3), None, [], ["x0"], ["u0", "u1", "u2"])
+    view = ControlView(Curves(np.arange(3.0), np.eye(3), True, list("abc")), None, [], ["x0"], list("abc"))
     expected = drawing.control_pixels(view)
     monkeypatch.setattr(renderer, "_idle", [])
     monkeypatch.setattr(drawing, "control_pixels", lambda _: "drawn here")

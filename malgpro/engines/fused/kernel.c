@@ -2,7 +2,7 @@
 $definitions
 #define CALLED static __attribute__((noinline))
 
-/* kernel.py points those that are used at their library. */
+/* building.py points those that are used at their library. */
 v_Product *v_product; v_Outer *v_outer; v_Total *v_total;
 f_Product *f_product; f_Outer *f_outer; f_Total *f_total;
 

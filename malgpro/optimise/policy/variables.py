@@ -75,6 +75,9 @@ class PolicyVariables(Variables):
         narrow.whole = self
         return narrow
 
+    def in_full(self) -> "PolicyVariables":
+        return self if self.whole is None else self.whole.on(self.grid, self.widened(self.start))
+
     def widened(self, point: Tensor) -> Tensor:
         """The point of the whole network that acts the same. Nothing reads its other units."""
         if self.whole is None:

@@ -18,12 +18,14 @@ from malgpro.optimise.objective import PLAIN, Objective
 from malgpro.optimise.settings import Stream
 from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Chunk, Sample
-from malgpro.sde.steps import End, Step, StepInputs, derivatives, dot, over_points
+from malgpro.sde.steps import End, Step, StepInputs, derivative, derivatives, dot, over_points
 
 _NUMBERS = 1e5  # The Hessians of the paths of one grid are kept to about this size,
 _MOST_PATHS = 256
-_LARGEST = 2e7  # and a problem for which one path would need more has no stages.
-_COSTLY, _SEEN_STEPS = 2e6, 16  # From this size on, it is enough to steer by the stages of a few steps.
+_LARGEST = 4e7  # and a problem for which one path would need more has no stages.
+# Beyond this size a sketch is tried: one grid, on which a few steps stand for the rest. Constraints need every row.
+_COSTLY, _SKETCHED_STEPS = 2e6, 16
+_FAITHFUL = 0.5  # A sketch may miss the curvature in the control by this share, at any step.
 
 
 class Stages(NamedTuple):
@@ -35,36 +37,28 @@ class Stages(NamedTuple):
     rough: bool  # Whether the paths differ, or a few steps stand for all.
 
 
-def costly(objective: Objective) -> bool:
-    """Whether stages take as long as many gradients, and are not needed for the rows of constraints."""
-    return not objective.layout.count and objective.grids[-1].steps * _entries(objective) > _COSTLY
-
-
 def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stages | None:
     """None if they would not fit in memory, or if a few paths' second derivatives would mislead: at walls, jumps, and
     indicators that noise reaches."""
     model, variables = objective.model, objective.variables
     assert variables.table is not None
-    weights = PLAIN if (sketched := costly(objective)) else objective.weights
-    size = objective.grids[len(weights) - 1].steps * _entries(objective)
-    if model.events is not None or size > _LARGEST * (1 + sketched):
+    entries = (model.state_dim + variables.designs.size + model.control_dim) ** 2
+    sketched = objective.grids[-1].steps * entries > _COSTLY and not objective.layout.count
+    weights = PLAIN if sketched else objective.weights
+    size = objective.grids[len(weights) - 1].steps * entries
+    if model.events is not None or size > _LARGEST:
         return None
     fewest = LANES if model.staged or objective.engine.system.structure["diffusion"].depends_on else 1
     paths, total = int(np.clip(_NUMBERS / size, fewest, _MOST_PATHS)), list[list[Tensor]]()
     for weight, job in zip(weights, objective.jobs(point, True, multipliers), strict=False):
         if weight:
-            steps = _along_paths(objective, job, paths, -(-job.grid.steps // _SEEN_STEPS) if sketched else 1)
+            steps = _along_paths(objective, job, paths, -(-job.grid.steps // _SKETCHED_STEPS) if sketched else 1)
             if steps.rough and model.discontinuous:
                 return None
             stages = _joined(steps, variables.table[0], job.grid.steps // variables.grid.steps)
             total.append([part if weight == 1 else weight * part for part in stages[:-1]])
     parts = [functools.reduce(torch.add, terms) for terms in zip(*total, strict=True)]
     return Stages._make([*parts, steps.rough]) if all(part.sum().isfinite() for part in parts) else None
-
-
-def _entries(objective: Objective) -> int:
-    """Of one stage's Hessian."""
-    return (objective.model.state_dim + objective.variables.designs.size + objective.model.control_dim) ** 2
 
 
 def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
@@ -80,7 +74,7 @@ def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
 
 @torch.enable_grad()
 def _along_paths(objective: Objective, job: Job, count: int, stride: int) -> Stages:
-    """With a stage for each step of the job's grid. One step in `stride` is measured."""
+    """With a stage for each step of the job's grid. One step in `stride` is measured, if that is faithful."""
     model, engine, steps = objective.model, objective.engine, job.grid.steps
     chunk, weights = _chunk(objective, steps, count), None
     if model.risk is not None:
@@ -92,18 +86,26 @@ def _along_paths(objective: Objective, job: Job, count: int, stride: int) -> Sta
     states, adjoints = (model.tensor(part[:, :count]).contiguous() for part in (states, adjoints))
     slope = None if weights is None else risk_weights(model, chunk, weights)[0, :count]
     along, terminal = job.multipliers(model)
-    seen, times = slice(0, steps, stride), model.tensor(job.grid.times)[:, None].expand(-1, count)
-    u = model.tensor(job.coefficients)[seen, None].repeat(1, count, 1).requires_grad_()
-    noise = unpack(model, steps, chunk)[1].mT[seen, :count]
-    dt, designs = model.tensor(job.grid.dt).expand(len(u), count), list[Tensor](model.designs.values())
-    along, terminal = along[seen, None].repeat(1, count, 1).requires_grad_(), terminal.repeat(count, 1).requires_grad_()
-    inputs = StepInputs(times[seen], times[1:][seen], dt, u, states[seen], noise, along, slope, None)
-    step, end = Step(engine.system, inputs, over_points(2)), End(model, states[-1], terminal, slope, over_points(1))
+    times, noise = model.tensor(job.grid.times)[:, None].expand(-1, count), unpack(model, steps, chunk)[1].mT[:, :count]
+    designs, terminal = list[Tensor](model.designs.values()), terminal.repeat(count, 1).requires_grad_()
 
-    p = adjoints[1:][seen].requires_grad_()
-    hessians, (flows, rows), own = _second_order(
-        step.lagrangian + dot(p, step.next_state), step.x, designs, [u], [p, along]
-    )
+    def hamiltonian(stride: int) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+        """At one step in `stride`, with its x, its u and its multipliers."""
+        seen = slice(0, steps, stride)
+        u, own = (
+            model.tensor(part)[seen, None].repeat(1, count, 1).requires_grad_() for part in (job.coefficients, along)
+        )
+        dt, p = model.tensor(job.grid.dt).expand(len(u), count), adjoints[1:][seen].requires_grad_()
+        inputs = StepInputs(times[seen], times[1:][seen], dt, u, states[seen], noise[seen], own, slope, None)
+        step = Step(engine.system, inputs, over_points(2))
+        return step.lagrangian + dot(p, step.next_state), step.x, u, [p, own]
+
+    if stride > 1:
+        value, _, u, _ = hamiltonian(1)
+        stride = stride if _changes_slowly(value, u, stride) else 1
+    value, x, u, duals = hamiltonian(stride)
+    hessians, (flows, rows), own = _second_order(value, x, designs, [u], duals)
+    end = End(model, states[-1], terminal, slope, over_points(1))
     final, (final_rows,), final_own = _second_order(end.lagrangian, end.x, designs, [], [terminal])
     n, z = model.state_dim, final.shape[-1]
     flows = torch.cat([flows, torch.eye(flows.shape[-1]).to(flows)[n:z].expand(len(u), count, -1, -1)], -2)
@@ -114,6 +116,14 @@ def _along_paths(objective: Objective, job: Job, count: int, stride: int) -> Sta
     final = final.mean(0)
     final[n:, n:] = (own * (steps / len(u)) + final_own) / count
     return Stages(flows.mean(1)[each], blocks, rows.mean(1)[each], final, final_rows.mean(0), noisy or stride > 1)
+
+
+def _changes_slowly(value: Tensor, u: Tensor, stride: int) -> bool:
+    """Whether each step has about the curvature of the one that stands for it, along an arbitrary move of u."""
+    move = torch.from_numpy(np.random.default_rng(0).standard_normal(u.shape[-1])).to(u)
+    bends = derivative(derivative(value, u, differentiable=True) @ move, u).mean(1)
+    standing = bends[torch.arange(len(bends)) // stride * stride]
+    return bool(((bends - standing).norm(dim=1) <= _FAITHFUL * standing.norm(dim=1)).all())
 
 
 def _second_order(

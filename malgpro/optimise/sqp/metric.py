@@ -13,6 +13,7 @@ from malgpro.optimise.sqp.model import Model
 
 _THROUGH_STATES = 0.01  # Of the effort that acts through the states, which is huge on a sensitive plant.
 _CLEAR = 0.01  # Of its size: an entry this far from zero is not beside a pole there.
+_VANISHING = 0.9  # An entry that a step shrinks to this share is on its way to zero.
 _TRUSTED = 10  # In units: how far an entry's curvature says anything about the objective.
 _NARROW = 0.1  # A control within finite bounds is at least this share of their width in size.
 
@@ -69,7 +70,7 @@ class Metric:
         """The largest slope that a Newton step answers, relative to a typical one. A pole has it with no gain."""
         vanishing = (
             self.point + move
-        ).abs() < _CLEAR * self.point.abs()  # An optimum at zero has no size to settle on.
+        ).abs() < _VANISHING * self.point.abs()  # An optimum at zero has no size to settle on.
         return float((self.local * move.abs() * ~vanishing / (self.uniform * self.sizes)).max())
 
     def relative(self, moves: Tensor) -> float:

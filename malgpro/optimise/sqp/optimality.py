@@ -8,7 +8,6 @@ from torch import Tensor
 
 from malgpro.optimise.lbfgs import Secants
 from malgpro.optimise.objective import Estimate, Objective
-from malgpro.optimise.sqp.linearisation import costly
 from malgpro.optimise.sqp.metric import Metric
 from malgpro.optimise.sqp.model import measure
 from malgpro.optimise.sqp.prices import least_prices
@@ -62,7 +61,6 @@ class Prediction:
             here,
             lambda at, weights: objective.estimate(at, sample, weights),
             sample.paths,
-            not costly(objective),
         )
         self.metric = metric = Metric(model, point, instead or here)
         for damping in _DAMPINGS:

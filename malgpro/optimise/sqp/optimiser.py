@@ -20,7 +20,6 @@ from malgpro.optimise.scale import constraint_scales
 from malgpro.optimise.settings import FEASIBLE, SIGNIFICANT
 from malgpro.optimise.sqp.escapes import Escapes, Place
 from malgpro.optimise.sqp.kinks import Kinks
-from malgpro.optimise.sqp.linearisation import costly
 from malgpro.optimise.sqp.metric import Metric
 from malgpro.optimise.sqp.model import Measurements, Model, measure
 from malgpro.optimise.sqp.optimality import Distance, noise
@@ -38,7 +37,6 @@ _WIDER, _NARROWEST = 4.0, 1e-3  # Likewise for the trust region, and its least r
 # A model is kept if it predicted a step to this share, or under noise for a move this small.
 _MATCHED, _NEAR = 0.02, 0.1
 _PATIENCE = 12  # Steps in a row with next to nothing to gain by the damped model. A failed search counts for four.
-_FRUGAL_STEPS = 6  # They take about as long as costly stages would have.
 _UNCURVED = 100  # A step of this many sizes of the control comes from a model that lacks curvature.
 _SADDLE = 0.01  # A model that needs this ridge to be convex is not at a minimum.
 _STALLED = (
@@ -54,7 +52,7 @@ _INFEASIBLE = (
 class Sqp:
     STATE = (
         *("point", "multipliers", "latest", "measurements", "anchor", "secants", "damping", "radius", "shift"),
-        *("count", "idle", "last_gain", "gained", "origin", "earlier_paths", "cold", "staged", "frugal"),
+        *("count", "idle", "last_gain", "gained", "origin", "earlier_paths", "cold", "staged"),
     )
     RECORDS: ClassVar = {"latest": Estimate._make, "measurements": Measurements._make, "secants": Secants._make}
     DEFAULT_ITERATIONS = 2000
@@ -72,7 +70,6 @@ class Sqp:
         self.last_gain, self.gained = math.inf, 0.0  # The last prediction, and the Lagrangian's fall on this sample.
         self.origin, self.earlier_paths = self.point, 0  # The answer of a smaller sample, and its size.
         self.staged = True  # Until the stages have been seen to mislead.
-        self.frugal = costly(objective)  # Until secants alone have been seen to be slow.
         self.prices, self.escapes, self.kinks = (
             Prices(self.layout),
             Escapes(objective, self._estimate),
@@ -101,8 +98,7 @@ class Sqp:
     @property
     def model(self) -> Model:
         if self.measurements is None:
-            staged = self.staged and not self.frugal
-            self._model = measure(self.objective, self.point, self.here, self._probe, self.sample.paths, staged)
+            self._model = measure(self.objective, self.point, self.here, self._probe, self.sample.paths, self.staged)
             self.measurements, self.anchor = self._model.measurements, self.point
         elif self._model is None or self._model.measurements is not self.measurements:
             self._model = Model(self.objective, self.measurements)
@@ -113,7 +109,6 @@ class Sqp:
         self.cold = False
         if isinstance(previous, Sqp):
             self.damping, self.staged = min(1.0, previous.damping), previous.staged
-            self.frugal &= previous.frugal or not costly(previous.objective)
             self.escapes.nudged, self.escapes.restarts = previous.escapes.nudged, previous.escapes.restarts
             if previous.objective.stream != self.objective.stream:
                 self.origin, self.earlier_paths = point, previous.objective.paths
@@ -127,9 +122,6 @@ class Sqp:
         if self.latest is None:
             self._begin()
             return None
-        if self.frugal and self.count >= _FRUGAL_STEPS:
-            self.frugal, self.measurements, self.damping = False, None, LEAST_DAMPING
-            self.secants = Secants.none(len(self.point))
         metric = Metric(self.model, self.point, self.here)
         share = _MARGIN * self.objective.settings.aim + self.objective.epsilon**0.75
         if self._scaled is not self.point:
