@@ -34,6 +34,10 @@ def claims(results: Results) -> Table:
         "Ad-GPro is too dear at n = 10": ("It takes over 3 minutes, or misses an error of 3e-3", _dear),
         "An iteration costs Ad-SGD < Mal-GPro < Ad-GPro": ("Each is over 1.2 times the one before", _runtime),
         "There is no curse of dimensionality": ("Every fit converges, in a time that grows below n³", _dimension),
+        "Mal-GPro scales where the diffusion is controlled": (
+            "It converges at every n, and at the largest Ad-SGD does not or is slower",
+            _diffusion,
+        ),
         "The error is of first order in Δt": ("The slope of √control_error is 1 ± 0.2", _order),
     }
     rows: list[dict[str, object]] = [
@@ -125,6 +129,17 @@ def _dimension(results: Results) -> Iterator[Finding]:
         f"the time grows as n^{growth:.1f} from n = {runs[-3:][0]['dim']}"
     )
     yield Finding("lqr", evidence, growth < 3 and all(run["converged"] for run in runs))
+
+
+def _diffusion(results: Results) -> Iterator[Finding]:
+    ours, theirs = (results.select("diffusion", label=label) for label in ("Mal-GPro", "Ad-SGD"))
+    evidence = "; ".join(
+        f"{runs[-1]['label']} converges at {sum(run['converged'] for run in runs)} of {len(runs)} sizes, and at "
+        f"n = {runs[-1]['dim']} ends as {runs[-1]['status']} after {cell(runs[-1]['seconds'])} s"
+        for runs in (ours, theirs)
+    )
+    ahead = not theirs[-1]["converged"] or theirs[-1]["seconds"] > ours[-1]["seconds"]
+    yield Finding(ours[-1]["problem"], evidence, ahead and all(run["converged"] for run in ours))
 
 
 def _order(results: Results) -> Iterator[Finding]:

@@ -18,6 +18,7 @@ def figures(results: Results) -> Iterator[tuple[str, Figure]]:
         yield problem, _experiment(results, problem)
     yield "convergence", _convergence(results)
     yield "dimension", _dimension(results)
+    yield "diffusion", _diffusion(results)
     yield "estimators", _estimators(results)
 
 
@@ -34,6 +35,12 @@ def _panels(rows: int, columns: int, width: float = 4.0) -> tuple[Figure, list[A
 def _mark_steps(panel: Axes, dt: list[float]) -> None:
     panel.set_xticks(dt, [f"1/{1 / step:.0f}" for step in dt])
     panel.set_xticks([], minor=True)
+
+
+def _mark_sizes(panel: Axes, sizes: list[int]) -> None:
+    panel.set_xticks(sizes, map(str, sizes))
+    panel.set_xticks([], minor=True)
+    panel.set_xlabel("dimension n")
 
 
 def _experiment(results: Results, problem: str) -> Figure:
@@ -82,9 +89,29 @@ def _dimension(results: Results) -> Figure:
     cost.legend(frameon=False)
     count.set(ylabel="iterations", title="A default fit of lqr", ylim=(0, None))
     for panel in (cost, count):
-        panel.set_xticks(sizes, map(str, sizes))
-        panel.set_xticks([], minor=True)
-        panel.set_xlabel("dimension n")
+        _mark_sizes(panel, sizes)
+    return figure
+
+
+def _diffusion(results: Results) -> Figure:
+    figure, (time, error) = _panels(1, 2, 4.5)
+    for label in results.distinct("label", "diffusion"):
+        runs, colour = results.select("diffusion", label=label), _COLOURS[label]
+        sizes, seconds, accuracy = (
+            np.array([run[key] for run in runs], float) for key in ("dim", "seconds", "accuracy")
+        )
+        faces = [colour if run["converged"] else "white" for run in runs]
+        for panel, values in ((time, seconds), (error, 100 * accuracy)):
+            panel.plot(sizes, values, color=colour, label=label)
+            panel.scatter(sizes, values, facecolors=faces, edgecolors=colour, zorder=3)
+    time.axhline(runs[0]["settings"]["time_limit"], color="grey", linestyle=":", label="time limit")
+    time.plot([], [], "o", color="grey", markerfacecolor="white", label="not converged")
+    time.legend(frameon=False)
+    time.set(yscale="log", ylabel="seconds", title="A fit with a controlled diffusion")
+    error.set(ylabel="%, where the fit states it", title="The control's error", ylim=(0, None))
+    for panel in (time, error):
+        panel.set_xscale("log")
+        _mark_sizes(panel, results.distinct("dim", "diffusion"))
     return figure
 
 

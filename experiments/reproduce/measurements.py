@@ -36,6 +36,24 @@ def fit(settings: Values) -> Values:
     }
 
 
+def limited_fit(settings: Values) -> Values:
+    """A fit that is stopped at the end of the first iteration beyond `time_limit` seconds."""
+
+    def stop_when_late(run: malgpro.Run) -> None:
+        if run.history[-1].seconds > settings["time_limit"]:
+            run.stop()
+
+    problem = instantiate(settings["problem"], _convert_="all")
+    result = _trainer(settings, callbacks=[stop_when_late]).fit(problem)
+    fields = "objective accuracy converged status iterations seconds engine"
+    return {
+        **{field: getattr(result, field) for field in fields.split()},
+        "dim": len(problem.x0),
+        "errors": result.errors._asdict(),
+        "paths": max(record.batch_size for record in result.history),
+    }
+
+
 def optimum(settings: Values) -> Values:
     return {"control": quadrature.optimum(VectorNonlinear, settings["steps"]).tolist()}
 
@@ -57,6 +75,6 @@ def moments(settings: Values) -> Values:
     }
 
 
-def _trainer(settings: Values) -> malgpro.Trainer:
+def _trainer(settings: Values, **extra: Any) -> malgpro.Trainer:
     keywords = {key: value for key, value in settings["trainer"].items() if key != "_target_"}
-    return malgpro.Trainer(instantiate(settings["solver"], _convert_="all"), **keywords)
+    return malgpro.Trainer(instantiate(settings["solver"], _convert_="all"), **keywords, **extra)

@@ -10,8 +10,11 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from experiments.reproduce import paper
+from experiments.reproduce.controlled import ControlledDiffusion
 
 _CONFIGS = Path(__file__).parents[2] / "configs"
+_DIMENSIONS = 2, 5, 10, 20, 50, 100
+_TIME_LIMIT = 40.0  # Seconds for a fit with a controlled diffusion.
 
 
 class Job(NamedTuple):
@@ -25,11 +28,12 @@ class Job(NamedTuple):
 
     @property
     def timed(self) -> bool:
-        return self.study in ("runtime", "dimension")
+        return self.study in ("runtime", "dimension", "diffusion")
 
 
 def jobs(quick: bool) -> list[Job]:
-    return [job for study in (experiments, convergence, estimators, runtime, dimension) for job in study(quick)]
+    studies = experiments, convergence, estimators, runtime, dimension, diffusion
+    return [job for study in studies for job in study(quick)]
 
 
 def experiments(quick: bool) -> Iterator[Job]:
@@ -83,7 +87,7 @@ def runtime(quick: bool) -> Iterator[Job]:
 
 def dimension(quick: bool) -> Iterator[Job]:
     """On lqr, Ad-SGD is the same computation as Mal-GPro, so it has no runs of its own."""
-    for n in (2, 3) if quick else (2, 5, 10, 20, 50, 100):
+    for n in (2, 3) if quick else _DIMENSIONS:
         variants = {
             "Mal-GPro": _timing("lqr", "Mal-GPro", quick, 3 if quick else 2000 // n),
             "Ad-GPro": _timing("lqr", "Ad-GPro", quick, 3 if quick else 200 // n),
@@ -92,6 +96,19 @@ def dimension(quick: bool) -> Iterator[Job]:
         for label, settings in variants.items():
             settings["problem"]["dim"] = n
             yield Job("dimension", "lqr", label, "fit", settings)
+
+
+def diffusion(quick: bool) -> Iterator[Job]:
+    """The time to a solved problem where the two solvers differ, with the default trainer."""
+    target = f"{ControlledDiffusion.__module__}.{ControlledDiffusion.__name__}"
+    for n, solver in itertools.product((2, 3) if quick else _DIMENSIONS, ("malgpro", "adsgd")):
+        settings = {
+            "problem": {"_target_": target, "dim": n},
+            "solver": _compose("lqr", solver, "default")["solver"],
+            "trainer": {"dt": 0.1, "tolerance": 0.05} if quick else {},
+            "time_limit": 1.0 if quick else _TIME_LIMIT,
+        }
+        yield Job("diffusion", "controlled diffusion", paper.SOLVERS[solver], "limited_fit", settings)
 
 
 def _timing(problem: str, solver: str, quick: bool, iterations: int, **trainer: Any) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 import malgpro
 from experiments import quadrature
-from experiments.reproduce import measurements
+from experiments.reproduce import controlled, measurements
 from experiments.reproduce.measurements import Values
 from experiments.reproduce.plan import Job
 from malgpro.data.writing import write_atomically
@@ -88,6 +88,7 @@ def _code_digest() -> str:
         *sorted(package.rglob("*.py")),
         *sorted(package.rglob("*.c")),
         Path(measurements.__file__),
+        Path(controlled.__file__),
         Path(quadrature.__file__),
     ]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files) + torch.__version__.encode()).hexdigest()

@@ -1,4 +1,4 @@
-"""The paper's tables with our figures, and those of the three studies."""
+"""The paper's tables with our figures, and those of the studies."""
 
 import math
 import statistics
@@ -13,7 +13,7 @@ Row = dict[str, object]
 
 
 def tables(results: Results) -> list[Table]:
-    others = _nonlinear, _fits, _runtime, _convergence, _dimension, _estimators
+    others = _nonlinear, _fits, _runtime, _convergence, _dimension, _diffusion, _estimators
     return [
         *(_control_errors(results, problem) for problem in paper.CONTROL_ERRORS),
         *(table(results) for table in others),
@@ -139,6 +139,33 @@ def _dimension(results: Results) -> Table:
         "with n, so the error is that of the grid."
     )
     return Table("Cost against the dimension of lqr", rows, note)
+
+
+def _diffusion(results: Results) -> Table:
+    runs = results.select("diffusion")
+    rows: list[Row] = [
+        {
+            "n": run["dim"],
+            "Solver": run["label"],
+            "Engine": run["engine"],
+            "Status": run["status"] if run["converged"] else f"not converged ({run['status']})",
+            "Seconds": run["seconds"],
+            "Iterations": run["iterations"],
+            "Paths": run["paths"],
+            "Objective": f"{run['objective']:.4f}",
+            **{f"Error: {cause}": "unknown" if error is None else error for cause, error in run["errors"].items()},
+            "Control's error, %": "unknown" if run["accuracy"] is None else 100 * run["accuracy"],
+        }
+        for run in runs
+    ]
+    note = (
+        "dxᵢ = (uᵢ − xᵢ/4 + 0.2 sin xᵢ₋₁) dt + (0.2 + xᵢ/5 + uᵢ/2) dwᵢ from all ones, with L = ‖x‖²/4 + ‖u‖², "
+        "h = ‖x‖²/2 and T = 1. Each fit has the default trainer and runs alone. It is stopped after the iteration that "
+        f"passes {runs[0]['settings']['time_limit']:g} s. The seconds include tracing, any compiling and the final "
+        "assessment. Paths is the largest sample. The errors are those that the fit states: the default trainer "
+        "settles for a larger one where noise is dear, so read the seconds beside them."
+    )
+    return Table("Time to a solved problem with a controlled diffusion", rows, note)
 
 
 def _estimators(results: Results) -> Table:

@@ -13,7 +13,7 @@ def test_quick_mode_writes_every_table_and_figure(tmp_path):
     text = (tmp_path / "results.md").read_text(encoding="utf-8")
     assert all(f"## Control error on {problem}" in text for problem in paper.CONTROL_ERRORS)
     assert "nan" not in text
-    figures = {*paper.PROBLEMS, "convergence", "dimension", "estimators"}
+    figures = {*paper.PROBLEMS, "convergence", "dimension", "diffusion", "estimators"}
     assert {file.stem for file in tmp_path.glob("*.png")} == figures
     results = Results(json.loads((tmp_path / "results.json").read_bytes())["runs"])
     for problem in paper.CONTROL_ERRORS:
@@ -35,6 +35,14 @@ def test_the_full_plan_has_the_settings_of_the_paper():
             assert len({trainer["seed"] for trainer in trainers}) >= 5
             dt = 0.005 if label == paper.HALF_STEP else 0.01
             assert {(each["dt"], each["batch_size"], each["sampling"]) for each in trainers} == {(dt, 100, "iid")}
+
+
+def test_a_fit_beyond_its_time_limit_has_not_converged():
+    job = next(plan.diffusion(quick=True))
+    trainer = job.settings["trainer"] | {"engine": "torch"}
+    found = measurements.limited_fit(job.settings | {"time_limit": 0.0, "trainer": trainer})
+    assert job.timed
+    assert (found["status"], found["converged"], found["iterations"]) == ("stopped", False, 1)
 
 
 def test_an_interrupted_run_continues_and_stale_runs_are_not_reused(tmp_path, monkeypatch):
