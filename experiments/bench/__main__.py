@@ -18,8 +18,9 @@ from experiments.report import Table, document, machine
 SECTIONS = {
     "schedules": "schedules.schedules",
     "policies": "policies.policies",
-    "receding": "casadi_peer.receding",
-    "deterministic": "casadi_peer.deterministic",
+    "receding": "receding.receding",
+    "deterministic": "deterministic.deterministic",
+    "scenarios": "scenarios.scenarios",
     "dynamic": "dynamic.dynamic",
     "startup": "startup.startup",
     "scaling": "scaling.scaling",

@@ -5,7 +5,7 @@ import os
 import statistics
 import tempfile
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from experiments.bench.isolated import isolated
 from experiments.bench.timing import Effort
@@ -17,6 +17,8 @@ METHOD = (
     "paths. The error is the worst of all solves."
 )
 
+Found = TypeVar("Found")
+
 
 class Solve(NamedTuple):
     seconds: float
@@ -25,7 +27,12 @@ class Solve(NamedTuple):
 
 def in_new_process(contestant: Callable[..., list[Solve]], effort: Effort, *arguments: Any) -> list[Solve]:
     """`contestant(seeds, *arguments)` gives one solve for each seed."""
-    return isolated(_with_empty_cache, contestant, range(2 if effort.quick else 3), *arguments).value
+    return with_empty_cache(contestant, range(2 if effort.quick else 3), *arguments)
+
+
+def with_empty_cache(contestant: Callable[..., Found], *arguments: Any) -> Found:
+    """Call it in a new process that has no compiled kernels."""
+    return isolated(_with_empty_cache, contestant, *arguments).value
 
 
 def rows(name: str, allowed: float, ours: list[Solve], theirs: list[Solve], peer: str) -> list[dict[str, object]]:
@@ -54,7 +61,7 @@ def geometric_means(found: list[dict[str, Any]]) -> dict[str, object]:
     return {"Problem": "geometric mean", **means}
 
 
-def _with_empty_cache(contestant: Callable[..., list[Solve]], *arguments: Any) -> list[Solve]:
+def _with_empty_cache(contestant: Callable[..., Found], *arguments: Any) -> Found:
     logging.getLogger("malgpro").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["MALGPRO_CACHE"] = cache
