@@ -13,11 +13,11 @@ from experiments.bench.timing import STEPS, Effort
 from experiments.report import Table
 
 _SCENARIOS, _JUDGED_PATHS, _TARGET = 128, 20_000, 10
+# Single shooting with an exact Hessian pays for a dense one at every iteration, and is slower.
 _SETUPS = [
-    SetUp("IPOPT", "single", "exact", "interpreted"),
+    SetUp("IPOPT", "single", "limited-memory", "interpreted"),
     SetUp("fatrop", functions="interpreted"),
     SetUp("IPOPT", functions="interpreted"),
-    SetUp("IPOPT", "single", "limited-memory", "interpreted"),
 ]
 
 

@@ -37,6 +37,7 @@ def test_the_full_plan_has_the_settings_of_the_paper():
             assert {(each["dt"], each["batch_size"], each["sampling"]) for each in trainers} == {(dt, 100, "iid")}
 
 
+@pytest.mark.slow
 def test_a_fit_beyond_its_time_limit_has_not_converged():
     job = next(plan.diffusion(quick=True))
     trainer = job.settings["trainer"] | {"engine": "torch"}
