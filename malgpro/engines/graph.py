@@ -18,7 +18,7 @@ Ids = np.ndarray
 ZERO, ONE = 0, 1  # The ids of these two constants.
 COMPARISONS = ("lt", "le", "eq", "ne")  # Truth values are the numbers 0 and 1.
 
-_MAX_OPERATIONS = 500_000  # On single numbers. Tracing more takes seconds, and eager PyTorch is then no slower.
+_MAX_OPERATIONS = 1_500_000  # On single numbers. Tracing more takes over ten seconds, and a gigabyte.
 # A product of this many terms stays whole, unless it is mostly zeros. Fewer are spelt out, so that they can fold.
 _WHOLE_WITH_SHARED_MATRIX, _WHOLE_ALONG_PATHS, _SPARSE_SHARE = 16, 512, 0.3
 _CHAINED_TERMS = 3  # A sum of up to this many terms is a chain of additions.

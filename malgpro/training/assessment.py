@@ -27,7 +27,7 @@ _USUAL_SECONDS, _MOST_SECONDS = 1.0, 6.0  # As `Answer.affordable` counts them.
 _TRAINING_SHARE = 8  # Beyond its usual size, the sample may be this share of all the paths of training.
 _PRECISION = 2.5  # The objective's relative standard error that is enough, in tolerances. Twice that for a policy.
 _DOMINANT, _MANY = 0.1, 1000  # A share of the deviations of many costs. Under a lognormal law the largest has far less.
-_GRADIENT_PATHS = 512
+_GRADIENT_PATHS, _FEWEST_GRADIENT_PATHS = 512, 64
 _REACH = 0.01  # Of the point's size: a step downhill that shows what stopped an optimiser.
 _POLE = (
     "whose mean may not exist. A state may be crossing a pole of the cost, as wealth does that falls below 0. Keep it "
@@ -106,7 +106,8 @@ def _projected_gradient(objective: Objective, answer: Answer, downhill: bool) ->
     """Its norm, and the norm that noise alone would give it."""
     variables, point = objective.variables, answer.point
     count = 2 if variables.policy is None else 4  # A policy's lanes are summed, so only samples are replicates.
-    samples = [objective.sample(_GRADIENT_PATHS // count, Stream.OPTIMALITY + index) for index in range(count)]
+    paths = int(np.clip(1e9 * _USUAL_SECONDS / objective.nanoseconds, _FEWEST_GRADIENT_PATHS, _GRADIENT_PATHS))
+    samples = [objective.sample(paths // count, Stream.OPTIMALITY + index) for index in range(count)]
     estimates = [objective.estimate(point, sample, answer.multipliers) for sample in samples]
     for sample, estimate in zip(samples, estimates, strict=True):
         if not estimate.finite:

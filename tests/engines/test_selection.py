@@ -36,7 +36,7 @@ def test_a_table_that_is_too_long_to_look_up_by_the_state(caplog):
 
 @pytest.mark.parametrize(
     "problem",
-    [compose(x0=[0.1] * 750, drift=lambda t, x, u: (x - x[:, None]).sin().mean(0) + u)],
+    [compose(x0=[0.1] * 1300, drift=lambda t, x, u: (x - x[:, None]).sin().mean(0) + u)],
     ids=type,
 )
 def test_a_problem_that_is_too_large(problem, caplog):

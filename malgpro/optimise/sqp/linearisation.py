@@ -22,7 +22,7 @@ from malgpro.sde.steps import End, Step, StepInputs, derivative, derivatives, do
 
 _NUMBERS = 1e5  # The Hessians of the paths of one grid are kept to about this size,
 _MOST_PATHS = 256
-_LARGEST = 4e7  # and a problem for which one path would need more has no stages.
+_LARGEST = 4e7  # and a problem for which one path would need more has no stages; with several, from half that.
 # Beyond this size a sketch is tried: one grid, on which a few steps stand for the rest. Constraints need every row.
 _COSTLY, _SKETCHED_STEPS = 2e6, 16
 _FAITHFUL = 0.5  # A sketch may miss the curvature in the control by this share, at any step.
@@ -46,9 +46,9 @@ def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stage
     sketched = objective.grids[-1].steps * entries > _COSTLY and not objective.layout.count
     weights = PLAIN if sketched else objective.weights
     size = objective.grids[len(weights) - 1].steps * entries
-    if model.events is not None or size > _LARGEST:
-        return None
     fewest = LANES if model.staged or objective.engine.system.structure["diffusion"].depends_on else 1
+    if model.events is not None or size > (_LARGEST if fewest == 1 else _LARGEST / 2):
+        return None
     paths, total = int(np.clip(_NUMBERS / size, fewest, _MOST_PATHS)), list[list[Tensor]]()
     for weight, job in zip(weights, objective.jobs(point, True, multipliers), strict=False):
         if weight:
