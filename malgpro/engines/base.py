@@ -71,6 +71,8 @@ class Engine(ABC):
         False  # Whether a chunk runs almost wholly outside Python, so that even short ones gain from threads.
     )
 
+    forwards_share = 1.0  # Of a gradient's time, for a chunk without one, which may be longer by as much.
+
     def __init__(self, estimator: Estimator) -> None:
         self.estimator, self.system, self.model = estimator, estimator.system, estimator.model
 

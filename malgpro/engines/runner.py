@@ -1,6 +1,7 @@
 """Split a sample over ranks, threads and chunks, and add up what an engine returns."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ from malgpro.sde.noise import Chunk, Sample
 
 # Partial sums are formed in at most this many parts, whatever the number of threads, so results do not depend on it.
 _PARTS = 32
-# Even a small sample is halved, if each half is worth waking a thread for and fills a kernel's block.
-_WORTH_A_THREAD_NANOSECONDS, _BLOCK_ROWS = 4e5, 8
+# Even a small sample is halved, if each half is worth waking a thread and handing the GIL over for, and
+# fills a kernel's block.
+_WORTH_A_THREAD_NANOSECONDS, _BLOCK_ROWS = 2e6, 8
 
 Totals = list[list[np.ndarray]]  # For each job, the arrays that its task gives.
 
@@ -33,9 +35,11 @@ def run(
     split = independent and sample.rows >= ranks.size() > 1
     rank, size = (ranks.rank(), ranks.size()) if split else (0, 1)
     own = range(sample.rows * rank // size, sample.rows * (rank + 1) // size)
-    chunks = -(-len(own) // engine.rows_per_chunk(sample.steps))
+    forwards = 1.0 if any(job.gradient for job in jobs) else engine.forwards_share
+    chunks = math.ceil(forwards * len(own) / engine.rows_per_chunk(sample.steps))
     if engine.releases_gil:
-        threads_paid = int(len(own) * LANES * engine.nanoseconds(sample.steps) / _WORTH_A_THREAD_NANOSECONDS)
+        work = forwards * len(own) * LANES * engine.nanoseconds(sample.steps)
+        threads_paid = int(work / _WORTH_A_THREAD_NANOSECONDS)
         chunks = max(chunks + chunks % 2 * (chunks > 1), min(2, len(own) // _BLOCK_ROWS, threads_paid))
     starts = own[:: (-(-len(own) // chunks) + 1) // 2 * 2]  # Equal chunks that keep antithetic pairs together.
     kept = np.zeros((len(jobs), sample.rows, LANES)) if keep_costs else None

@@ -28,6 +28,7 @@ Bind = Callable[[Job, Values], Run]  # Given all the values that paths share.
 
 _MOVING = ("coefficients", "path_multipliers", "terminal_multipliers")
 _KEPT_GRIDS = 8
+_FORWARDS_SHARE = 0.25
 
 
 class Rendering:
@@ -69,6 +70,7 @@ class TracedEngine(Engine):
         super().__init__(estimator)
         self.rendering, self.signature, self.name = rendering, signature, rendering.name
         self.releases_gil = self.name == "fused"
+        self.forwards_share = _FORWARDS_SHARE if self.releases_gil else 1.0
         self._shared = self.system.shared  # Their values change in place.
         self._grids: dict[TimeGrid, tuple[Values, Bind]] = {}
 

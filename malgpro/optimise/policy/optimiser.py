@@ -32,7 +32,7 @@ from malgpro.optimise.settings import ACCEPTABLE, FEASIBLE, SIGNIFICANT
 from malgpro.sde.noise import Sample
 from malgpro.solvers.adsgd import Pathwise
 
-_BATCH_NANOSECONDS, _LARGEST_FIRST_BATCH = 2e6, 512  # The paths of a step should take about as long as the rest of it.
+_BATCH_NANOSECONDS, _LARGEST_FIRST_BATCH = 2e6, 256  # The paths of a step should take about as long as the rest of it.
 _HELD_OUT = 32  # Batches. A check then costs about five steps. On fewer, its noise would prolong the fit.
 _FIRST_CHECK = 32
 _STEADY_STEPS = 400  # From here on, the batch doubles with the number of steps.
