@@ -61,18 +61,20 @@ def _on_the_nodes(nodes: torch.Tensor, explored: np.ndarray, own: np.ndarray) ->
 
 
 def _placed(setting: Setting, policy: TablePolicy, stages: list[Stage], states: np.ndarray) -> np.ndarray:
-    """The states that the controls move, and that no continuous noise blurs."""
+    """The states that the controls move, and that continuous noise does not blur at every stage."""
     stepper, n, chunk = setting.stepper, policy.states, setting.chunk(_PATHS, Stream.PILOT)
     held = (Constant(np.roll(stages[0].u, shift, 1)) for shift in (0, _PATHS // 3))
     one, other = (np.stack([stage.after[:n] for stage in walk(stepper, rule, setting.stages, chunk)]) for rule in held)
-    placed = (np.abs(one - other) > _ROUNDING * np.ptp(states, axis=1)[:, None]).any((0, 2))
+    # Bounds may pin the first controls, so each stage also tries those of other paths.
+    steered = [each.after[:n] - stepper(each.grid, each.x, np.roll(each.u, 2, 1), each.noise)[0][:n] for each in stages]
+    placed = (np.abs(np.hstack([*(one - other), *steered])) > _ROUNDING * np.ptp(states, axis=1)[:, None]).any(1)
     if (law := stepper.model.disturbance) is not None and len(law.examples.unique(dim=0)) < len(law.examples):
         return placed  # A law with atoms moves an edge, and leaves it sharp.
     moves = [
         stage.after[:n] - stepper(stage.grid, stage.x, stage.u, np.roll(stage.noise, 2, 0))[0][:n] for stage in stages
     ]
     cells = [np.median(np.diff(nodes)) if len(nodes) > 1 else 0.0 for nodes in map(np.asarray, policy.axes)]
-    return placed & ~(np.nanmedian(np.abs(np.hstack(moves)), 1) >= _BLUR * np.array(cells))
+    return placed & (np.nanmedian(np.abs(np.stack(moves)), 2) < _BLUR * np.array(cells)).any(0)
 
 
 def _segments(stages: list[Stage], n: int, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -112,6 +112,22 @@ def test_a_jump_leaves_no_claim_to_be_the_best(make, best):
     assert result.converged and result.errors.optimisation is None and result.accuracy is None
 
 
+@slow
+@pytest.mark.parametrize("rain", [0.0, 1.0])
+def test_an_edge_is_seen_from_an_empty_start_and_after_a_noisy_season(rain):
+    store = staged(
+        x0=[0.0],
+        horizon=5,
+        sense="max",
+        disturbance=Uniform(0.0, 1.0),
+        control_bounds=lambda t, x: (0 * x, x),
+        transition=lambda t, x, u, w: x - u + 1 + rain * (t < 3) * w,
+        stage_cost=lambda t, x, u, w: u[0],
+        terminal_cost=lambda x: 5.0 * (x[0] >= 2.3),
+    )
+    assert solve(store).errors.optimisation is None
+
+
 def test_a_jump_between_whole_numbers_is_no_edge():
     result = solve(bonus(whole=True))
     assert result.objective == pytest.approx(12) and result.errors.total == pytest.approx(0)

@@ -22,10 +22,11 @@ from malgpro.sde.steps import End, Step, StepInputs, derivative, derivatives, do
 
 _NUMBERS = 1e5  # The Hessians of the paths of one grid are kept to about this size,
 _MOST_PATHS = 256
-_LARGEST = 4e7  # and a problem for which one path would need more has no stages; with several, from half that.
+_LARGEST = 4e7  # and a problem for which one path would need more has no stages.
+_LARGEST_NOISY = 2e7  # The same where it takes a whole row of paths, and so over a gigabyte.
 # Beyond this size a sketch is tried: one grid, on which a few steps stand for the rest. Constraints need every row.
 _COSTLY, _SKETCHED_STEPS = 2e6, 16
-_FAITHFUL = 0.5  # A sketch may miss the curvature in the control by this share, at any step.
+_FAITHFUL = 0.5  # A sketch may miss a derivative by this share, at any step.
 
 
 class Stages(NamedTuple):
@@ -47,7 +48,7 @@ def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stage
     weights = PLAIN if sketched else objective.weights
     size = objective.grids[len(weights) - 1].steps * entries
     fewest = LANES if model.staged or objective.engine.system.structure["diffusion"].depends_on else 1
-    if model.events is not None or size > (_LARGEST if fewest == 1 else _LARGEST / 2):
+    if model.events is not None or size > (_LARGEST if fewest == 1 else _LARGEST_NOISY):
         return None
     paths, total = int(np.clip(_NUMBERS / size, fewest, _MOST_PATHS)), list[list[Tensor]]()
     for weight, job in zip(weights, objective.jobs(point, True, multipliers), strict=False):
@@ -101,8 +102,8 @@ def _along_paths(objective: Objective, job: Job, count: int, stride: int) -> Sta
         return step.lagrangian + dot(p, step.next_state), step.x, u, [p, own]
 
     if stride > 1:
-        value, _, u, _ = hamiltonian(1)
-        stride = stride if _changes_slowly(value, u, stride) else 1
+        value, x, u, (p, _) = hamiltonian(1)
+        stride = stride if _changes_slowly(value, x, u, p, stride) else 1
     value, x, u, duals = hamiltonian(stride)
     hessians, (flows, rows), own = _second_order(value, x, designs, [u], duals)
     end = End(model, states[-1], terminal, slope, over_points(1))
@@ -118,12 +119,15 @@ def _along_paths(objective: Objective, job: Job, count: int, stride: int) -> Sta
     return Stages(flows.mean(1)[each], blocks, rows.mean(1)[each], final, final_rows.mean(0), noisy or stride > 1)
 
 
-def _changes_slowly(value: Tensor, u: Tensor, stride: int) -> bool:
-    """Whether each step has about the curvature of the one that stands for it, along an arbitrary move of u."""
-    move = torch.from_numpy(np.random.default_rng(0).standard_normal(u.shape[-1])).to(u)
-    bends = derivative(derivative(value, u, differentiable=True) @ move, u).mean(1)
-    standing = bends[torch.arange(len(bends)) // stride * stride]
-    return bool(((bends - standing).norm(dim=1) <= _FAITHFUL * standing.norm(dim=1)).all())
+def _changes_slowly(value: Tensor, x: Tensor, u: Tensor, p: Tensor, stride: int) -> bool:
+    """Whether each step has about the Hessian and the flow of the one that stands for it, along arbitrary moves."""
+    random, parts = np.random.default_rng(0), []
+    for moved in (x, u):
+        move = torch.from_numpy(random.standard_normal(moved.shape[-1])).to(moved)
+        *bends, flow = derivatives(derivative(value, moved, differentiable=True) @ move, [x, u, p])
+        parts += [part.mean(1) for part in (*bends, flow - move if moved is x else flow)]
+    standing = torch.arange(len(x)) // stride * stride
+    return all(((part - part[standing]).norm(dim=1) <= _FAITHFUL * part[standing].norm(dim=1)).all() for part in parts)
 
 
 def _second_order(
