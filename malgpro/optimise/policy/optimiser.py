@@ -45,7 +45,8 @@ _CHARGE = 0.5
 _RECENT = 4  # The average reaches back over about one in this many of the steps.
 _NEGLIGIBLE = 1 / 8  # Of the tolerance: a change of the objective that ends the search of a test.
 # Of its longest steps. Once the head has come farther, the control's size was too short a guess at the way to go, and
-# the rate grows with the distance, as in DoG (Ivgi, Hinder and Carmon).
+# the rate grows with the distance, as in DoG (Ivgi, Hinder and Carmon). That waits for a fit to prove slow, since
+# early on the noise of long steps would hide its progress.
 _FAR = 5
 _CLIP, _CLIP_MEMORY = 4.0, 0.9  # A gradient is cut to this multiple of the recent ones. Less would bias it.
 _RETREAT, _RECOVERY, _SLOWEST = 0.4, 1.5, 1e-5  # The rate's change after a setback and after a good check; its least.
@@ -212,7 +213,7 @@ class PolicyGradient:
         rate = min(1.0, self.count / _WARM_UP) / (1 + self.count / _COOLING) * self.pace
         steps = [direction(part * share) * rate for direction, part in zip(self.directions, gradients, strict=True)]
         if self.coordinates.searchable:
-            steps[0] *= max(1.0, math.sqrt(np.square(self.travelled).mean()) / _FAR)
+            steps[0] *= max(1.0, min(math.sqrt(np.square(self.travelled).mean()) / _FAR, self.count / _PATIENCE))
             self.travelled = self.travelled + steps[0]
         blocks = self.coordinates.blocks
         move = self.coordinates.push([step * block.rate for block, step in zip(blocks, steps, strict=True)])
