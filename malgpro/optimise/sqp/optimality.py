@@ -8,10 +8,11 @@ from torch import Tensor
 
 from malgpro.optimise.lbfgs import Secants
 from malgpro.optimise.objective import Estimate, Objective
+from malgpro.optimise.settings import AIM
 from malgpro.optimise.sqp.metric import Metric
 from malgpro.optimise.sqp.model import measure
 from malgpro.optimise.sqp.prices import least_prices
-from malgpro.optimise.sqp.programme import LEAST_DAMPING, Programme, Step
+from malgpro.optimise.sqp.programme import FARTHEST, LEAST_DAMPING, Programme, Step
 from malgpro.sde.noise import Sample
 
 _DAMPINGS = (LEAST_DAMPING, 1e-4, 1e-2)  # A programme that PIQP cannot solve is made better conditioned.
@@ -63,8 +64,10 @@ class Prediction:
             sample.paths,
         )
         self.metric = metric = Metric(model, point, instead or here)
+        # The model is trusted for one size of the control. One that has vanished may move until the objective feels it.
+        radius = min(FARTHEST, max(1.0, AIM * math.sqrt(metric.scale / metric.cost)))
         for damping in _DAMPINGS:
-            programme = Programme(metric, damping, Secants.none(len(point)), 2 * least_prices(metric), radius=1.0)
+            programme = Programme(metric, damping, Secants.none(len(point)), 2 * least_prices(metric), radius=radius)
             if (step := programme.solve()).solved:
                 break
         else:  # Nothing is known, so all may be left to gain.
