@@ -1,10 +1,11 @@
 """Whether the best policy may sit on an edge.
 
 Where a problem jumps, the best control can be one exact value. Refining the grid and the search then gains by fits and
-starts, so what the last refinement gained says nothing of what is left.
+starts, so what the last refinement gained says nothing of what is left, or little if noise blurs the edge.
 """
 
 import math
+from typing import Literal
 
 import numpy as np
 import torch
@@ -28,28 +29,36 @@ _ROUNDING = 1e-9  # Of a state's range.
 
 
 @np.errstate(all="ignore")
-def has_an_edge(system: System, setting: Setting, policy: TablePolicy) -> bool:
-    """Whether a method jumps with a continuous control, or with a state that the controls can place precisely.
+def find_edge(system: System, setting: Setting, policy: TablePolicy) -> Literal["sharp", "blurred"] | None:
+    """A jump of a method with a continuous control, which is sharp, or with a state that the controls move.
 
     It looks along the policy's paths and those of random controls, which reach the ends of their ranges.
     """
     n, k = policy.states, policy.control_dim
     if not k or not any(part.switches_on for part in system.structure.values()):
-        return False
+        return None
     stages, kinds = explore(setting, policy, _PATHS, Stream.PILOT, scouting=True)
+
+    def jumps(argument: str, moving: np.ndarray, values: np.ndarray) -> bool:
+        rows = 1 + n * (argument == "u") + np.flatnonzero(moving)
+        starts, ends = _segments(stages, n, rows, values[moving])
+        methods = [method for method, part in system.structure.items() if argument in part.switches_on]
+        return bool(starts.size) and any(_jumps(system.functions[method], n, starts, ends) for method in methods)
+
+    controls = _finite(np.hstack([stage.after[len(stage.x) :] for stage in stages]))
+    if jumps("u", ~whole_numbers(system.model.constraint, k).numpy(), controls):
+        return "sharp"
     paths = np.stack([stages[0].x[:n], *(stage.after[:n] for stage in stages)], 1)
     states, own = (_finite(each.reshape(n, -1)) for each in (paths, paths[..., kinds.faithful]))
-    between = ~np.array(list(map(_on_the_nodes, policy.axes, states, own)))
-    controls = _finite(np.hstack([stage.after[len(stage.x) :] for stage in stages]))
-    for argument, first, values, moving in (
-        ("u", 1 + n, controls, ~whole_numbers(system.model.constraint, k).numpy()),
-        ("x", 1, states, between & _placed(setting, policy, stages, states)),
-    ):
-        starts, ends = _segments(stages, n, first + np.flatnonzero(moving), values[moving])
-        methods = [method for method, part in system.structure.items() if argument in part.switches_on]
-        if starts.size and any(_jumps(system.functions[method], n, starts, ends) for method in methods):
-            return True
-    return False
+    steered = ~np.array(list(map(_on_the_nodes, policy.axes, states, own))) & _steered(setting, stages, states)
+    if not jumps("x", steered, states):
+        return None
+    blurs = _blurs(setting, stages)
+    for index in np.flatnonzero(steered):
+        for ends in _unblurred(np.asarray(policy.axes[index]), blurs[index]):
+            if jumps("x", np.arange(n) == index, states.clip(*ends)):
+                return "sharp"
+    return "blurred"
 
 
 def _on_the_nodes(nodes: torch.Tensor, explored: np.ndarray, own: np.ndarray) -> bool:
@@ -60,21 +69,31 @@ def _on_the_nodes(nodes: torch.Tensor, explored: np.ndarray, own: np.ndarray) ->
     )
 
 
-def _placed(setting: Setting, policy: TablePolicy, stages: list[Stage], states: np.ndarray) -> np.ndarray:
-    """The states that the controls move, and that continuous noise does not blur at every stage."""
-    stepper, n, chunk = setting.stepper, policy.states, setting.chunk(_PATHS, Stream.PILOT)
+def _steered(setting: Setting, stages: list[Stage], states: np.ndarray) -> np.ndarray:
+    """The states that the controls move."""
+    stepper, n, chunk = setting.stepper, len(states), setting.chunk(_PATHS, Stream.PILOT)
     held = (Constant(np.roll(stages[0].u, shift, 1)) for shift in (0, _PATHS // 3))
     one, other = (np.stack([stage.after[:n] for stage in walk(stepper, rule, setting.stages, chunk)]) for rule in held)
     # Bounds may pin the first controls, so each stage also tries those of other paths.
     steered = [each.after[:n] - stepper(each.grid, each.x, np.roll(each.u, 2, 1), each.noise)[0][:n] for each in stages]
-    placed = (np.abs(np.hstack([*(one - other), *steered])) > _ROUNDING * np.ptp(states, axis=1)[:, None]).any(1)
+    return (np.abs(np.hstack([*(one - other), *steered])) > _ROUNDING * np.ptp(states, axis=1)[:, None]).any(1)
+
+
+def _blurs(setting: Setting, stages: list[Stage]) -> np.ndarray:
+    """How far continuous noise typically moves each state, in the stage where that is least."""
+    stepper, n = setting.stepper, setting.stepper.n
     if (law := stepper.model.disturbance) is not None and len(law.examples.unique(dim=0)) < len(law.examples):
-        return placed  # A law with atoms moves an edge, and leaves it sharp.
+        return np.zeros(n)  # A law with atoms moves an edge, and leaves it sharp.
     moves = [
         stage.after[:n] - stepper(stage.grid, stage.x, stage.u, np.roll(stage.noise, 2, 0))[0][:n] for stage in stages
     ]
-    cells = [np.median(np.diff(nodes)) if len(nodes) > 1 else 0.0 for nodes in map(np.asarray, policy.axes)]
-    return placed & (np.nanmedian(np.abs(np.stack(moves)), 2) < _BLUR * np.array(cells)).any(0)
+    return np.nanmin(np.nanmedian(np.abs(np.stack(moves)), 2), 0)
+
+
+def _unblurred(nodes: np.ndarray, blur: float) -> list[tuple[float, float]]:
+    """The ends of each run of cells that are too wide for this much noise to spread an edge over."""
+    wide = np.pad(_BLUR * np.diff(nodes) > blur, 1)
+    return [(low, high) for low, high in nodes[np.flatnonzero(np.diff(wide))].reshape(-1, 2)]
 
 
 def _segments(stages: list[Stage], n: int, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,6 +103,7 @@ def _segments(stages: list[Stage], n: int, rows: np.ndarray, values: np.ndarray)
         visited = np.vstack([np.full(stage.x.shape[1], stage.grid.start), stage.x[:n], stage.after[len(stage.x) :]])
         points.append(visited[:, random.integers(visited.shape[1], size=count)])
     starts = _finite(np.hstack(points))
+    starts[rows] = starts[rows].clip(values.min(1, keepdims=True), values.max(1, keepdims=True))
     ends, count = starts.copy(), starts.shape[1]
     ends[rows] = values[:, random.integers(values.shape[1], size=count)]
     ends[rows, 1::4], ends[rows, 3::4] = values.min(1, keepdims=True), values.max(1, keepdims=True)

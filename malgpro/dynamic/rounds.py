@@ -88,7 +88,10 @@ class Rounds:
         checks.fits_in_memory(f"A regression on {paths:,} paths", 8 * numbers, "Use fewer stages or a larger dt.")
         stages, kinds = explore(setting, last, paths, Stream.TRAINING + stream, scouting=False)
         self._resize(stages, kinds.faithful)
-        independent = paths if model.scenarios is None else min(paths, model.scenarios._independent(Part.TRAINING))
+        independent: float = paths
+        if model.scenarios is not None:
+            # One that repeats under other controls tells more, and held-out ones judge whether a richer fit is better.
+            independent = min(paths, model.scenarios._independent(Part.TRAINING) * (4**level if model.control_dim else 1))
         features = features_for(
             setting.stepper.n + setting.stepper.stopping, int(independent), level, setting.stepper.stopping
         )

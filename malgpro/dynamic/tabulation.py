@@ -29,7 +29,7 @@ from malgpro.sde.grid import TimeGrid
 MOST_STATES = 3
 _NODES = (0, 48, 20, 10)  # Along each axis at the first level, by the number of states.
 _SEEN = 2**16  # Visits that the nodes are placed by.
-_SCANNING = 8e6  # Steps that a denser scan of the controls may take, from the second level on.
+_SCANNING = 8e6  # Steps that a denser scan of the controls may take. Only the first grid is fine wherever they lead.
 _BLOCK = 2**14  # Points in one call of the kernel, whose arrays stay in the cache.
 _SHARED_POINTS = 2**11  # A stage with this many for each control is worth two threads.
 _IMPROVEMENTS, _SWEEPS = 200, 64  # With no end: the most searches, and the sweeps under a fixed policy after each.
@@ -151,7 +151,7 @@ class Tabulation:
             after[~self.apart] = np.tile(self.x[: self.stepper.n][~self.apart], len(weights))
             later = self._filled(self._expected(later, np.zeros(1), after, weights)[: self.count])
 
-        affordable = int(_SCANNING / self.work) if self.level else 0
+        affordable = int(_SCANNING / self.work)
 
         def search(part: slice) -> tuple[np.ndarray, np.ndarray]:
             costs = functools.partial(self._costs, stage, later, self.x[:, part])

@@ -10,7 +10,7 @@ from torch import nn
 
 from malgpro.controls.fitted import fitted
 from malgpro.controls.rules import Rules, TablePolicy
-from malgpro.dynamic.discontinuities import has_an_edge
+from malgpro.dynamic.discontinuities import find_edge
 from malgpro.dynamic.rounds import COMPARED, Rounds
 from malgpro.dynamic.solver import objection
 from malgpro.engines import ranks
@@ -59,6 +59,7 @@ class Findings(NamedTuple):
     cut_off: float = 0.0
     scale: float = math.inf
     refit: float | None = None  # What the last change of the time step gained.
+    earlier: float = math.inf  # What the refinement before the last gained.
 
 
 class Programming(Run):
@@ -155,10 +156,12 @@ class Programming(Run):
             self._found = found._replace(refit=abs(gain) + noise)
             return self._time_grid(True)
         gain, off = max(gain, -gain * rounds.tabular), measures.mismatch()
-        self._found = found._replace(resolution=max(gain + noise, off))
+        self._found = found._replace(resolution=max(gain + noise, off), earlier=found.resolution)
         self._level += 1
         fine = solution.settled and max(gain - 2 * noise, off) <= measures.allowed
         if not fine or (self._level <= _FEWEST_REGRESSIONS and not rounds.tabular):
+            return None
+        if found.resolution > SIGNIFICANT * measures.allowed and self._edge() == "blurred":  # Two may agree by chance.
             return None
         self._level -= 1
         return self._time_grid(True)
@@ -202,9 +205,10 @@ class Programming(Run):
         )
         grid = found.step + found.cut_off if converged or self._model.staged else None
         resolution = found.resolution if math.isfinite(found.resolution) else None
-        if converged and self._on_an_edge():
-            resolution = None
-        elif resolution is not None and converged and self._model.staged:
+        if converged and (edge := self._edge()):
+            known = edge == "blurred" and math.isfinite(found.earlier)
+            resolution = max(found.resolution, found.earlier) if known else None
+        if resolution is not None and converged and self._model.staged:
             # The report has far more paths than the rounds had, and so sees rarer events that the table may miss.
             simulated = self._model.sign * evaluation.objective, evaluation.objective_stderr
             resolution = max(resolution, mismatch(self._rounds, self._policy, *simulated))
@@ -256,6 +260,7 @@ class Programming(Run):
         claim = evaluation._claim() if isinstance(evaluation, Backtest) else f"This policy's objective is {figure}."
         return f"{claim} Regression found it, so a better one may exist; optimality_gap can only estimate by how much."
 
-    def _on_an_edge(self) -> bool:
-        policy = self._policy
-        return isinstance(policy, TablePolicy) and has_an_edge(System(self._model), self._rounds.setting, policy)
+    def _edge(self) -> str | None:
+        if not isinstance(self._policy, TablePolicy):
+            return None
+        return find_edge(System(self._model), self._rounds.setting, self._policy)

@@ -24,9 +24,9 @@ _NUMBERS = 1e5  # The Hessians of the paths of one grid are kept to about this s
 _MOST_PATHS = 256
 _LARGEST = 4e7  # and a problem for which one path would need more has no stages.
 _LARGEST_NOISY = 2e7  # The same where it takes a whole row of paths, and so over a gigabyte.
-# Beyond this size a sketch is tried: one grid, on which a few steps stand for the rest. Constraints need every row.
+# Beyond this size a sketch is tried: one grid, on which a few steps stand for the rest. Constraints and designs need all.
 _COSTLY, _SKETCHED_STEPS = 2e6, 16
-_FAITHFUL = 0.5  # A sketch may miss a derivative by this share, at any step.
+_FAITHFUL, _MOVES = 0.5, 4  # A sketch may miss a row of derivatives by this share, as this many products tell it.
 
 
 class Stages(NamedTuple):
@@ -44,7 +44,7 @@ def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stage
     model, variables = objective.model, objective.variables
     assert variables.table is not None
     entries = (model.state_dim + variables.designs.size + model.control_dim) ** 2
-    sketched = objective.grids[-1].steps * entries > _COSTLY and not objective.layout.count
+    sketched = objective.grids[-1].steps * entries > _COSTLY and not (objective.layout.count or model.designs)
     weights = PLAIN if sketched else objective.weights
     size = objective.grids[len(weights) - 1].steps * entries
     fewest = LANES if model.staged or objective.engine.system.structure["diffusion"].depends_on else 1
@@ -120,14 +120,20 @@ def _along_paths(objective: Objective, job: Job, count: int, stride: int) -> Sta
 
 
 def _changes_slowly(value: Tensor, x: Tensor, u: Tensor, p: Tensor, stride: int) -> bool:
-    """Whether each step has about the Hessian and the flow of the one that stands for it, along arbitrary moves."""
-    random, parts = np.random.default_rng(0), []
+    """Whether each step has about the Hessian and the flow of the one that stands for it, row by row.
+
+    A row's size, and that of its change, are told from its products with a few arbitrary moves.
+    """
+    random, standing = np.random.default_rng(0), torch.arange(len(x)) // stride * stride
     for moved in (x, u):
-        move = torch.from_numpy(random.standard_normal(moved.shape[-1])).to(moved)
-        *bends, flow = derivatives(derivative(value, moved, differentiable=True) @ move, [x, u, p])
-        parts += [part.mean(1) for part in (*bends, flow - move if moved is x else flow)]
-    standing = torch.arange(len(x)) // stride * stride
-    return all(((part - part[standing]).norm(dim=1) <= _FAITHFUL * part[standing].norm(dim=1)).all() for part in parts)
+        slope, products = derivative(value, moved, differentiable=True), []
+        for move in torch.from_numpy(random.standard_normal((_MOVES, moved.shape[-1]))).to(moved):
+            *bends, flow = derivatives(slope @ move, [x, u, p])
+            products.append(torch.cat([*bends, flow - move if moved is x else flow], -1).mean(1))
+        rows = torch.stack(products)
+        if not ((rows - rows[:, standing]).norm(dim=0) <= _FAITHFUL * rows[:, standing].norm(dim=0)).all():
+            return False
+    return True
 
 
 def _second_order(
