@@ -24,6 +24,7 @@ _PART_NAMES = (
     "hours?|hr|hh|hour ending",
     "minute|min|mn|mm",
 )
+_ALSO_VALUES = ("hours", "min", "mm")  # Of sunshine, the least temperature, and rain.
 
 
 class Columns(NamedTuple):
@@ -32,6 +33,7 @@ class Columns(NamedTuple):
     table: Table
     times: int
     values: int
+    doubts: list[str]
 
 
 def find_columns(raw: Table, column: str | None, time_column: str | None) -> Columns:
@@ -44,7 +46,7 @@ def find_columns(raw: Table, column: str | None, time_column: str | None) -> Col
     table, parts = _joined(table, clock)
     if wanted in parts:
         raise table.error(0, clock, "this column holds the times; expected values. Pass another name as column=.")
-    return Columns(table, clock, _find_values(table, parts) if wanted is None else wanted)
+    return Columns(table, clock, _find_values(table, parts) if wanted is None else wanted, _doubts(raw, parts))
 
 
 def holds_timestamps(table: Table, column: int) -> bool:
@@ -85,6 +87,17 @@ def _joined(table: Table, column: int) -> tuple[Table, list[int]]:
         return table, parts
     cells = ([_WHOLE_PART.sub(r"\1", row.cells[part]) for part in parts] for row in table.rows)
     return table.with_column(column, (template.format(*row) for row in cells)), parts
+
+
+def _doubts(raw: Table, parts: list[int]) -> list[str]:
+    """Name each part of a timestamp that may hold values instead: it varies, and the rows differ without it."""
+    return [
+        f"{raw.source}: {raw.describe([part])} is taken as part of the time. If it holds values, rename it."
+        for count, part in enumerate(parts)
+        if bare_name(raw.names[part]) in _ALSO_VALUES
+        and len(set(raw.column(part))) > 1
+        and len(set(zip(*map(raw.column, parts[:count]), strict=True))) == len(raw.rows)
+    ]
 
 
 def _spread(table: Table) -> list[int]:

@@ -15,9 +15,11 @@ def merge_repeats(table: Table, clock: int, wanted: int, decimal: str | None) ->
 
     Most times must repeat, which the hour in which the clocks are put back does not bring about.
     """
-    copies = statistics.median_low(Counter(table.column(clock)).values())
+    counts = Counter(times := table.column(clock))
+    copies = statistics.median_low(counts.values())
     others = [c for c in range(table.width) if c not in (clock, wanted)] if copies > 1 else []
-    labels = [c for c in others if 1 < len(set(table.column(c))) <= copies]
+    few = [c for c in others if len(set(table.column(c))) <= copies]
+    labels = [c for c in few if len(set(zip(times, table.column(c), strict=True))) > len(counts)]
     if not labels:
         return table
     mark = decimal or table.find_mark([wanted]) or "."

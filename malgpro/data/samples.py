@@ -47,7 +47,7 @@ def read_samples(
 ) -> Samples:
     """Return one series from a table. The arguments are those of `TimeSeries`."""
     refuse_numbered_header(raw)
-    table, clock, wanted = find_columns(raw, column, time_column)
+    table, clock, wanted, doubts = find_columns(raw, column, time_column)
     stamped = holds_timestamps(table, clock)
     table = merge_repeats(table, clock, wanted, decimal)
     if stamped:
@@ -69,7 +69,7 @@ def read_samples(
     check_increasing(listed, clock, times[exists], local=local)
     values = kept.numbers([wanted] if stamped else [clock, wanted], decimal)[:, -1].copy()
     hour = UNITS["hours"] / UNITS[unit] if local else None
-    doubts = [
+    doubts += [
         *_absences(listed, clock, wanted, present[exists]),
         *_gaps(listed, clock, times[exists], dated=stamped and not is_clock(table.rows[0].cells[clock]), hour=hour),
         *_codes(kept, clock, wanted, values),

@@ -1,6 +1,7 @@
 """Dates whose year means nothing: those that have none, and a typical year, whose months come from several."""
 
 import itertools
+import statistics
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
@@ -25,10 +26,14 @@ def _is_typical(stamps: Sequence[Fields], day_first: bool | None, year: str) -> 
     own, folded = _moments(stamps, day_first), _moments(stamps, day_first, year)
     if not (own and folded and all("year" in fields for fields in stamps)):
         return False
-    seams = [row for row in range(1, len(stamps)) if stamps[row]["year"] != stamps[row - 1]["year"]]
-    for row in seams:
+    steps = {row: folded[row] - folded[row - 1] for row in range(1, len(stamps))}
+    seams = {row: steps.pop(row) for row in list(steps) if stamps[row]["year"] != stamps[row - 1]["year"]}
+    # A sparse record, such as one with a date for each year, may also pass from the 31st to the 1st.
+    if not steps or not timedelta(0) < abs(usual := statistics.median_low(steps.values())) <= _DAY:
+        return False
+    for row, step in seams.items():
         before, after = (to_date(fields, day_first, year) for fields in stamps[row - 1 : row + 1])
-        if before.month == after.month or abs(folded[row] - folded[row - 1]) > _DAY:
+        if before.month == after.month or step / usual < 0 or abs(step) > _DAY:
             return False
     # Without such a gap, it is a real record that was sorted by month.
     return any(after - before >= _MONTH for before, after in itertools.pairwise(sorted(own)))

@@ -1,5 +1,6 @@
 """The layouts are those of data providers and loggers. The values are made up."""
 
+import warnings
 from datetime import date, timedelta
 
 import pytest
@@ -219,3 +220,36 @@ def test_a_typical_year_gets_a_note_but_a_real_one_that_was_sorted_by_month_is_r
     assert "typical year" in caplog.text
     with pytest.raises(InputError, match="Sort"):
         read(lambda day: 2023 if day.month < 7 else 2022)
+
+
+@pytest.mark.parametrize(
+    ("dates", "days"),
+    [
+        (["2021-04-01", "2022-03-31"], [0, 364]),
+        (["2022-01-31", "2023-02-01", "2024-01-31"], [0, 366, 730]),
+        (["2021-03-01", "2021-03-31", "2022-04-01"], [0, 30, 396]),
+        (["2021-03-31", "2021-04-01", "2022-03-31"], [0, 1, 365]),
+    ],
+)
+def test_a_sparse_record_of_several_years_is_no_typical_year(saved, dates, days):
+    warnings.filterwarnings("ignore", ".*has a gap")
+    series = TimeSeries(saved("".join(f"{day},{row}\n" for row, day in enumerate(dates))), **DAYS)
+    assert series.times.tolist() == days and series.values.tolist() == list(range(len(days)))
+
+
+@pytest.mark.parametrize(
+    ("header", "row"), [("Month,Day,Hours", "1"), ("Month,Day,Hour,Min", "1,1"), ("Year,Month,Day,Hour,mm", "2024,1,1")]
+)
+def test_values_that_are_taken_for_part_of_the_time_get_a_warning(saved, header, row):
+    def read(*parts):
+        return TimeSeries(saved(f"{header},x\n" + "".join(f"{row},{part},1.5\n" for part in parts)))
+
+    with pytest.warns(MalgproWarning, match=f"'{header.split(',')[-1]}'.* part of the time"):
+        read("1,5", "2,7", "3,3")
+    read("1,5", "2,5", "3,5")
+    read("1,0", "1,10", "1,20")
+
+
+def test_only_a_column_that_tells_rows_apart_is_a_label(saved, caplog):
+    TimeSeries(saved("Date,Hour,Sequence,x\n" + "".join(f"2024-01-15,{h},{s},{h}\n" for h in (1, 2) for s in "AB")))
+    assert "'Sequence'" in caplog.text and "'Hour'" not in caplog.text
