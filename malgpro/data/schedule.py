@@ -33,24 +33,39 @@ def read_schedule(path: FilePath, control_dim: int, names: Sequence[str] = ()) -
 
 
 def _numbered(table: Table, names: Sequence[str]) -> list[str]:
-    """Return the bare header, with u0, u1, ... in place of the controls' `names`, which may lack their units."""
-    header = [bare_name(name) for name in table.names]
+    """Return the bare header, with u0, u1, ... in place of the controls' `names`, unless it is plain without them."""
+    header, named = [bare_name(name) for name in table.names], dict[int, int]()
     for spelling in (bare_name, name_key):  # The closer match has the last word. A lone t is always the time.
         places = {spelling(name): index for index, name in enumerate(names)}
         for column, own in enumerate(table.names):
             if own != "t" and spelling(own) in places and len(places) == len(names):
-                header[column] = f"u{places[spelling(own)]}"
-    return header
+                named[column] = places[spelling(own)]
+    numbered = {column for column, name in enumerate(header) if _COMPONENT.fullmatch(name)}
+    if len(numbered) == len(names) and not numbered <= named.keys():
+        return header
+    for column, index in named.items():
+        if len({_unit(table.names[column]), _unit(names[index])} - {""}) > 1:
+            raise InputError(
+                f"{table.source}: {table.describe([column])} has another unit than the control {names[index]!r}. "
+                "Convert its values, and give it that name."
+            )
+    if not numbered and len(named) < len(names) and all(column == index + 1 for column, index in named.items()):
+        return header
+    return [f"u{named[column]}" if column in named else name for column, name in enumerate(header)]
+
+
+def _unit(name: str) -> str:
+    return name_key(name).removeprefix(bare_name(name)).strip(" ()[]")
 
 
 def _find_columns(table: Table, control_dim: int, given: Sequence[str]) -> list[int]:
     """Return the column of times, followed by that of each component."""
-    names = _numbered(table, given)
-    if names[:3] in (["t", "feedback", "offset"], ["feedback", "parameters", "note"]):
+    if list(map(bare_name, table.names[:3])) in (["t", "feedback", "offset"], ["feedback", "parameters", "note"]):
         raise InputError(
             f"{table.source} describes a feedback control; expected a schedule with the columns t, u0, u1, ... "
             "In Python, pass control=malgpro.load(folder).control instead."
         )
+    names = _numbered(table, given)
     columns = [c for c in range(int(table.has_index()), table.width) if not is_note_name(names[c])]
     components = sorted((int(match[1]), c) for c in columns if (match := _COMPONENT.fullmatch(names[c])))
     times = [c for c in columns if names[c] in ("t", "time")]

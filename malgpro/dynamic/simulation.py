@@ -15,6 +15,7 @@ from malgpro.engines.eager import simulate
 from malgpro.errors import NumericalError
 from malgpro.inspection.faults import check_points
 from malgpro.messages import listed
+from malgpro.problems.names import names_of
 from malgpro.sde.generator import LANES
 from malgpro.sde.grid import TimeGrid
 from malgpro.sde.noise import Chunk
@@ -168,8 +169,9 @@ class Simulator(Engine):
     def _failure(self, stage: Stage, bad: np.ndarray) -> NumericalError:
         x, u = (torch.from_numpy(part[:, bad].T) for part in (stage.x[: self.stepper.n], stage.u))
         check_points(self.model, stage.grid.dt, x.new_full((len(x),), stage.grid.start), x, u)
+        states, controls = names_of(self.model.original)
         return NumericalError(
-            f"{self.model.name} gave NaN or infinity in the step from t={stage.grid.start:.4g}, with x={listed(x[0])} "
-            f"and u={listed(u[0])}, or at the horizon after it. Keep each method's argument in its domain, as in "
-            "torch.sqrt(x.clamp(min=1e-12)), or bound the control."
+            f"{self.model.name} gave NaN or infinity in the step from t={stage.grid.start:.4g}, with "
+            f"x=({listed(x[0], states)}) and u=({listed(u[0], controls)}), or at the horizon after it. Keep each "
+            "method's argument in its domain, as in torch.sqrt(x.clamp(min=1e-12)), or bound the control."
         )

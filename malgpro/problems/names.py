@@ -66,5 +66,7 @@ def _checked(keyword: str, given: object, count: int) -> list[str]:
             raise InputError(f"{keyword} holds {name!r} twice, letter case aside. Give each {kind} a name of its own.")
         if kind == "control" and (name.strip() == "t" or bare_name(name) == "time"):
             raise InputError(f"{keyword} holds {name!r}, which a table uses for the time. Choose another name.")
+        if kind == "control" and bare_name(name) == "feedback":
+            raise InputError(f"{keyword} holds {name!r}, which marks the table of a feedback. Choose another name.")
         taken.add(name_key(name))
     return [str(name).strip() for name in names]

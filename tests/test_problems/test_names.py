@@ -3,6 +3,7 @@ import torch
 
 import malgpro
 from malgpro import InputError
+from malgpro.data.schedule import read_schedule
 from malgpro.storage.identity import changes
 
 NAMES = {"state_names": ["level", "heat"], "control_names": ["pump", "burner (kW)"]}
@@ -44,6 +45,7 @@ def named(folder):
         ({"control_names": ["a", " "]}, "expected text"),
         ({"control_names": ["a", "A"]}, "twice"),
         ({"control_names": ["a", "t"]}, "for the time"),
+        ({"control_names": ["feedback", "offset"]}, "table of a feedback"),
     ],
 )
 def test_bad_names_are_refused(names, message):
@@ -74,6 +76,35 @@ def test_a_control_file_is_read_by_name(tmp_path):
         objective("t,heater,pump")
 
 
+@pytest.mark.parametrize(
+    ("header", "names", "values"),
+    [
+        ("t,u0,u1", ["u1", "u2"], [1, 2]),
+        ("t,u1,u2", ["u2", "u3"], [1, 2]),
+        ("t,u0,force", ["force"], [1]),
+        ("t,on,power", ["on", "output"], [1, 2]),
+        ("t,u1,u0", ["u1", "u0"], [1, 2]),
+        ("t,b [kW],a (kW)", ["a", "b (kW)"], [2, 1]),
+    ],
+)
+def test_names_do_not_spoil_a_header_that_is_plain_without_them(tmp_path, header, names, values):
+    (tmp_path / "u.csv").write_text(f"{header}\n0,1,2\n1,1,2\n")
+    assert read_schedule(tmp_path / "u.csv", len(names), names).values[0].tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "message"),
+    [
+        ("t,feedback,offset,gain_x0\n0,offset,1,2\n2,offset,3,4\n", "offset", "describes a feedback"),
+        ("t,burner (MW)\n0,1\n1,2\n", "burner (kW)", "another unit"),
+    ],
+)
+def test_a_column_that_only_shares_the_name_is_refused(tmp_path, text, name, message):
+    (tmp_path / "u.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_schedule(tmp_path / "u.csv", 1, [name])
+
+
 def test_a_class_that_has_names_of_its_own_keeps_its_columns_and_its_checkpoints():
     class Older(Tank):
         def __init__(self):
@@ -93,3 +124,19 @@ def test_a_message_names_the_states():
 
     with pytest.raises(InputError, match=r"high=\(pump: -1, .* x=\(level: 0, heat: 5\)"):
         malgpro.solve(Crossed(**NAMES), engine="torch")
+
+
+def test_the_simulation_of_a_rule_for_stopping_names_the_states_at_a_nan():
+    class Stoppable(Tank):
+        def stopping_cost(self, t, x):
+            return (x[0] + 1).sqrt()
+
+    class Drain:
+        def __call__(self, t, x):
+            return x.new_tensor([-2.0, 0.0])
+
+        def stops(self, t, x):
+            return x[..., 0] < 0
+
+    with pytest.raises(malgpro.NumericalError, match=r"x=\(level: -2, heat: 5\) and u=\(pump: -2, burner"):
+        malgpro.Trainer(engine="torch").evaluate(Stoppable(**NAMES), Drain(), 64)
