@@ -119,7 +119,7 @@ def _draw_objective(axes: Axes, history: dict[str, np.ndarray], final: float) ->
             axes.plot(counts[wild], values[wild].clip(low, high), "x", color="C3", markersize=4, label=label)
         if margin := _PADDING * np.ptp(shown):
             axes.set_ylim(shown.min() - margin, shown.max() + margin)
-    axes.locator_params("x", integer=True)
+    axes.locator_params("x", integer=True, min_n_ticks=1)
     _finish(axes, "Objective", "optimiser step")
 
 
@@ -137,7 +137,7 @@ def _draw_convergence(axes: Axes, history: dict[str, np.ndarray]) -> None:
     # Exponents on a linear axis: the labels of a logarithmic one are typeset, which is slow.
     low, high = axes.get_ylim()
     axes.set_ylim(np.floor(low), np.ceil(high))
-    axes.locator_params(integer=True)
+    axes.locator_params(integer=True, min_n_ticks=1)
     axes.yaxis.set_major_formatter("1e{x:.0f}")
     _finish(axes, "Convergence", "optimiser step")
 

@@ -22,6 +22,7 @@ from malgpro.engines import threads
 from malgpro.engines.base import Job
 from malgpro.engines.eager import EagerEngine
 from malgpro.errors import InputError, MalgproError
+from malgpro.messages import estimate
 from malgpro.optimise.settings import Stream
 from malgpro.problems.base import Problem, defines, finite_horizon, is_endless, state_dim
 from malgpro.problems.boundaries import Absorbing
@@ -124,8 +125,10 @@ def _summary(problem: Problem, result: Result) -> Summary:
         )
     paths, maps, totals = _simulate(problem, result.control, result.steps, result.scheme, problem.risk is not None)
     verdict = "converged" if result.converged else "NOT CONVERGED"
+    total = result.errors.total
+    figure = estimate(result.objective, result.objective_stderr if total is None else total)
     heading = (
-        f"{result.problem} by {result.solver}: objective {result.objective:.6g} ± {result.objective_stderr:.2g}, "
+        f"{result.problem} by {result.solver}: objective {figure}{' (sampling only)' * (total is None)}, "
         f"{verdict} after {result.iterations} iterations"
     )
     steps = [record for record in result.history if not record.probe]

@@ -31,6 +31,20 @@ def test_the_figure_shows_the_history_the_control_and_its_reference(result, tmp_
     assert figure._repr_png_().startswith(b"\x89PNG")  # so this is how a notebook shows it.
 
 
+@pytest.mark.parametrize(("grid", "text"), [(0.2, "± 0.5,"), (None, "± 0.05 (sampling only),")])
+def test_the_heading_states_the_total_error_or_says_that_it_does_not(result, grid, text):
+    errors = result.errors._replace(sampling=0.1, grid=grid, smoothing=0.0, optimisation=0.2)
+    changed = dataclasses.replace(result, errors=errors, objective_stderr=0.05)
+    assert text in malgpro.plot(BlackScholes(), changed).get_suptitle()
+
+
+def test_a_single_step_has_no_fractional_ticks(result):
+    figure = malgpro.plot(BlackScholes(), dataclasses.replace(result, history=result.history[:1]))
+    for axes in figure.axes[:2]:
+        low, high = axes.get_xlim()
+        assert [tick for tick in axes.get_xticks() if low <= tick <= high] == [1]
+
+
 def test_rejected_steps_do_not_flatten_the_objective(result, tmp_path):
     history = list(result.history)
     for index, value in {3: math.nan, 4: math.inf, 5: 1e200}.items():
