@@ -33,3 +33,16 @@ def test_a_forked_child_solves_after_its_parent_has():
     root = Path(__file__).parents[1]
     done = subprocess.run([sys.executable, "-c", PROGRAM], cwd=root, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_a_solve_does_not_pay_for_importing_sympy():
+    program = """
+import sys, torch
+before = "sympy" in sys.modules
+import malgpro
+malgpro.solve(malgpro.problems.Merton(), dt=0.1)
+assert before or "sympy" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr

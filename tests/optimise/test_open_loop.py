@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import malgpro
+from experiments.reproduce.controlled import ControlledDiffusion
 from malgpro import MalgproWarning, NumericalError, solve
 from malgpro.messages import percent
 from malgpro.problems import Execution, Merton, ScalarNonlinear, VanDerPol
@@ -224,6 +225,21 @@ def test_a_sketch_of_the_stages_gives_the_same_optimum(monkeypatch):
     sketched = solve(problem, dt=0.02, scheme="euler")
     assert sketched.converged and whole.iterations < sketched.iterations < 60
     assert torch.allclose(sketched.control(TIMES), whole.control(TIMES), atol=2e-3)
+
+
+def test_a_sketch_sees_a_cheap_spell_of_one_control_among_many(monkeypatch):
+    def cost(t, x, u):
+        own = torch.where((t - 0.52).abs() < 0.025, 1e-5 * (u[0] - 30) ** 2, (u[0] - 1) ** 2)
+        return 100 + own + ((u[1:] - 1) ** 2).sum()
+
+    monkeypatch.setattr("malgpro.optimise.sqp.linearisation._COSTLY", 0)
+    result = solve(compose(control_dim=20, drift=lambda t, x, u: -x, running_cost=cost), dt=0.01)
+    assert result.converged and result.control(0.515)[0] == pytest.approx(30, rel=0.01)
+
+
+def test_a_controlled_diffusion_of_many_states_takes_few_steps():
+    result = solve(ControlledDiffusion(12))
+    assert result.converged and result.iterations <= 12
 
 
 @pytest.mark.parametrize("window", [1.0, 1e-3])

@@ -5,6 +5,7 @@ The model only steers. The gradient is the sample's own, so a fixed point is a t
 """
 
 import functools
+import math
 import warnings
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ _NUMBERS = 1e5  # The Hessians of the paths of one grid are kept to about this s
 _MOST_PATHS = 256
 _LARGEST = 4e7  # and a problem for which one path would need more has no stages.
 _LARGEST_NOISY = 2e7  # The same where it takes a whole row of paths, and so over a gigabyte.
-# Beyond this size a sketch is tried: one grid, on which a few steps stand for the rest. Constraints and designs need all.
+# Beyond this a sketch is tried: one grid, on which a few steps stand for the rest. Not with constraints or designs.
 _COSTLY, _SKETCHED_STEPS = 2e6, 16
 _FAITHFUL, _MOVES = 0.5, 4  # A sketch may miss a row of derivatives by this share, as this many products tell it.
 
@@ -44,13 +45,13 @@ def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stage
     model, variables = objective.model, objective.variables
     assert variables.table is not None
     entries = (model.state_dim + variables.designs.size + model.control_dim) ** 2
-    sketched = objective.grids[-1].steps * entries > _COSTLY and not (objective.layout.count or model.designs)
+    fewest = LANES if model.staged or objective.engine.system.structure["diffusion"].depends_on else 1
+    sketched = fewest * objective.grids[-1].steps * entries > _COSTLY and not (objective.layout.count or model.designs)
     weights = PLAIN if sketched else objective.weights
     size = objective.grids[len(weights) - 1].steps * entries
-    fewest = LANES if model.staged or objective.engine.system.structure["diffusion"].depends_on else 1
     if model.events is not None or size > (_LARGEST if fewest == 1 else _LARGEST_NOISY):
         return None
-    paths, total = int(np.clip(_NUMBERS / size, fewest, _MOST_PATHS)), list[list[Tensor]]()
+    paths, total = 2 ** round(math.log2(np.clip(_NUMBERS / size, fewest, _MOST_PATHS))), list[list[Tensor]]()
     for weight, job in zip(weights, objective.jobs(point, True, multipliers), strict=False):
         if weight:
             steps = _along_paths(objective, job, paths, -(-job.grid.steps // _SKETCHED_STEPS) if sketched else 1)
@@ -63,14 +64,22 @@ def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stage
 
 
 def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
-    """Increments of ±√Δt have the moments that the model needs, and their squares have no noise."""
+    """Brownian increments are ±√Δt, with the signs of a Hadamard matrix whose rows are shuffled at each step.
+
+    So the first `paths`, a power of two, have the moments that the model needs. Random signs would leave noise of
+    order √Δt in the mean flows, beside a drift of order Δt, and would correlate the noises.
+    """
     sample = Sample(objective.model, steps, paths, "antithetic", objective.settings.seed, Stream.PILOT)
-    chunk = sample.chunk(range(sample.rows))
-    return (
-        chunk._replace(paths=sample.rows * LANES)
-        if objective.model.staged
-        else chunk._replace(normals=np.sign(chunk.normals))
-    )
+    chunk = sample.chunk(range(sample.rows))._replace(paths=sample.rows * LANES)
+    if objective.model.staged:
+        return chunk
+    rows, _, width, _ = chunk.normals.shape
+    signs = np.ones((1, 1), np.float32)
+    while len(signs) < max(2, paths):
+        signs = np.block([[signs, signs], [signs, -signs]])
+    order = np.random.default_rng(objective.settings.seed).permuted(np.tile(np.c_[: len(signs)], steps), axis=0)
+    noise = signs[:, -1 - np.arange(width) % (len(signs) - 1)][order] * np.sign(chunk.normals[0, ..., 0])
+    return chunk._replace(normals=np.moveaxis(np.resize(noise, (rows, LANES, steps, width)), 1, -1).copy())
 
 
 @torch.enable_grad()
@@ -82,7 +91,7 @@ def _along_paths(objective: Objective, job: Job, count: int, stride: int) -> Sta
         costs = recorded(engine, chunk, job._replace(gradient=False)).costs
         weights = torch.stack(model.risk.linearise(costs)[1:]).view(2, -1, LANES).transpose(0, 1).contiguous().numpy()
     _, states, adjoints = recorded(engine, chunk, job, weights)
-    noisy = not states[:, 0].equal(states[:, -1]) or (model.staged and bool(np.ptp(chunk.normals, (0, 3)).any()))
+    noisy = not (states == states[:, :1]).all() or (model.staged and bool(np.ptp(chunk.normals, (0, 3)).any()))
     count = min(count, chunk.paths) if noisy else 1
     states, adjoints = (model.tensor(part[:, :count]).contiguous() for part in (states, adjoints))
     slope = None if weights is None else risk_weights(model, chunk, weights)[0, :count]
@@ -165,10 +174,11 @@ def _rows(slopes: list[Tensor], inputs: list[Tensor], shared: int) -> list[Tenso
     entries = [part.flatten() if 0 < i <= shared else part.flatten(0, -2).sum(0) for i, part in enumerate(slopes)]
     if not (joined := torch.cat(entries)).requires_grad:
         return [part.new_zeros(len(joined), *part.shape) for part in inputs]
-    units = torch.eye(len(joined), dtype=joined.dtype, device=joined.device)
+    units, total = torch.eye(len(joined), dtype=joined.dtype, device=joined.device), joined.sum()
 
     def row(unit: Tensor) -> list[Tensor]:
-        found = torch.autograd.grad(joined, inputs, unit, retain_graph=True, allow_unused=True)
+        with joined.register_hook(lambda _: unit):  # As `grad_outputs`, it would make PyTorch import SymPy.
+            found = torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True)
         return [torch.zeros_like(x) if part is None else part for x, part in zip(inputs, found, strict=True)]
 
     try:
