@@ -138,6 +138,30 @@ def test_a_jump_that_noise_blurs_is_no_edge():
     assert solve(bonus(5.0)).errors.optimisation is not None
 
 
+def filling(level, rain):
+    """Buying the `level` earns 50 less that, whatever it rains."""
+    return staged(
+        x0=[0.0],
+        horizon=1,
+        sense="max",
+        constraint=malgpro.Box(0, 100),
+        disturbance=Uniform(0.0, rain),
+        transition=lambda t, x, u, w: x + u + w,
+        stage_cost=lambda t, x, u, w: -u[0],
+        terminal_cost=lambda x: 50.0 * (x[0] >= level),
+    )
+
+
+@slow
+def test_a_far_reward_is_found_and_two_rounds_that_agree_by_chance_do_not_end_the_fit():
+    result = solve(filling(37.3, 8.0))
+    assert abs(result.objective - 12.7) <= result.errors.total < 0.2
+
+
+def test_a_jump_where_the_grid_is_coarse_is_an_edge():
+    assert solve(filling(49.0, 8.0)).errors.total is None
+
+
 @pytest.mark.parametrize(("unit", "origin"), [(1.0, 0.0), (0.5, 0.25)])
 def test_a_reward_that_needs_a_long_run_of_right_choices(unit, origin):
     def count(t, x, u, w):
