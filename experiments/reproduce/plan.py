@@ -14,7 +14,7 @@ from experiments.reproduce.controlled import ControlledDiffusion
 
 _CONFIGS = Path(__file__).parents[2] / "configs"
 _DIMENSIONS = 2, 5, 10, 20, 50, 100
-_TIME_LIMIT = 40.0  # Seconds for a fit with a controlled diffusion.
+_TIME_LIMIT = 40.0  # Seconds for a fit with a controlled diffusion of up to 50 states. A larger one gets more.
 
 
 class Job(NamedTuple):
@@ -106,7 +106,7 @@ def diffusion(quick: bool) -> Iterator[Job]:
             "problem": {"_target_": target, "dim": n},
             "solver": _compose("lqr", solver, "default")["solver"],
             "trainer": {"dt": 0.1, "tolerance": 0.05} if quick else {},
-            "time_limit": 1.0 if quick else _TIME_LIMIT,
+            "time_limit": 1.0 if quick else _TIME_LIMIT * max(1.0, n / 50) ** 2,
         }
         yield Job("diffusion", "controlled diffusion", paper.SOLVERS[solver], "limited_fit", settings)
 

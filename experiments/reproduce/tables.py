@@ -150,6 +150,7 @@ def _diffusion(results: Results) -> Table:
             "Engine": run["engine"],
             "Status": run["status"] if run["converged"] else f"not converged ({run['status']})",
             "Seconds": run["seconds"],
+            "Limit": run["settings"]["time_limit"],
             "Iterations": run["iterations"],
             "Paths": run["paths"],
             "Objective": f"{run['objective']:.4f}",
@@ -161,7 +162,7 @@ def _diffusion(results: Results) -> Table:
     note = (
         "dxᵢ = (uᵢ − xᵢ/4 + 0.2 sin xᵢ₋₁) dt + (0.2 + xᵢ/5 + uᵢ/2) dwᵢ from all ones, with L = ‖x‖²/4 + ‖u‖², "
         "h = ‖x‖²/2 and T = 1. Each fit has the default trainer and runs alone. It is stopped after the iteration that "
-        f"passes {runs[0]['settings']['time_limit']:g} s. The seconds include tracing, any compiling and the final "
+        "passes its limit. The seconds include tracing, any compiling and the final "
         "assessment. Paths is the largest sample. The errors are those that the fit states: the default trainer "
         "settles for a larger one where noise is dear, so read the seconds beside them."
     )
