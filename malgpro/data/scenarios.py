@@ -12,6 +12,7 @@ from torch import Tensor
 from malgpro.data.cells import is_note_name, is_total_name, name_key, shown
 from malgpro.data.files import NPY_SIGNATURE, FilePath, read_bytes
 from malgpro.data.matrix import matrix_of
+from malgpro.data.numbers import counts_from
 from malgpro.data.table import Table, parse_table
 from malgpro.data.times import check_increasing, elapsed_times
 from malgpro.data.timestamps import split_timestamp
@@ -67,8 +68,8 @@ def read_scenarios(path: FilePath) -> np.ndarray:
         raise table.error(
             0,
             stage or 0,
-            "the rows are times, but each must be a scenario. Add a column `scenario` beside `stage`, transpose the "
-            "table, or cut one long record with Scenarios.windows.",
+            "the rows seem to be times, but each must be a scenario. If this column names the scenarios, call it "
+            "`scenario`. If not, add such a column, transpose the table, or cut one record with Scenarios.windows.",
         )
     _check_numbered_columns(table)
     try:
@@ -156,7 +157,11 @@ def _refuse_labels(table: Table, columns: Iterable[int]) -> None:
 
 
 def _check_numbered_columns(table: Table) -> None:
-    """Sorting by name puts t10 before t2."""
+    """Sorting by name puts t10 before t2, and bare numbers cannot be told from a scenario."""
+    if table.header is None and table.width > 2 and counts_from(table.rows[0].cells, 1):
+        raise table.error(
+            0, 0, "this row could be the stages' numbers or a scenario. Delete it, or write its first number as 1.0."
+        )
     numbered = [(found, c) for c, name in enumerate(table.names) if (found := re.fullmatch(r"(\D*)(\d+)", name))]
     for (before, _), (after, column) in itertools.pairwise(numbered):
         if before[1] == after[1] and int(before[2]) >= int(after[2]):

@@ -158,7 +158,7 @@ class TimeSeries(torch.nn.Module):
         if len(outside) == 0:
             return
         unit = f" {self._unit}" if self._unit else ""
-        options = ", or check unit= and start=" if self._unit else ""
+        options = ", or check unit= and start=" if self._unit else ". Times that are plain numbers are t itself"
         raise InputError(
             f"{self.path} covers t = {self._first:.15g} to {self._last:.15g}{unit}, but t = {outside[0].item():.15g} "
             f"was asked for. Add rows so that it covers 0 to the horizon, or shorten the horizon{options}."

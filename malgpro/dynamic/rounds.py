@@ -91,7 +91,9 @@ class Rounds:
         independent: float = paths
         if model.scenarios is not None:
             # One that repeats under other controls tells more, and held-out ones judge whether a richer fit is better.
-            independent = min(paths, model.scenarios._independent(Part.TRAINING) * (4**level if model.control_dim else 1))
+            independent = min(
+                paths, model.scenarios._independent(Part.TRAINING) * (4**level if model.control_dim else 1)
+            )
         features = features_for(
             setting.stepper.n + setting.stepper.stopping, int(independent), level, setting.stepper.stopping
         )

@@ -30,6 +30,8 @@ _REMEDIES = {
     "torch.minimum or torch.maximum.",
     ".item()": "t, x and u must stay tensors: use torch.exp rather than math.exp, no float(), int() or .item(), and "
     "torch.tensor or torch.zeros rather than NumPy's arrays. Look up a tensor as table[(24 * t).long()].",
+    "converted to an index": "t, x and u are floats, and a list cannot be indexed by them. Keep the table as a tensor, "
+    "and write table[t.long()].",
     "storage": _NUMPY,
     "numpy": _NUMPY,
     "with a sequence": _NUMPY,

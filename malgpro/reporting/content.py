@@ -16,6 +16,7 @@ class Fan(NamedTuple):
     names: list[str]  # Of all components.
     walls: np.ndarray | None = None  # (2, c): the lower and the upper one, or ±inf.
     absorbed: float = 0.0  # The share of paths. Such a one's sample is NaN after its exit.
+    held: bool = False  # Whether each value lasts until the next time.
 
 
 class Curves(NamedTuple):

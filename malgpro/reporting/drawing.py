@@ -165,11 +165,14 @@ def _draw_states(axes: Axes, content: Fan, group: list[int]) -> None:
 
 
 def _draw_fan(axes: Axes, fan: Fan, group: list[int]) -> None:
+    style = "steps-post" if fan.held else "default"
     for index in group:
         (low, median, high), colour = fan.band[..., index], f"C{index}"
-        axes.fill_between(fan.times, low, high, color=colour, alpha=0.15, linewidth=0)
-        axes.plot(fan.times, fan.samples[..., index].T, color=colour, alpha=0.4, linewidth=0.5)
-        axes.plot(fan.times, median, color=colour, linewidth=2, label=fan.names[index])
+        axes.fill_between(
+            fan.times, low, high, step="post" if fan.held else None, color=colour, alpha=0.15, linewidth=0
+        )
+        axes.plot(fan.times, fan.samples[..., index].T, drawstyle=style, color=colour, alpha=0.4, linewidth=0.5)
+        axes.plot(fan.times, median, drawstyle=style, color=colour, linewidth=2, label=fan.names[index])
         for level in () if fan.walls is None else fan.walls[np.isfinite(fan.walls[:, index]), index]:
             axes.axhline(level, color=colour, **_WALL, label=f"wall of {fan.names[index]}")
     if fan.absorbed:

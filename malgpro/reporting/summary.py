@@ -220,9 +220,8 @@ def _view(problem: Problem, control: nn.Module, paths: Paths | None, maps: list[
         )
     else:
         assert paths is not None
-        applied = _fan(
-            paths.times[:-1], paths.controls.masked_fill(_absorbed(problem, paths)[:, :-1, None], torch.nan), controls
-        )
+        values = paths.controls.masked_fill(_absorbed(problem, paths)[:, :-1, None], torch.nan)
+        applied = _fan(paths.times, torch.cat([values, values[:, -1:]], 1), controls)._replace(held=True)
     times = torch.linspace(0, _horizon(problem, control), _REFERENCE_POINTS, dtype=torch.float64)
     best = reference(problem, times)
     return ControlView(applied, None if best is None else _curves(times, best, False, controls), maps, states, controls)

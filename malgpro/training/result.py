@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
+from malgpro.controls.schedules import Schedule
 from malgpro.errors import InputError
 from malgpro.messages import estimate, listed
 from malgpro.optimise.constraints import Constraints
@@ -83,12 +84,13 @@ class Result:
 
     def __repr__(self) -> str:
         grid = "stages" if self.scheme == "stages" else f"steps of {self.dt:.6g} ({self.scheme})"
+        kind = " (a schedule, with no feedback)" * isinstance(self.control, Schedule)
         rows = {
-            "objective": estimate(self.objective, self.objective_stderr),
+            "objective": f"{estimate(self.objective, self.objective_stderr)} (standard error)",
             "errors": str(self.errors),
             **{name: listed(value) for name, value in self.design.items()},
             **({} if self.violation is None else {"violation": f"{self.violation:.1e}"}),
-            "control": f"{type(self.control).__name__}, {self.steps} {grid}",
+            "control": f"{type(self.control).__name__}{kind}, {self.steps} {grid}",
             "fit": f"{self.iterations} iterations in {self.seconds:.2g} s, by {self.solver}",
         }
         lines = [f"  {name:{max(map(len, rows))}}  {text}" for name, text in rows.items()]

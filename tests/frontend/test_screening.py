@@ -62,6 +62,7 @@ REFUSED = {
     "an array of tensors": ("drift", lambda t, x, u: np.array([x[0]]), "torch.tensor"),
     "a legacy constructor": ("drift", lambda t, x, u: torch.Tensor([x[0]]), "torch.tensor"),
     "a number in a stack": ("drift", lambda t, x, u: torch.stack([x[0], 1.0])[:1], r"torch.tensor\(\[x"),
+    "a list indexed by t": ("drift", lambda t, x, u: [1.0, 2.0][t] * u, r"table\[t.long"),
     "a ragged list": ("drift", lambda t, x, u: [x.repeat(2), u], "torch.cat"),
     "a long drift": ("drift", lambda t, x, u: [u[0], 1], r"shape \(2,\); expected \(1,\)"),
     "a vector cost": ("running_cost", lambda t, x, u: x.repeat(2), r"shape \(2,\); expected \(\).*sum"),

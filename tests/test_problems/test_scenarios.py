@@ -132,7 +132,8 @@ def test_a_dated_record_is_read_oldest_first(tmp_path):
         ("scenario,stage,probability,w\n1,0,0.5,1.5\n", "counts equally"),
         ("scenario,a,b\n1,0.5,1.5\nMean,0.5,1.5\n", "row of totals"),
         ("t1,t10,t2\n0.5,1.5,2.5\n", "order of time"),
-        ("t,a,b\n0,1.5,2.5\n1,3.5,4.5\n", "the rows are times"),
+        ("t,a,b\n0,1.5,2.5\n1,3.5,4.5\n", "the rows seem to be times"),
+        ("1,2,3\n4,0,2\n3,5,1\n", "could be the stages' numbers"),
         ("1.5,2.5\n3.5,nan\n", "row 2, column 2.*Each row is a scenario"),
     ],
 )
