@@ -32,8 +32,8 @@ def read_schedule(path: FilePath, control_dim: int, names: Sequence[str] = ()) -
     return Schedule(torch.from_numpy(numbers[:, 0].copy()), torch.from_numpy(numbers[:, 1:].copy()))
 
 
-def _numbered(table: Table, names: Sequence[str]) -> list[str]:
-    """Return the bare header, with u0, u1, ... in place of the controls' `names`, unless it is plain without them."""
+def _named(table: Table, names: Sequence[str]) -> dict[int, int]:
+    """Return the control that each column is named after. A header that is plain without the `names` has none."""
     header, named = [bare_name(name) for name in table.names], dict[int, int]()
     for spelling in (bare_name, name_key):  # The closer match has the last word. A lone t is always the time.
         places = {spelling(name): index for index, name in enumerate(names)}
@@ -42,20 +42,20 @@ def _numbered(table: Table, names: Sequence[str]) -> list[str]:
                 named[column] = places[spelling(own)]
     numbered = {column for column, name in enumerate(header) if _COMPONENT.fullmatch(name)}
     if len(numbered) == len(names) and not numbered <= named.keys():
-        return header
+        return {}
     for column, index in named.items():
         if len({_unit(table.names[column]), _unit(names[index])} - {""}) > 1:
             raise InputError(
                 f"{table.source}: {table.describe([column])} has another unit than the control {names[index]!r}. "
                 "Convert its values, and give it that name."
             )
-    if not numbered and len(named) < len(names) and all(column == index + 1 for column, index in named.items()):
-        return header
-    return [f"u{named[column]}" if column in named else name for column, name in enumerate(header)]
+    return named
 
 
 def _unit(name: str) -> str:
-    return name_key(name).removeprefix(bare_name(name)).strip(" ()[]")
+    """In its own letter case, since mW is not MW."""
+    unit = name_key(name).removeprefix(bare_name(name)).strip(" ()[]")
+    return written[-1] if (written := re.findall(re.escape(unit), name, re.IGNORECASE)) and unit else unit
 
 
 def _find_columns(table: Table, control_dim: int, given: Sequence[str]) -> list[int]:
@@ -65,7 +65,9 @@ def _find_columns(table: Table, control_dim: int, given: Sequence[str]) -> list[
             f"{table.source} describes a feedback control; expected a schedule with the columns t, u0, u1, ... "
             "In Python, pass control=malgpro.load(folder).control instead."
         )
-    names = _numbered(table, given)
+    names, named = [bare_name(name) for name in table.names], _named(table, given)
+    if len(named) >= len(given) or any(map(_COMPONENT.fullmatch, names)):
+        names = [f"u{named[column]}" if column in named else name for column, name in enumerate(names)]
     columns = [c for c in range(int(table.has_index()), table.width) if not is_note_name(names[c])]
     components = sorted((int(match[1]), c) for c in columns if (match := _COMPONENT.fullmatch(names[c])))
     times = [c for c in columns if names[c] in ("t", "time")]
@@ -92,4 +94,7 @@ def _find_columns(table: Table, control_dim: int, given: Sequence[str]) -> list[
     if len(columns) != 1 + control_dim:
         besides = " besides row numbers and notes" if len(columns) < table.width else ""
         raise mismatch(f"found {len(columns)} column(s){besides}")
-    return times + [c for c in columns if c not in times]
+    order = times + [c for c in columns if c not in times]
+    if misplaced := [column for column, index in named.items() if order[1 + index] != column]:
+        raise mismatch(f"{table.describe(misplaced)} is not in the place of its control")
+    return order

@@ -54,7 +54,10 @@ def find_edge(system: System, setting: Setting, policy: TablePolicy) -> Literal[
     if not jumps("x", steered, states):
         return None
     blurs = _blurs(setting, stages)
-    for index in np.flatnonzero(steered):
+    cells = np.array([np.median(np.diff(nodes)) if len(nodes) > 1 else 0.0 for nodes in map(np.asarray, policy.axes)])
+    if jumps("x", placed := steered & ~(blurs > _BLUR * cells), states):
+        return "sharp"
+    for index in np.flatnonzero(steered & ~placed):  # The outer cells are wider.
         for ends in _unblurred(np.asarray(policy.axes[index]), blurs[index]):
             if jumps("x", np.arange(n) == index, states.clip(*ends)):
                 return "sharp"

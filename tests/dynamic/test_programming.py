@@ -158,6 +158,20 @@ def test_a_far_reward_is_found_and_two_rounds_that_agree_by_chance_do_not_end_th
     assert abs(result.objective - 12.7) <= result.errors.total < 0.2
 
 
+@slow
+def test_a_jump_that_two_states_must_cross_together_is_an_edge():
+    both = certain(
+        x0=[0.0, 0.0],
+        horizon=1,
+        sense="max",
+        constraint=malgpro.Box(0, 100),
+        transition=lambda t, x, u, w: x + u,
+        stage_cost=lambda t, x, u, w: -0.1 * u[0],
+        terminal_cost=lambda x: 50.0 * (x >= 97.3).all(),
+    )
+    assert solve(both).errors.total is None
+
+
 def test_a_jump_where_the_grid_is_coarse_is_an_edge():
     assert solve(filling(49.0, 8.0)).errors.total is None
 

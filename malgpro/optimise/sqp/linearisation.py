@@ -67,7 +67,8 @@ def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
     """Brownian increments are ±√Δt, with the signs of a Hadamard matrix whose rows are shuffled at each step.
 
     So the first `paths`, a power of two, have the moments that the model needs. Random signs would leave noise of
-    order √Δt in the mean flows, beside a drift of order Δt, and would correlate the noises.
+    order √Δt in the mean flows, beside a drift of order Δt, and would correlate the noises. If those are as many as
+    the paths, some must still share a column.
     """
     sample = Sample(objective.model, steps, paths, "antithetic", objective.settings.seed, Stream.PILOT)
     chunk = sample.chunk(range(sample.rows))._replace(paths=sample.rows * LANES)
