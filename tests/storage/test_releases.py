@@ -28,7 +28,8 @@ CHECKPOINTS = [pytest.param(*case, marks=[] if case in QUICK else [pytest.mark.s
 
 @functools.cache
 def fresh_fit(release, name):
-    return stages.fit(RELEASES[release][1][name])
+    """The sample is capped, since beside a soft bound it can grow for minutes on the torch engine."""
+    return stages.fit(RELEASES[release][1][name], max_batch_size=2**16)
 
 
 @pytest.mark.parametrize("name", version2.RESULTS)
