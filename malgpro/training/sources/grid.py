@@ -119,8 +119,8 @@ class Discretised:
         if settings.dt is not None or 2 * steps > MOST_STEPS or searching:
             return None
         # The error is taken to be of second order. Far from that regime it is larger than it will turn out to be.
-        doublings = min(math.ceil(math.log(min(self.excess, MOST_STEPS), 4)), int(math.log2(MOST_STEPS / steps)))
-        doublings = min(doublings, 2 if fit.variables.policy is None else 1)
+        doublings = max(1, round(math.log(min(self.excess, MOST_STEPS), 4)))
+        doublings = min(doublings, int(math.log2(MOST_STEPS / steps)), 2 if fit.variables.policy is None else 1)
         return self._with(steps=steps * 2**doublings)
 
     def _with(self, **changes: str | int) -> Approximation | None:
