@@ -95,7 +95,7 @@ def _dimension(results: Results) -> Figure:
 
 def _diffusion(results: Results) -> Figure:
     figure, (time, error) = _panels(1, 2, 4.5)
-    for label in results.distinct("label", "diffusion"):
+    for label in ("Mal-GPro", "Ad-SGD"):
         runs, colour = results.select("diffusion", label=label), _COLOURS[label]
         sizes, seconds, accuracy = (
             np.array([run[key] for run in runs], float) for key in ("dim", "seconds", "accuracy")
@@ -104,7 +104,7 @@ def _diffusion(results: Results) -> Figure:
         for panel, values in ((time, seconds), (error, 100 * accuracy)):
             panel.plot(sizes, values, color=colour, label=label)
             panel.scatter(sizes, values, facecolors=faces, edgecolors=colour, zorder=3)
-    time.axhline(runs[0]["settings"]["time_limit"], color="grey", linestyle=":", label="time limit")
+    time.plot(sizes, [run["settings"]["time_limit"] for run in runs], color="grey", linestyle=":", label="time limit")
     time.plot([], [], "o", color="grey", markerfacecolor="white", label="not converged")
     time.legend(frameon=False)
     time.set(yscale="log", ylabel="seconds", title="A fit with a controlled diffusion")

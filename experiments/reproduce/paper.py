@@ -6,6 +6,7 @@ SOLVERS = {"malgpro": "Mal-GPro", "adsgd": "Ad-SGD", "adgpro": "Ad-GPro"}
 HALF_STEP = "Mal-GPro, half Δt"
 PUBLISHED = "Mal-GPro, published formula"
 LARGE_BATCH = "Ad-SGD, batch 40,000"
+BY_DEFAULT = ", default tolerance"
 ON_TORCH = ", torch engine"
 
 # The paper does not say which of the two error measures these are. It did not run Ad-GPro on lqr.

@@ -14,7 +14,8 @@ from experiments.reproduce.controlled import ControlledDiffusion
 
 _CONFIGS = Path(__file__).parents[2] / "configs"
 _DIMENSIONS = 2, 5, 10, 20, 50, 100
-_TIME_LIMIT = 40.0  # Seconds for a fit with a controlled diffusion of up to 50 states. A larger one gets more.
+_TIME_LIMIT = 40.0  # Seconds for a fit with a controlled diffusion. The largest gets three times as many.
+_SOLVED = 0.005  # The error of the control at which such a fit is done.
 
 
 class Job(NamedTuple):
@@ -99,16 +100,18 @@ def dimension(quick: bool) -> Iterator[Job]:
 
 
 def diffusion(quick: bool) -> Iterator[Job]:
-    """The time to a solved problem where the two solvers differ, with the default trainer."""
+    """The time to one accuracy, where the two solvers differ. Left to itself, Ad-SGD settles for less."""
     target = f"{ControlledDiffusion.__module__}.{ControlledDiffusion.__name__}"
-    for n, solver in itertools.product((2, 3) if quick else _DIMENSIONS, ("malgpro", "adsgd")):
+    sizes, tolerances = ((2, 3), (_SOLVED,)) if quick else (_DIMENSIONS, (_SOLVED, None))
+    for n, tolerance, solver in itertools.product(sizes, tolerances, ("malgpro", "adsgd")):
         settings = {
             "problem": {"_target_": target, "dim": n},
             "solver": _compose("lqr", solver, "default")["solver"],
-            "trainer": {"dt": 0.1, "tolerance": 0.05} if quick else {},
-            "time_limit": 1.0 if quick else _TIME_LIMIT * max(1.0, n / 50) ** 2,
+            "trainer": {"dt": 0.1, "tolerance": 0.05} if quick else {"tolerance": tolerance},
+            "time_limit": 1.0 if quick else _TIME_LIMIT * (3 if n == _DIMENSIONS[-1] else 1),
         }
-        yield Job("diffusion", "controlled diffusion", paper.SOLVERS[solver], "limited_fit", settings)
+        label = paper.SOLVERS[solver] + paper.BY_DEFAULT * (tolerance is None)
+        yield Job("diffusion", "controlled diffusion", label, "limited_fit", settings)
 
 
 def _timing(problem: str, solver: str, quick: bool, iterations: int, **trainer: Any) -> dict[str, Any]:

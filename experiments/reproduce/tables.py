@@ -161,10 +161,9 @@ def _diffusion(results: Results) -> Table:
     ]
     note = (
         "dxᵢ = (uᵢ − xᵢ/4 + 0.2 sin xᵢ₋₁) dt + (0.2 + xᵢ/5 + uᵢ/2) dwᵢ from all ones, with L = ‖x‖²/4 + ‖u‖², "
-        "h = ‖x‖²/2 and T = 1. Each fit has the default trainer and runs alone. It is stopped after the iteration that "
-        "passes its limit. The seconds include tracing, any compiling and the final "
-        "assessment. Paths is the largest sample. The errors are those that the fit states: the default trainer "
-        "settles for a larger one where noise is dear, so read the seconds beside them."
+        "h = ‖x‖²/2 and T = 1. Each fit runs alone, with tolerance=0.005 unless stated. It is stopped after the "
+        "iteration that passes its limit. The seconds include tracing, any compiling and the final assessment. Paths "
+        "is the largest sample. The errors are those that the fit states."
     )
     return Table("Time to a solved problem with a controlled diffusion", rows, note)
 
