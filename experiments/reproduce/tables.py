@@ -135,8 +135,8 @@ def _dimension(results: Results) -> Table:
         )
     note = (
         "Milliseconds per iteration under `trainer=paper`, then a whole Mal-GPro fit with the default trainer. "
-        "Ad-SGD is the same computation as Mal-GPro on lqr. Δt is the same at every n, while the problem grows stiffer "
-        "with n, so the error is that of the grid."
+        "Ad-SGD is the same computation as Mal-GPro on lqr. The problem grows stiffer with n, so a default fit refines "
+        "its grid."
     )
     return Table("Cost against the dimension of lqr", rows, note)
 
