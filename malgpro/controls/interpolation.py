@@ -70,6 +70,8 @@ class Interpolator:
 
     def __call__(self, table: Tensor, x: Tensor, offset: Tensor | int = 0) -> Tensor:
         """The flat `table`, from `offset` on, at x (..., n)."""
+        if x.ndim == 1:  # PyTorch 2.4 cannot export a lookup by an index with no dimensions.
+            return self(table, x[None], offset)[0]
         first, weights = offset, []
         for (breaks, origins, polynomials, firsts), stride, column in zip(
             self.bases, self.strides, x.unbind(-1), strict=True

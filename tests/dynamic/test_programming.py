@@ -125,7 +125,7 @@ def test_an_edge_is_seen_from_an_empty_start_and_after_a_noisy_season(rain):
         stage_cost=lambda t, x, u, w: u[0],
         terminal_cost=lambda x: 5.0 * (x[0] >= 2.3),
     )
-    assert solve(store, tolerance=0.02).errors.optimisation is None
+    assert solve(store).errors.optimisation is None
 
 
 def test_a_jump_between_whole_numbers_is_no_edge():
