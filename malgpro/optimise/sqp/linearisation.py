@@ -63,6 +63,14 @@ def linearise(objective: Objective, point: Tensor, multipliers: Tensor) -> Stage
     return Stages._make([*parts, steps.rough]) if all(part.sum().isfinite() for part in parts) else None
 
 
+def hadamard(size: int) -> np.ndarray:
+    """Sylvester's, for a power of two. SciPy has it too, but takes longer to import than a small solve."""
+    signs = np.ones((1, 1), np.float32)
+    while len(signs) < size:
+        signs = np.block([[signs, signs], [signs, -signs]])
+    return signs
+
+
 def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
     """Brownian increments are ±√Δt, with the signs of a Hadamard matrix whose rows are shuffled at each step.
 
@@ -75,9 +83,7 @@ def _chunk(objective: Objective, steps: int, paths: int) -> Chunk:
     if objective.model.staged:
         return chunk
     rows, _, width, _ = chunk.normals.shape
-    signs = np.ones((1, 1), np.float32)
-    while len(signs) < max(2, paths):
-        signs = np.block([[signs, signs], [signs, -signs]])
+    signs = hadamard(max(2, paths))
     order = np.random.default_rng(objective.settings.seed).permuted(np.tile(np.c_[: len(signs)], steps), axis=0)
     noise = signs[:, -1 - np.arange(width) % (len(signs) - 1)][order] * np.sign(chunk.normals[0, ..., 0])
     return chunk._replace(normals=np.moveaxis(np.resize(noise, (rows, LANES, steps, width)), 1, -1).copy())

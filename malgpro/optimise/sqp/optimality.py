@@ -9,16 +9,18 @@ from torch import Tensor
 from malgpro.optimise.lbfgs import Secants
 from malgpro.optimise.objective import Estimate, Objective
 from malgpro.optimise.settings import AIM
+from malgpro.optimise.sqp.linearisation import hadamard
 from malgpro.optimise.sqp.metric import Metric
 from malgpro.optimise.sqp.model import measure
 from malgpro.optimise.sqp.prices import least_prices
 from malgpro.optimise.sqp.programme import FARTHEST, LEAST_DAMPING, Programme, Step
+from malgpro.sde.generator import LANES
 from malgpro.sde.noise import Sample
 
 _DAMPINGS = (LEAST_DAMPING, 1e-4, 1e-2)  # A programme that PIQP cannot solve is made better conditioned.
 _FLATTEST = 10  # A relative move m costs about m² of the scale. One that costs far less counts for at most this times.
 # Rows of a Hadamard matrix. Each turns the lanes' deviations into one draw of the gradient's noise.
-_SIGNS = torch.tensor([[(-1.0) ** (row & lane).bit_count() for lane in range(8)] for row in range(1, 8)]).double()
+_SIGNS = torch.from_numpy(hadamard(LANES)[1:]).double()
 
 
 class Distance(NamedTuple):
