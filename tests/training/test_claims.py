@@ -121,16 +121,15 @@ def spending_an_amount(**parts):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*did not converge")
 @pytest.mark.parametrize("seed", [0, 2])
-def test_wealth_that_crosses_a_pole_of_the_utility_converges_only_far_beyond_it(seed):
+def test_wealth_that_crosses_a_pole_of_the_utility_is_not_converged(seed):
     saver = spending_an_amount(
         horizon=40.0,
         running_cost=lambda t, x, u: torch.exp(-0.03 * t) * u[0] ** -2 / 2,
         terminal_cost=lambda x: 0.3 * x[0] ** -2 / 2,
     )
-    result, spending_the_most = malgpro.solve(saver, seed=seed), (1 - math.exp(-1.2)) / 0.24
-    assert not result.converged or result.objective == pytest.approx(spending_the_most, rel=1e-4)
+    with pytest.warns(malgpro.MalgproWarning, match="did not converge"):
+        malgpro.solve(saver, seed=seed)
 
 
 def test_a_faint_noise_beside_a_large_constant_is_still_noise():
