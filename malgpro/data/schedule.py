@@ -1,6 +1,7 @@
 """Read a control schedule: the value of a control at a list of times."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -55,7 +56,8 @@ def _named(table: Table, names: Sequence[str]) -> dict[int, int]:
 def _unit(name: str) -> str:
     """In its own letter case, since mW is not MW."""
     unit = name_key(name).removeprefix(bare_name(name)).strip(" ()[]")
-    return written[-1] if (written := re.findall(re.escape(unit), name, re.IGNORECASE)) and unit else unit
+    written = re.findall(re.escape(unit), " ".join(unicodedata.normalize("NFKC", name).split()), re.IGNORECASE)
+    return written[-1] if written else unit
 
 
 def _find_columns(table: Table, control_dim: int, given: Sequence[str]) -> list[int]:
@@ -90,11 +92,12 @@ def _find_columns(table: Table, control_dim: int, given: Sequence[str]) -> list[
         times = times or [c for c in columns if c not in controls]
         if len(times) != 1:
             raise mismatch("no column is called t or time")
-        return times + controls
-    if len(columns) != 1 + control_dim:
+        order = times + controls
+    elif len(columns) == 1 + control_dim:
+        order = times + [c for c in columns if c not in times]
+    else:
         besides = " besides row numbers and notes" if len(columns) < table.width else ""
         raise mismatch(f"found {len(columns)} column(s){besides}")
-    order = times + [c for c in columns if c not in times]
     if misplaced := [column for column, index in named.items() if order[1 + index] != column]:
         raise mismatch(f"{table.describe(misplaced)} is not in the place of its control")
     return order

@@ -92,7 +92,7 @@ def test_names_do_not_spoil_a_header_that_is_plain_without_them(tmp_path, header
     assert read_schedule(tmp_path / "u.csv", len(names), names).values[0].tolist() == values
 
 
-@pytest.mark.parametrize("header", ["heater,pump,t", "t,burner,heater"])
+@pytest.mark.parametrize("header", ["heater,pump,t", "t,burner,heater", "t,burner,u2"])
 def test_a_named_column_is_never_read_as_another_control(tmp_path, header):
     (tmp_path / "u.csv").write_text(f"{header}\n0,0,0\n1,1,1\n")
     with pytest.raises(InputError, match="not in the place of its control"):
@@ -105,6 +105,7 @@ def test_a_named_column_is_never_read_as_another_control(tmp_path, header):
         ("t,feedback,offset,gain_x0\n0,offset,1,2\n2,offset,3,4\n", "offset", "describes a feedback"),
         ("t,burner (MW)\n0,1\n1,2\n", "burner (kW)", "another unit"),
         ("t,burner (mW)\n0,1\n1,2\n", "burner (MW)", "another unit"),
+        ("t,q (mW/m²)\n0,1\n1,2\n", "q (MW/m²)", "another unit"),
     ],
 )
 def test_a_column_that_only_shares_the_name_is_refused(tmp_path, text, name, message):
